@@ -1,0 +1,3 @@
+//! The `quotalane` command.
+
+fn main() {}

@@ -1,0 +1,159 @@
+//! What a call costs against each kind of limit.
+
+use std::fmt;
+use std::ops::{Index, IndexMut};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Tokens, Usage};
+
+/// What a limit counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Resource {
+    /// Requests.
+    Requests,
+    /// Tokens, counted by the provider's rule.
+    Tokens,
+    /// Input tokens.
+    InputTokens,
+    /// Output tokens.
+    OutputTokens,
+}
+
+impl Resource {
+    /// The name used in configs, events and metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Requests => "requests",
+            Self::Tokens => "tokens",
+            Self::InputTokens => "input_tokens",
+            Self::OutputTokens => "output_tokens",
+        }
+    }
+}
+
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.as_str().replace('_', " "))
+    }
+}
+
+/// An amount of each [`Resource`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cost([u64; 4]);
+
+impl Cost {
+    /// Combines two costs, resource by resource.
+    #[must_use]
+    pub fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
+        Self(std::array::from_fn(|i| combine(self.0[i], other.0[i])))
+    }
+}
+
+impl Index<Resource> for Cost {
+    type Output = u64;
+
+    fn index(&self, resource: Resource) -> &u64 {
+        &self.0[resource as usize]
+    }
+}
+
+impl IndexMut<Resource> for Cost {
+    fn index_mut(&mut self, resource: Resource) -> &mut u64 {
+        &mut self.0[resource as usize]
+    }
+}
+
+/// Which tokens count against a plain token limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokensCounted {
+    /// Input only.
+    Input,
+    /// Input and output.
+    Total,
+    /// Input and the output cap, charged on arrival and never refunded.
+    Reserved,
+}
+
+/// How a provider turns usage into a charge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TokenRule {
+    /// Which tokens count against a plain token limit.
+    pub counted: TokensCounted,
+    /// Whether input that was read from the prompt cache counts.
+    pub counts_cached: bool,
+    /// Whether the provider holds a request's whole output cap against the limit on arrival.
+    pub reserves_output_cap: bool,
+}
+
+impl Default for TokenRule {
+    fn default() -> Self {
+        Self {
+            counted: TokensCounted::Total,
+            counts_cached: true,
+            reserves_output_cap: true,
+        }
+    }
+}
+
+impl TokenRule {
+    /// The cost of a call that counts as `requests` requests and uses `usage`.
+    pub fn cost(self, requests: u64, usage: Usage) -> Cost {
+        let exempt = if self.counts_cached {
+            0
+        } else {
+            usage.cached_tokens
+        };
+        let input = Tokens(usage.input_tokens) - Tokens(exempt);
+        let output = Tokens(usage.output_tokens);
+        let tokens = match self.counted {
+            TokensCounted::Input => input,
+            TokensCounted::Total | TokensCounted::Reserved => input + output,
+        };
+        Cost([requests, tokens.0, input.0, output.0])
+    }
+
+    /// The final charge for a call that reserved `reserved` and reported `usage`.
+    pub fn settle(self, reserved: Cost, usage: Usage) -> Cost {
+        let used = self.cost(reserved[Resource::Requests], usage);
+        match self.counted {
+            TokensCounted::Reserved => used.zip(reserved, u64::max),
+            TokensCounted::Input | TokensCounted::Total => used,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(counted: TokensCounted, counts_cached: bool) -> TokenRule {
+        TokenRule {
+            counted,
+            counts_cached,
+            ..TokenRule::default()
+        }
+    }
+
+    #[test]
+    fn cached_input_is_charged_by_the_rule() {
+        let usage = Usage::new(10_000, 500).cached(8_000);
+        let cost = |counted, cached| rule(counted, cached).cost(1, usage).0;
+
+        assert_eq!(cost(TokensCounted::Total, true), [1, 10_500, 10_000, 500]);
+        assert_eq!(cost(TokensCounted::Total, false), [1, 2_500, 2_000, 500]);
+        assert_eq!(cost(TokensCounted::Input, true), [1, 10_000, 10_000, 500]);
+    }
+
+    #[test]
+    fn reserved_tokens_are_topped_up_but_never_refunded() {
+        let rule = rule(TokensCounted::Reserved, true);
+        let reserved = rule.cost(1, Usage::new(100, 900));
+        let charge = |usage| rule.settle(reserved, usage)[Resource::Tokens];
+
+        assert_eq!(charge(Usage::new(100, 10)), 1_000);
+        assert_eq!(charge(Usage::new(400, 900)), 1_300);
+    }
+}

@@ -1,0 +1,59 @@
+//! The core's only notion of time.
+
+use std::ops::{Add, AddAssign};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+/// A point in time, in nanoseconds since the Unix epoch. Arithmetic saturates.
+///
+/// The caller derives it from a monotonic clock and one anchor, so it serves both for intervals
+/// and for calendars.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Moment(u64);
+
+impl Moment {
+    /// Later than any real moment.
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// The time since `earlier`, or zero if that is later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    /// The first multiple of `step` that is not before this moment.
+    pub(crate) fn round_up(self, step: Duration) -> Self {
+        let step = nanos(step).max(1);
+        Self(self.0.div_ceil(step).saturating_mul(step))
+    }
+}
+
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(nanos(duration)))
+    }
+}
+
+impl AddAssign<Duration> for Moment {
+    fn add_assign(&mut self, duration: Duration) {
+        *self = *self + duration;
+    }
+}
+
+impl From<Timestamp> for Moment {
+    fn from(timestamp: Timestamp) -> Self {
+        Self(u64::try_from(timestamp.as_nanosecond().max(0)).unwrap_or(u64::MAX))
+    }
+}
+
+impl From<Moment> for Timestamp {
+    fn from(moment: Moment) -> Self {
+        Self::from_nanosecond(i128::from(moment.0)).unwrap_or(Self::MAX)
+    }
+}

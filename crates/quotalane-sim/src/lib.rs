@@ -1,0 +1,1 @@
+//! A provider emulator and the workloads that run against it.

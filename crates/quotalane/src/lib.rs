@@ -1,0 +1,1 @@
+//! Shares LLM provider quotas between chat and batch work.
