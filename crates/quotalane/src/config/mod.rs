@@ -1,25 +1,62 @@
 //! Reads a TOML file into validated policies.
+//!
+//! `source` turns bytes into text and `syntax` turns text into TOML. `document` then walks it with
+//! the reader in `table` and `value`, handing each table to the module of the same name. To add a
+//! table, list its keys in `schema` and call its module from `document`.
 
+mod aliases;
+mod display;
+mod document;
 mod error;
+mod lanes;
+mod limits;
+mod models;
+mod profile;
+mod providers;
+mod retry;
+mod schema;
+mod secret;
+mod source;
 mod suggest;
+mod syntax;
+mod table;
+#[cfg(test)]
+mod tests;
+mod value;
+mod warnings;
 
 use std::collections::BTreeMap;
+use std::path::Path;
+use std::str::FromStr;
 use std::time::Duration;
 
-use quotalane_core::{ModelPolicy, TokenRule, TokensCounted};
-use quotalane_providers::Api;
 use smol_str::SmolStr;
 
 pub use self::error::ConfigError;
+pub(crate) use self::models::ModelConfig;
+pub(crate) use self::providers::ProviderConfig;
 pub(crate) use self::suggest::closest;
 
-/// A validated configuration.
+/// A validated configuration: models and their limits, lanes and retries.
+///
+/// Its `Display` form lists the limits in effect. The default is what an empty file gives: the
+/// `prod` profile for every model.
+///
+/// ```
+/// let config: quotalane::Config = r#"
+///     [models."gpt-4o"]
+///     rpm = 500
+/// "#.parse()?;
+///
+/// assert!(config.to_string().contains("500 requests per minute"));
+/// # Ok::<(), quotalane::ConfigError>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) enabled: bool,
     pub(crate) shutdown_timeout: Duration,
     pub(crate) event_buffer: usize,
-    /// In the order of every model's [`ModelPolicy::lanes`].
+    /// In the order of every model's `policy.lanes`.
     pub(crate) lane_names: Vec<SmolStr>,
     /// The models listed by name.
     pub(crate) models: BTreeMap<SmolStr, ModelConfig>,
@@ -29,45 +66,45 @@ pub struct Config {
     pub(crate) aliases: BTreeMap<SmolStr, SmolStr>,
 }
 
-/// One model's settings, with its profile and the defaults applied.
-#[derive(Clone, Debug)]
-pub(crate) struct ModelConfig {
-    pub(crate) policy: ModelPolicy,
-    pub(crate) provider: Option<ProviderConfig>,
-    pub(crate) estimate_multiplier: f64,
-    pub(crate) tokens_counted: Option<TokensCounted>,
-    pub(crate) cached_tokens_counted: Option<bool>,
-}
+impl Config {
+    /// Reads a TOML file of at most 1 MiB, in UTF-8 or UTF-16.
+    pub fn from_path(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        source::read(path)
+            .and_then(|text| text.parse())
+            .map_err(|error| error.in_file(path))
+    }
 
-impl ModelConfig {
-    /// How `model` is charged. `seen` is the API and host of the request, if there is one.
-    pub(crate) fn token_rule(&self, model: &str, seen: Option<(Api, Option<&str>)>) -> TokenRule {
-        let configured = self
-            .provider
-            .as_ref()
-            .map(|it| (it.api, it.host.as_deref()));
-        let rule = configured
-            .or(seen)
-            .map_or_else(TokenRule::default, |(api, host)| {
-                api.token_rule(host, model)
-            });
-        let counted = self.tokens_counted.unwrap_or(rule.counted);
-        TokenRule {
-            counted,
-            counts_cached: self.cached_tokens_counted.unwrap_or(rule.counts_cached),
-            reserves_output_cap: rule.reserves_output_cap || counted == TokensCounted::Reserved,
-        }
+    /// Settings that are legal but probably not meant, one sentence each.
+    pub fn warnings(&self) -> Vec<String> {
+        warnings::find(self).map(|it| it.to_string()).collect()
+    }
+
+    /// The listed models, then the entry for all others under the name `*`.
+    fn entries(&self) -> impl Iterator<Item = (&str, &ModelConfig)> {
+        let listed = self.models.iter().map(|(name, it)| (name.as_str(), it));
+        listed.chain(self.unlisted.iter().map(|it| (models::WILDCARD, it)))
+    }
+
+    /// Every model has the same lanes, and there is always an entry to take them from.
+    fn lanes(&self) -> impl Iterator<Item = (&SmolStr, &quotalane_core::LanePolicy)> {
+        let policies = self.entries().take(1).flat_map(|(_, it)| &it.policy.lanes);
+        self.lane_names.iter().zip(policies)
     }
 }
 
-/// Who serves a model.
-#[derive(Clone, Debug)]
-pub(crate) struct ProviderConfig {
-    pub(crate) name: SmolStr,
-    pub(crate) api: Api,
-    pub(crate) base_url: Option<String>,
-    /// The host of `base_url`, in lowercase and without a port.
-    pub(crate) host: Option<String>,
-    pub(crate) api_key_env: Option<String>,
-    pub(crate) stream_usage: Option<bool>,
+impl Default for Config {
+    fn default() -> Self {
+        document::empty()
+    }
+}
+
+impl FromStr for Config {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        let text = source::normalize(text)?;
+        let toml = syntax::parse(&text)?;
+        document::read(&table::Table::root(&text, &toml)?)
+    }
 }

@@ -1,0 +1,109 @@
+//! `[lanes.NAME]`
+
+use quotalane_core::{LanePolicy, Share};
+use smol_str::SmolStr;
+
+use super::error::{Problem, Result};
+use super::schema;
+use super::table::{Field, Table};
+
+const MAX_LANES: usize = 16;
+const MAX_QUEUE: usize = 10_000_000;
+
+/// The lanes of a config without `[lanes]`: name, priority and reserve.
+const STANDARD: [(&str, u32, Share); 3] = [
+    ("interactive", 0, Share::percent(30)),
+    ("near_realtime", 1, Share::ZERO),
+    ("bulk", 2, Share::ZERO),
+];
+
+/// At least one lane, by ascending priority number.
+pub(super) struct Lanes {
+    pub(super) names: Vec<SmolStr>,
+    pub(super) policies: Vec<LanePolicy>,
+}
+
+impl Default for Lanes {
+    fn default() -> Self {
+        Self::sorted(
+            STANDARD
+                .map(|(name, priority, reserve)| {
+                    let policy = LanePolicy {
+                        priority,
+                        reserve,
+                        paced: priority > 0,
+                        ..LanePolicy::default()
+                    };
+                    (name.into(), policy)
+                })
+                .into(),
+        )
+    }
+}
+
+impl Lanes {
+    pub(super) fn read(field: &Field<'_>) -> Result<Self> {
+        let tables = field.named_tables(&schema::LANE, MAX_LANES)?;
+        let priorities = tables.iter().map(|(name, table)| priority(name, table));
+        let priorities = priorities.collect::<Result<Vec<u32>>>()?;
+        let Some(&top) = priorities.iter().min() else {
+            return Ok(Self::default());
+        };
+
+        let mut reserved = Share::ZERO;
+        let mut lanes = Vec::new();
+        for ((name, table), priority) in tables.into_iter().zip(priorities) {
+            let lane = lane(&table, priority, priority == top)?;
+            reserved = reserved
+                .checked_add(lane.reserve)
+                .ok_or_else(|| table.error_at("reserve", Problem::ReservesOverWhole(reserved)))?;
+            lanes.push((name.into(), lane));
+        }
+        Ok(Self::sorted(lanes))
+    }
+
+    fn sorted(mut lanes: Vec<(SmolStr, LanePolicy)>) -> Self {
+        lanes.sort_by_key(|(_, lane)| lane.priority);
+        let (names, policies) = lanes.into_iter().unzip();
+        Self { names, policies }
+    }
+}
+
+fn priority(name: &str, table: &Table<'_>) -> Result<u32> {
+    let standard = STANDARD.iter().find(|(known, ..)| *known == name);
+    table
+        .read("priority", |it| it.integer(0..=u32::MAX))?
+        .or(standard.map(|(_, priority, _)| *priority))
+        .ok_or_else(|| table.missing("priority", "1"))
+}
+
+fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
+    let max_queue = table.read("max_queue", |it| it.integer(1..=MAX_QUEUE))?;
+    let lane = LanePolicy {
+        priority,
+        reserve: table.read("reserve", Field::share)?.unwrap_or_default(),
+        headroom: table.read("headroom", Field::share)?,
+        cap: table.read("cap", cap)?,
+        paced: table.read("paced", Field::boolean)?.unwrap_or(!is_top),
+        max_wait: table.read("max_wait", Field::duration)?,
+        max_queue: max_queue.unwrap_or(LanePolicy::default().max_queue),
+    };
+    if lane
+        .headroom
+        .is_some_and(|headroom| headroom > lane.reserve)
+    {
+        return Err(table.error_at("headroom", Problem::HeadroomOverReserve(lane.reserve)));
+    }
+    if let Some(cap) = lane.cap.filter(|cap| *cap < lane.reserve) {
+        return Err(table.error_at("cap", Problem::below(cap, "`reserve`", lane.reserve)));
+    }
+    if lane.paced && is_top {
+        return Err(table.error_at("paced", Problem::PacedTop));
+    }
+    Ok(lane)
+}
+
+fn cap(field: &Field<'_>) -> Result<Share> {
+    let cap = field.share().ok().filter(|share| *share > Share::ZERO);
+    cap.ok_or_else(|| field.expected("a fraction above 0 and up to 1, such as 0.5 for 50%"))
+}

@@ -1,0 +1,197 @@
+//! `[models."NAME"]`
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use quotalane_core::{Concurrency, ModelPolicy, Share, TokenRule, TokensCounted};
+use quotalane_providers::Api;
+use smol_str::SmolStr;
+
+use super::error::{Hint, Problem, Result};
+use super::lanes::Lanes;
+use super::profile::{PROD, Profile};
+use super::retry::RetryKeys;
+use super::table::{Field, Table};
+use super::{ProviderConfig, limits, schema};
+
+/// The entry that covers models which are not listed.
+pub(super) const WILDCARD: &str = "*";
+
+const MAX_MODELS: usize = 4096;
+const MAX_CONCURRENCY: u32 = 1_000_000;
+const MAX_TRANSIT: Duration = Duration::from_hours(1);
+
+const TOKENS_COUNTED: [(&str, TokensCounted); 3] = [
+    ("input", TokensCounted::Input),
+    ("total", TokensCounted::Total),
+    ("reserved", TokensCounted::Reserved),
+];
+
+/// One model's settings, with its profile and the defaults applied.
+#[derive(Clone, Debug)]
+pub(crate) struct ModelConfig {
+    pub(crate) policy: ModelPolicy,
+    pub(crate) provider: Option<ProviderConfig>,
+    pub(crate) estimate_multiplier: f64,
+    pub(crate) tokens_counted: Option<TokensCounted>,
+    pub(crate) cached_tokens_counted: Option<bool>,
+    pub(super) profile: Option<&'static str>,
+    pub(super) names_time_zone: bool,
+}
+
+impl ModelConfig {
+    /// How `model` is charged. `seen` is the API and host of the request, if there is one.
+    pub(crate) fn token_rule(&self, model: &str, seen: Option<(Api, Option<&str>)>) -> TokenRule {
+        let configured = self.provider.as_ref().map(|provider| {
+            let seen_host = seen.and_then(|(_, host)| host);
+            (provider.api, provider.host.as_deref().or(seen_host))
+        });
+        let rule = configured
+            .or(seen)
+            .map_or_else(TokenRule::default, |(api, host)| {
+                api.token_rule(host, model)
+            });
+        let counted = self.tokens_counted.unwrap_or(rule.counted);
+        TokenRule {
+            counted,
+            counts_cached: self.cached_tokens_counted.unwrap_or(rule.counts_cached),
+            reserves_output_cap: rule.reserves_output_cap || counted == TokensCounted::Reserved,
+        }
+    }
+}
+
+/// What models take from the rest of the file.
+#[derive(Default)]
+pub(super) struct Inherited {
+    pub(super) profile: Option<&'static Profile>,
+    pub(super) safety_margin: Option<Share>,
+    pub(super) estimate_multiplier: Option<f64>,
+    pub(super) providers: Vec<ProviderConfig>,
+    pub(super) lanes: Lanes,
+    pub(super) retry: RetryKeys,
+}
+
+impl Inherited {
+    /// A model with no keys of its own.
+    pub(super) fn bare_model(&self) -> ModelConfig {
+        let profile = self.profile.unwrap_or(&PROD);
+        let standard = ModelPolicy::default();
+        ModelConfig {
+            policy: ModelPolicy {
+                limits: limits::of_profile(profile),
+                safety_margin: self.safety_margin.unwrap_or(standard.safety_margin),
+                concurrency: ConcurrencyKeys::default().policy(Some(profile)),
+                retry: self.retry.policy(Some(profile)),
+                lanes: self.lanes.policies.clone(),
+                ..standard
+            },
+            provider: None,
+            estimate_multiplier: self.estimate_multiplier.unwrap_or(1.0),
+            tokens_counted: None,
+            cached_tokens_counted: None,
+            profile: Some(profile.name),
+            names_time_zone: false,
+        }
+    }
+
+    fn provider(&self, field: &Field<'_>) -> Result<ProviderConfig> {
+        let name = field.string()?;
+        let provider = self.providers.iter().find(|it| it.name == name);
+        provider.cloned().ok_or_else(|| {
+            let known = self.providers.iter().map(|it| it.name.as_str());
+            let advice = Hint::Advice("add a [providers.NAME] table by that name, with its `api`");
+            field.unknown("provider", name, Hint::closest_or(name, known, advice))
+        })
+    }
+}
+
+pub(super) fn read(
+    field: &Field<'_>,
+    inherited: &Inherited,
+) -> Result<BTreeMap<SmolStr, ModelConfig>> {
+    let tables = field.named_tables(&schema::MODEL, MAX_MODELS)?;
+    let models = tables.into_iter().map(|(name, table)| {
+        if name != WILDCARD && name.contains(WILDCARD) {
+            return Err(table.error(Problem::PartialWildcard));
+        }
+        Ok((name.into(), model(&table, inherited)?))
+    });
+    models.collect()
+}
+
+fn model(table: &Table<'_>, inherited: &Inherited) -> Result<ModelConfig> {
+    let provider = table.read("provider", |it| inherited.provider(it))?;
+    let limits_itself = limits::any_given(table) || table.get("max_concurrency").is_some();
+    let profile = table
+        .read("profile", Profile::read)?
+        .or(inherited.profile)
+        .or((!limits_itself).then_some(&PROD));
+    let retry = table.read("retry", RetryKeys::read)?.unwrap_or_default();
+    let safety_margin = table.read("safety_margin", Field::safety_margin)?;
+    let estimate_multiplier = table.read("estimate_multiplier", Field::multiplier)?;
+    let transit = |it: &Field<'_>| it.duration_in(Duration::ZERO..=MAX_TRANSIT);
+
+    let bare = inherited.bare_model();
+    Ok(ModelConfig {
+        policy: ModelPolicy {
+            limits: limits::read(table, provider.as_ref().map(|it| it.api), profile)?,
+            safety_margin: safety_margin.unwrap_or(bare.policy.safety_margin),
+            transit_allowance: table.read("transit_allowance", transit)?,
+            concurrency: concurrency(table, profile)?,
+            retry: retry.or(inherited.retry).policy(profile),
+            ..bare.policy
+        },
+        provider,
+        estimate_multiplier: estimate_multiplier.unwrap_or(bare.estimate_multiplier),
+        tokens_counted: table.read("tokens_counted", |it| it.choice("rule", &TOKENS_COUNTED))?,
+        cached_tokens_counted: table.read("cached_tokens_counted", Field::boolean)?,
+        profile: profile.map(|it| it.name),
+        names_time_zone: table.get("time_zone").is_some(),
+    })
+}
+
+#[derive(Clone, Copy, Default)]
+struct ConcurrencyKeys {
+    max: Option<u32>,
+    adaptive: Option<bool>,
+    ceiling: Option<u32>,
+}
+
+impl ConcurrencyKeys {
+    fn policy(self, profile: Option<&Profile>) -> Option<Concurrency> {
+        let max = NonZeroU32::new(self.max.or(profile.map(|it| it.max_concurrency))?)?;
+        let implied = self.ceiling.is_some() || profile.is_some_and(|it| it.adaptive);
+        let ceiling = self.ceiling.or(profile.map(|it| it.adaptive_ceiling));
+        let ceiling = ceiling
+            .and_then(NonZeroU32::new)
+            .map_or(max, |it| it.max(max));
+        Some(Concurrency {
+            max,
+            adaptive_ceiling: self.adaptive.unwrap_or(implied).then_some(ceiling),
+        })
+    }
+}
+
+fn concurrency(table: &Table<'_>, profile: Option<&Profile>) -> Result<Option<Concurrency>> {
+    let keys = ConcurrencyKeys {
+        max: table.read("max_concurrency", |it| it.integer(0..=MAX_CONCURRENCY))?,
+        adaptive: table.read("adaptive_concurrency", Field::boolean)?,
+        ceiling: table.read("adaptive_ceiling", |it| it.integer(1..=MAX_CONCURRENCY))?,
+    };
+    let policy = keys.policy(profile);
+    match (policy, keys.adaptive, keys.ceiling) {
+        (None, Some(true), _) => {
+            Err(table.error_at("adaptive_concurrency", Problem::NothingToAdapt))
+        }
+        (None, None, Some(_)) => Err(table.error_at("adaptive_ceiling", Problem::NothingToAdapt)),
+        (Some(Concurrency { max, .. }), _, Some(ceiling)) if ceiling < max.get() => {
+            let floor_key = match keys.max {
+                Some(_) => "`max_concurrency`",
+                None => "the profile's `max_concurrency`",
+            };
+            Err(table.error_at("adaptive_ceiling", Problem::below(ceiling, floor_key, max)))
+        }
+        _ => Ok(policy),
+    }
+}

@@ -1,0 +1,95 @@
+//! `[providers.NAME]`
+
+use std::fmt;
+
+use http::Uri;
+use quotalane_providers::Api;
+use smol_str::SmolStr;
+
+use super::error::{Problem, Result};
+use super::table::{Field, Table};
+use super::{schema, secret};
+
+const MAX_PROVIDERS: usize = 256;
+
+pub(super) const APIS: [(&str, Api); 4] = [
+    ("openai", Api::OpenAi),
+    ("azure", Api::Azure),
+    ("anthropic", Api::Anthropic),
+    ("gemini", Api::Gemini),
+];
+
+/// Who serves a model.
+#[derive(Clone)]
+pub(crate) struct ProviderConfig {
+    pub(crate) name: SmolStr,
+    pub(crate) api: Api,
+    /// Without a trailing slash.
+    pub(crate) base_url: Option<String>,
+    /// The host of `base_url`, in lowercase and without a port.
+    pub(crate) host: Option<String>,
+    pub(crate) api_key_env: Option<String>,
+    pub(crate) stream_usage: Option<bool>,
+}
+
+/// Some proxies take their credential as part of the path.
+impl fmt::Debug for ProviderConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ProviderConfig")
+            .field("name", &self.name)
+            .field("api", &self.api)
+            .field("base_url", &self.base_url.as_deref().map(secret::mask_url))
+            .field("host", &self.host)
+            .field("api_key_env", &self.api_key_env)
+            .field("stream_usage", &self.stream_usage)
+            .finish()
+    }
+}
+
+pub(super) fn read(field: &Field<'_>) -> Result<Vec<ProviderConfig>> {
+    let tables = field.named_tables(&schema::PROVIDER, MAX_PROVIDERS)?;
+    tables.iter().map(|(name, it)| provider(name, it)).collect()
+}
+
+fn provider(name: &str, table: &Table<'_>) -> Result<ProviderConfig> {
+    let api = table.read("api", |it| it.choice("api", &APIS))?;
+    let (base_url, host) = table.read("base_url", url_and_host)?.unzip();
+    let api_key_env = table.read("api_key_env", variable_name)?;
+    Ok(ProviderConfig {
+        name: name.into(),
+        api: api.ok_or_else(|| table.missing("api", "\"openai\""))?,
+        base_url,
+        host,
+        api_key_env,
+        stream_usage: table.read("stream_usage", Field::boolean)?,
+    })
+}
+
+fn url_and_host(field: &Field<'_>) -> Result<(String, String)> {
+    let url = field.value.as_str().unwrap_or_default().trim();
+    let host = host_of(url).ok_or_else(|| field.error(Problem::BadUrl))?;
+    Ok((url.trim_end_matches('/').to_owned(), host))
+}
+
+/// Refuses a user, a query and a fragment, which is where credentials travel.
+fn host_of(url: &str) -> Option<String> {
+    let uri: Uri = url.parse().ok()?;
+    let authority = uri.authority()?;
+    let host = authority.host();
+    let is_plain = matches!(uri.scheme_str(), Some("http" | "https"))
+        && !url.contains(['?', '#'])
+        && !authority.as_str().contains('@')
+        && !host.is_empty()
+        && (authority.as_str() == host || authority.port_u16().is_some());
+    is_plain.then(|| host.to_ascii_lowercase())
+}
+
+fn variable_name(field: &Field<'_>) -> Result<String> {
+    let name = field.value.as_str().unwrap_or_default();
+    let is_name = name.starts_with(|c: char| !c.is_ascii_digit())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    if !is_name || secret::may_hold_secret(name) {
+        return Err(field.error(Problem::BadVariable));
+    }
+    Ok(name.to_owned())
+}

@@ -1,0 +1,146 @@
+//! Which keys each table takes.
+
+use super::closest;
+use super::error::{Hint, Problem};
+use super::secret::{Shown, names_a_secret};
+
+/// One kind of table.
+#[derive(Debug)]
+pub(super) struct Section {
+    /// Completes "this key belongs ...".
+    home: &'static str,
+    pub(super) keys: &'static [&'static str],
+}
+
+pub(super) const ALL: [&Section; 6] = [&ROOT, &PROVIDER, &MODEL, &LIMIT, &LANE, &RETRY];
+
+pub(super) const ROOT: Section = Section {
+    home: "at the top level, before the first table",
+    keys: &[
+        "enabled",
+        "profile",
+        "safety_margin",
+        "estimate_multiplier",
+        "shutdown_timeout",
+        "event_buffer",
+        "providers",
+        "models",
+        "lanes",
+        "retry",
+        "aliases",
+    ],
+};
+
+pub(super) const PROVIDER: Section = Section {
+    home: "under [providers.NAME]",
+    keys: &["api", "base_url", "api_key_env", "stream_usage"],
+};
+
+pub(super) const MODEL: Section = Section {
+    home: "under [models.\"NAME\"]",
+    keys: &[
+        "provider",
+        "profile",
+        "rpm",
+        "tpm",
+        "input_tpm",
+        "output_tpm",
+        "rpd",
+        "tpd",
+        "limits",
+        "meter",
+        "daily_meter",
+        "time_zone",
+        "max_concurrency",
+        "adaptive_concurrency",
+        "adaptive_ceiling",
+        "safety_margin",
+        "transit_allowance",
+        "estimate_multiplier",
+        "tokens_counted",
+        "cached_tokens_counted",
+        "retry",
+    ],
+};
+
+pub(super) const LIMIT: Section = Section {
+    home: "in an entry of a model's `limits`",
+    keys: &[
+        "requests",
+        "tokens",
+        "input_tokens",
+        "output_tokens",
+        "per",
+        "meter",
+        "burst",
+        "time_zone",
+    ],
+};
+
+pub(super) const LANE: Section = Section {
+    home: "under [lanes.NAME]",
+    keys: &[
+        "priority",
+        "reserve",
+        "headroom",
+        "cap",
+        "paced",
+        "max_wait",
+        "max_queue",
+    ],
+};
+
+pub(super) const RETRY: Section = Section {
+    home: "under [retry]",
+    keys: &[
+        "max_attempts",
+        "base_backoff",
+        "overload_backoff",
+        "max_backoff",
+        "max_retry_after",
+        "budget",
+    ],
+};
+
+/// What providers and other tools call our keys. No edit distance would find these.
+const SYNONYMS: [(&str, &str); 9] = [
+    ("requests_per_minute", "rpm"),
+    ("tokens_per_minute", "tpm"),
+    ("requests_per_day", "rpd"),
+    ("tokens_per_day", "tpd"),
+    ("itpm", "input_tpm"),
+    ("otpm", "output_tpm"),
+    ("max_retries", "max_attempts"),
+    ("api_base", "base_url"),
+    ("window", "per"),
+];
+
+impl Section {
+    /// What the writer of an unknown `key` was after, if that can be told.
+    pub(super) fn diagnose(&self, key: &str, is_table: bool) -> Option<Problem> {
+        if names_a_secret(key) {
+            return Some(Problem::Secret);
+        }
+        let synonym = SYNONYMS.iter().find(|(theirs, _)| *theirs == key);
+        let meant = synonym.map_or(key, |(_, ours)| ours);
+        let near = closest(meant, self.keys.iter().copied());
+        // `[provider.main]` is a misspelt table, although `provider` is a key elsewhere.
+        let elsewhere = misplaced(meant).filter(|_| {
+            let is_misspelt_table = is_table && near.is_some();
+            !is_misspelt_table && !self.keys.contains(&meant)
+        });
+        elsewhere.or_else(|| Some(Problem::UnknownKey(Hint::Closest(Shown::new(near?)))))
+    }
+}
+
+/// Says where `key` belongs, if it is a key anywhere.
+pub(super) fn misplaced(key: &str) -> Option<Problem> {
+    let mut all_keys = ALL.iter().flat_map(|section| section.keys);
+    let key = *all_keys.find(|known| **known == key)?;
+    let homes = ALL.iter().filter(|section| section.keys.contains(&key));
+    let homes: Vec<&str> = homes.map(|section| section.home).collect();
+    Some(Problem::Misplaced {
+        key,
+        homes: homes.join(", or "),
+    })
+}
