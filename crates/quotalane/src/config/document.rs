@@ -26,6 +26,7 @@ pub(super) fn empty() -> Config {
         lane_names: inherited.lanes.names,
         models: BTreeMap::new(),
         aliases: BTreeMap::new(),
+        sets_nothing: true,
     }
 }
 
@@ -60,5 +61,6 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         models,
         unlisted,
         aliases: aliases.unwrap_or_default(),
+        sets_nothing: root.is_empty(),
     })
 }

@@ -64,6 +64,8 @@ pub struct Config {
     pub(crate) unlisted: Option<ModelConfig>,
     /// No target is itself an alias.
     pub(crate) aliases: BTreeMap<SmolStr, SmolStr>,
+    /// A file that a failed write left empty is still a valid config.
+    sets_nothing: bool,
 }
 
 impl Config {

@@ -103,13 +103,14 @@ pub(super) const RETRY: Section = Section {
 };
 
 /// What providers and other tools call our keys. No edit distance would find these.
-const SYNONYMS: [(&str, &str); 9] = [
+const SYNONYMS: [(&str, &str); 10] = [
     ("requests_per_minute", "rpm"),
     ("tokens_per_minute", "tpm"),
     ("requests_per_day", "rpd"),
     ("tokens_per_day", "tpd"),
     ("itpm", "input_tpm"),
     ("otpm", "output_tpm"),
+    ("retries", "max_attempts"),
     ("max_retries", "max_attempts"),
     ("api_base", "base_url"),
     ("window", "per"),
@@ -121,7 +122,9 @@ impl Section {
         if names_a_secret(key) {
             return Some(Problem::Secret);
         }
-        let synonym = SYNONYMS.iter().find(|(theirs, _)| *theirs == key);
+        let synonym = SYNONYMS
+            .iter()
+            .find(|(theirs, _)| *theirs == key && !is_table);
         let meant = synonym.map_or(key, |(_, ours)| ours);
         let near = closest(meant, self.keys.iter().copied());
         // `[provider.main]` is a misspelt table, although `provider` is a key elsewhere.

@@ -49,6 +49,10 @@ fn remedy(message: &str, line: &str) -> &'static str {
     };
     if message.contains("duplicate") {
         "it was given further up, so remove one of the two"
+    } else if message.contains("missing comma") {
+        "put one after the entry before"
+    } else if code.trim_start().starts_with("```") {
+        "remove the Markdown fence around the config"
     } else if code.contains(['“', '”', '‘', '’']) {
         "replace the curly quotes with straight ones"
     } else if code.contains(is_invisible) {

@@ -78,6 +78,10 @@ impl<'a> Table<'a> {
         Err(unknown.error(problem))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     pub(super) fn get(&self, key: &str) -> Option<Field<'a>> {
         debug_assert!(
             self.section.keys.contains(&key),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::SpanRelativeTo;
 use jiff::fmt::friendly::SpanParser;
-use jiff::tz::{TimeZone, TimeZoneDatabase};
+use jiff::tz::{TimeZone, TimeZoneDatabase, TimeZoneName};
 use quotalane_core::{Limit, Share};
 use toml::de::DeValue;
 
@@ -21,6 +21,9 @@ impl<'a> Field<'a> {
     /// An error that says what the value should have been.
     pub(super) fn expected(&self, expected: impl Into<String>) -> ConfigError {
         let found = match self.value {
+            DeValue::String(text) if text.parse::<f64>().is_ok_and(f64::is_finite) => {
+                format!("{} in quotes", Shown::new(text))
+            }
             DeValue::String(text) => format!("the text \"{}\"", Shown::new(text)),
             DeValue::Integer(number) => Shown::new(&number.to_string()).to_string(),
             DeValue::Float(number) => Shown::new(number.as_str()).to_string(),
@@ -126,7 +129,9 @@ impl<'a> Field<'a> {
         find_zone(name).ok_or_else(|| {
             let bundled = TimeZoneDatabase::bundled();
             let known: Vec<_> = bundled.available().collect();
-            let known = known.iter().map(jiff::tz::TimeZoneName::as_str);
+            // Abbreviations are too alike to guess between: `PST` is no slip for `EST`.
+            let known = known.iter().map(TimeZoneName::as_str);
+            let known = known.filter(|zone| zone.contains('/'));
             let advice = Hint::Advice("use an IANA name, such as \"America/Los_Angeles\"");
             self.unknown("time zone", name, Hint::closest_or(name, known, advice))
         })

@@ -8,6 +8,8 @@ use super::{Config, ModelConfig};
 pub(super) enum Warning<'a> {
     #[error("`enabled = false`: no call is limited")]
     Disabled,
+    #[error("the config sets nothing, so every model gets the `prod` profile")]
+    Empty,
     #[error("lane `{0}` has no `reserve`, so lower lanes can leave it nothing")]
     NoReserve(&'a str),
     #[error("lane `{0}` is not paced, so its bursts can make higher lanes wait a whole window")]
@@ -32,7 +34,8 @@ pub(super) fn find(config: &Config) -> impl Iterator<Item = Warning<'_>> {
         .entries()
         .filter_map(|(name, it)| for_model(name, it));
     let disabled = (!config.enabled).then_some(Warning::Disabled);
-    disabled.into_iter().chain(lanes).chain(models)
+    let empty = config.sets_nothing.then_some(Warning::Empty);
+    disabled.or(empty).into_iter().chain(lanes).chain(models)
 }
 
 fn for_model<'a>(name: &'a str, model: &ModelConfig) -> Option<Warning<'a>> {

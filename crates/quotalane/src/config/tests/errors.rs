@@ -36,6 +36,8 @@ fn misspellings_suggest_the_right_name() {
         ("providers.main.api = 'azure'\nmodels.m.provider = 'mian'", "models.m.provider", "`main`?"),
         ("models.m.provider = 'main'", "models.m.provider", "add a [providers.NAME]"),
         ("models.m.time_zone = 'Europe/Berlni'", "models.m.time_zone", "`Europe/Berlin`?"),
+        ("models.m.time_zone = 'PST'", "models.m.time_zone", "an IANA name"),
+        ("retry.retries = 2", "retry.retries", "`max_attempts`?"),
         ("models.gpt-4o.rpm = 1\naliases.a = 'gpt4o'", "aliases.a", "`gpt-4o`?"),
         ("[tenants.acme]", "tenants", "one of enabled, profile"),
     ]);
@@ -75,6 +77,8 @@ fn broken_toml_gets_a_remedy() {
         ("[models.m]\nrpm = 1\nrpm = 2", "rpm", "remove one"),
         ("profile = “dev”", "profile", "curly quotes"),
         ("enabled =\u{a0}true", "enabled", "invisible character"),
+        ("```toml", "", "Markdown fence"),
+        ("models.m.rpm = '5'", "models.m.rpm", "found 5 in quotes"),
         ("rpm: 5", "", "`key = value`"),
     ]);
 }

@@ -328,6 +328,7 @@ fn token_keys_override_the_providers_rule() {
 fn doubtful_settings_draw_one_warning_each() {
     for (text, fragment) in [
         ("enabled = false", "no call is limited"),
+        ("# to do", "sets nothing"),
         (
             "[lanes.interactive]\n[lanes.bulk]",
             "`interactive` has no `reserve`",
