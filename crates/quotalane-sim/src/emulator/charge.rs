@@ -1,0 +1,173 @@
+//! What a call uses, and what providers charge for it.
+
+use std::ops::Add;
+
+use serde::Deserialize;
+
+use super::Unit;
+
+/// The true size of a call, in tokens.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Usage {
+    /// The whole prompt, cached part included.
+    pub input: u64,
+    /// The part of the prompt that was read from the cache.
+    pub cached: u64,
+    /// What the model generates.
+    pub output: u64,
+}
+
+impl Usage {
+    /// A call with nothing cached.
+    pub const fn new(input: u64, output: u64) -> Self {
+        Self {
+            input,
+            cached: 0,
+            output,
+        }
+    }
+
+    /// Input and output together.
+    pub const fn total(self) -> u64 {
+        self.input.saturating_add(self.output)
+    }
+
+    pub(super) const fn uncached(self) -> u64 {
+        self.input.saturating_sub(self.cached)
+    }
+}
+
+/// One call to a [`Provider`](super::Provider).
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Request<'a> {
+    /// The model, or at Azure the deployment.
+    pub model: &'a str,
+    /// What the call uses if nothing cuts it short.
+    pub usage: Usage,
+    /// The caller's cap on the output.
+    pub max_output: Option<u64>,
+}
+
+impl<'a> Request<'a> {
+    /// A call with no cap on its output.
+    pub const fn new(model: &'a str, usage: Usage) -> Self {
+        Self {
+            model,
+            usage,
+            max_output: None,
+        }
+    }
+
+    pub(super) fn capped_usage(&self) -> Usage {
+        Usage {
+            input: self.usage.input,
+            cached: self.usage.cached.min(self.usage.input),
+            output: self.usage.output.min(self.max_output.unwrap_or(u64::MAX)),
+        }
+    }
+}
+
+/// An amount for each kind of limit.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Charge {
+    /// Counted by [`Unit::Requests`].
+    pub requests: u64,
+    /// Counted by [`Unit::Tokens`].
+    pub tokens: u64,
+    /// Counted by [`Unit::InputTokens`].
+    pub input_tokens: u64,
+    /// Counted by [`Unit::OutputTokens`].
+    pub output_tokens: u64,
+}
+
+impl Charge {
+    /// One request whose input and output both count as tokens.
+    pub const fn call(input_tokens: u64, output_tokens: u64) -> Self {
+        Self {
+            requests: 1,
+            tokens: input_tokens.saturating_add(output_tokens),
+            input_tokens,
+            output_tokens,
+        }
+    }
+
+    /// The amount that a limit on `unit` sees.
+    pub const fn of(self, unit: Unit) -> u64 {
+        match unit {
+            Unit::Requests => self.requests,
+            Unit::Tokens => self.tokens,
+            Unit::InputTokens => self.input_tokens,
+            Unit::OutputTokens => self.output_tokens,
+        }
+    }
+}
+
+impl Add for Charge {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            requests: self.requests.saturating_add(other.requests),
+            tokens: self.tokens.saturating_add(other.tokens),
+            input_tokens: self.input_tokens.saturating_add(other.input_tokens),
+            output_tokens: self.output_tokens.saturating_add(other.output_tokens),
+        }
+    }
+}
+
+/// What counts against a token limit, and when. No rule gives refunds.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum Charging {
+    /// The prompt and the true output, on arrival. Used for OpenAI, whose documentation and
+    /// response headers disagree on whether the output cap is charged.
+    #[default]
+    Total,
+    /// The larger of the prompt and the output cap, as OpenAI documents it.
+    LargerOfInputAndCap,
+    /// The prompt and the whole output cap, or the true output if there is no cap. Azure's rule.
+    InputAndCap,
+    /// The uncached prompt on arrival and the output when the call ends, into debt if need be.
+    /// Anthropic's rule.
+    UncachedThenOutput,
+    /// The prompt alone. The rule of Gemini and Vertex.
+    Input,
+}
+
+/// A call's charge, split by when it falls due.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Bill {
+    pub(super) on_arrival: Charge,
+    pub(super) on_completion: Charge,
+}
+
+impl Charging {
+    pub(super) fn bill(self, request: &Request<'_>) -> Bill {
+        let usage = request.capped_usage();
+        let cap = request.max_output.unwrap_or(usage.output);
+        let actual = Charge::call(usage.input, usage.output);
+        let upfront = |on_arrival| Bill {
+            on_arrival,
+            on_completion: Charge::default(),
+        };
+        match self {
+            Self::Total => upfront(actual),
+            Self::LargerOfInputAndCap => upfront(Charge {
+                tokens: usage.input.max(request.max_output.unwrap_or(0)),
+                ..actual
+            }),
+            Self::InputAndCap => upfront(Charge::call(usage.input, cap)),
+            Self::Input => upfront(Charge {
+                tokens: usage.input,
+                ..actual
+            }),
+            Self::UncachedThenOutput => Bill {
+                on_arrival: Charge::call(usage.uncached(), 0),
+                on_completion: Charge {
+                    requests: 0,
+                    ..Charge::call(0, usage.output)
+                },
+            },
+        }
+    }
+}

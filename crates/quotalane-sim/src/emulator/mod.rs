@@ -1,0 +1,32 @@
+//! An LLM provider that enforces quotas, in three layers.
+//!
+//! | Layer | Time | Use |
+//! |---|---|---|
+//! | [`Books`] | an argument | decides whether a call fits |
+//! | [`Provider`] | tokio's clock, paused or not | adds latency, overloads and charging rules |
+//! | `Emulator` (feature `server`) | tokio's clock | speaks the providers' HTTP APIs on loopback |
+
+mod account;
+mod books;
+mod charge;
+mod config;
+mod history;
+mod limit;
+mod meter;
+mod neighbour;
+mod provider;
+#[cfg(feature = "server")]
+mod server;
+mod tokenizer;
+
+pub use account::{Level, Refusal};
+pub use books::{Books, Totals};
+pub use charge::{Charge, Charging, Request, Usage};
+pub use config::{Config, ConfigError, Latency, Overload};
+pub use limit::{Limit, Shape, Unit};
+pub use provider::{Provider, Rejection};
+#[cfg(feature = "server")]
+pub use server::{
+    CACHED_TOKENS_HEADER, Emulator, Fault, Latch, OUTPUT_TOKENS_HEADER, Received, StartError,
+};
+pub use tokenizer::Tokenizer;

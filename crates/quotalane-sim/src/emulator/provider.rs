@@ -1,0 +1,158 @@
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Books, Charge, Config, ConfigError, Latency, Level, Refusal, Request, Totals, Usage,
+    charge::Bill,
+};
+
+/// Why a call got no reply.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+pub enum Rejection {
+    /// It did not fit the quota: a 429.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The provider had no capacity for it: a 503.
+    #[error("the provider is overloaded")]
+    Overloaded,
+}
+
+/// An in-process provider on tokio's clock. Clones share one set of books.
+///
+/// It spawns no task, and under a paused clock the same seed and calls give the same results.
+#[derive(Clone, Debug)]
+pub struct Provider(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    config: Config,
+    started: Instant,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+struct State {
+    books: Books,
+    rng: Xoshiro256PlusPlus,
+    overloaded: u64,
+}
+
+impl Provider {
+    /// Starts the provider now, with nothing spent.
+    pub fn new(config: Config) -> Result<Self, ConfigError> {
+        let started = Instant::now();
+        let state = Mutex::new(State {
+            books: Books::new(started, &config)?,
+            rng: Xoshiro256PlusPlus::seed_from_u64(config.seed),
+            overloaded: 0,
+        });
+        Ok(Self(Arc::new(Shared {
+            config,
+            started,
+            state,
+        })))
+    }
+
+    /// Makes the trip, is judged on arrival and, if accepted, waits for the reply.
+    ///
+    /// A call dropped on the trip is never seen. One dropped later is charged in full.
+    pub async fn call(&self, request: &Request<'_>) -> Result<Usage, Rejection> {
+        self.travel().await;
+        let bill = self.config().charging.unwrap_or_default().bill(request);
+        let generation = self.judge(request.model, bill)?;
+        pass(generation.takes).await;
+        Ok(request.capped_usage())
+    }
+
+    /// The settings that it runs with.
+    pub fn config(&self) -> &Config {
+        &self.0.config
+    }
+
+    /// The instant from which fixed windows and overloads are counted.
+    pub fn started(&self) -> Instant {
+        self.0.started
+    }
+
+    /// The counts so far.
+    pub fn totals(&self) -> Totals {
+        let state = self.0.state.lock();
+        Totals {
+            overloaded: state.overloaded,
+            ..state.books.totals()
+        }
+    }
+
+    /// See [`Books::charged_between`].
+    pub fn charged_between(&self, model: &str, period: Range<Instant>) -> Option<Charge> {
+        self.0.state.lock().books.charged_between(model, period)
+    }
+
+    /// How much is left of each of the model's limits.
+    pub fn levels(&self, model: &str) -> Vec<Level> {
+        self.0.state.lock().books.levels(Instant::now(), model)
+    }
+
+    pub(super) async fn travel(&self) {
+        let trip = self.0.state.lock().draw(self.config().trip);
+        pass(trip).await;
+    }
+
+    pub(super) fn judge(&self, model: &str, bill: Bill) -> Result<Generation, Rejection> {
+        let mut state = self.0.state.lock();
+        let now = Instant::now();
+        let age = now.saturating_duration_since(self.started());
+        let mut overloads = self
+            .config()
+            .overloads
+            .iter()
+            .filter(|overload| overload.covers(age));
+        if overloads.any(|overload| state.rng.random_bool(overload.share.get())) {
+            state.overloaded += 1;
+            return Err(Rejection::Overloaded);
+        }
+        state.books.admit(now, model, bill.on_arrival)?;
+        Ok(Generation {
+            takes: state.draw(self.config().generation),
+            provider: self.clone(),
+            model: model.to_owned(),
+            owed: bill.on_completion,
+        })
+    }
+}
+
+impl State {
+    fn draw(&mut self, latency: Latency) -> Duration {
+        self.rng.random_range(latency.min..=latency.max)
+    }
+}
+
+/// An accepted call, which is in flight until this is dropped.
+#[derive(Debug)]
+pub(super) struct Generation {
+    pub(super) takes: Duration,
+    provider: Provider,
+    model: String,
+    owed: Charge,
+}
+
+impl Drop for Generation {
+    fn drop(&mut self) {
+        self.provider
+            .0
+            .state
+            .lock()
+            .books
+            .finish(Instant::now(), &self.model, self.owed);
+    }
+}
+
+/// Sleeps, except for no time at all, which tokio would round up to its next millisecond.
+pub(super) async fn pass(time: Duration) {
+    if !time.is_zero() {
+        sleep(time).await;
+    }
+}

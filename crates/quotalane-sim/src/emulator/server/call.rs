@@ -1,0 +1,226 @@
+//! Reads a request: its model, its size and the form of reply that it wants.
+
+use std::slice;
+
+use axum::http::HeaderMap;
+use serde_json::Value;
+
+use super::route::{Endpoint, Route};
+use crate::emulator::{Config, Request, Tokenizer, Usage, charge::Bill};
+
+/// Sets how many tokens the reply has, up to the request's own cap. At most 200,000.
+pub const OUTPUT_TOKENS_HEADER: &str = "x-emulator-output-tokens";
+/// Sets how many of the prompt's tokens are read from the cache, up to all of them.
+pub const CACHED_TOKENS_HEADER: &str = "x-emulator-cached-tokens";
+
+const MAX_OUTPUT_TOKENS: u64 = 200_000;
+const MAX_MODEL_NAME_BYTES: usize = 256;
+
+/// The keys, in any of the APIs, whose strings are prompt text.
+const TEXT_KEYS: [&str; 7] = [
+    "arguments",
+    "content",
+    "input",
+    "instructions",
+    "output",
+    "system",
+    "text",
+];
+
+/// Where the APIs put the cap on the output.
+const CAP_POINTERS: [&str; 5] = [
+    "/max_completion_tokens",
+    "/max_tokens",
+    "/max_output_tokens",
+    "/generationConfig/maxOutputTokens",
+    "/generation_config/max_output_tokens",
+];
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Malformed {
+    #[error("the body is not valid JSON: {0}")]
+    Json(#[from] serde_json::Error),
+    #[error("`{0}` is required")]
+    Missing(&'static str),
+    #[error("`{0}` must be a whole number that is not negative")]
+    NotACount(&'static str),
+    #[error("`{what}` is too long; the most allowed is {max}")]
+    TooLong { what: &'static str, max: u64 },
+}
+
+#[derive(Debug)]
+pub(super) struct Call {
+    pub(super) model: String,
+    pub(super) usage: Usage,
+    pub(super) bill: Bill,
+    /// The cap cut the output short.
+    pub(super) truncated: bool,
+    /// The tokens in each text to embed.
+    pub(super) inputs: Vec<u64>,
+    pub(super) form: Form,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Form {
+    Plain,
+    Base64,
+    Stream { include_usage: bool },
+}
+
+impl Call {
+    pub(super) fn read(
+        route: Route<'_>,
+        headers: &HeaderMap,
+        body: &[u8],
+        config: &Config,
+    ) -> Result<Self, Malformed> {
+        let body: Value = serde_json::from_slice(body)?;
+        let model = route
+            .model
+            .or(body["model"].as_str())
+            .ok_or(Malformed::Missing("model"))?;
+        at_most(MAX_MODEL_NAME_BYTES as u64, model.len() as u64, "model")?;
+        let prompt = prompt(route.endpoint, &body)?;
+
+        let mut inputs = Vec::new();
+        let mut request = Request::new(model, Usage::default());
+        if route.endpoint.embeds() {
+            inputs = embedding_inputs(route.endpoint, prompt, config.tokenizer)?;
+            request.usage.input = inputs.iter().sum();
+        } else {
+            let output = header_count(headers, OUTPUT_TOKENS_HEADER)?
+                .unwrap_or(config.default_output_tokens.into());
+            at_most(MAX_OUTPUT_TOKENS, output, OUTPUT_TOKENS_HEADER)?;
+            request.max_output = output_cap(route.endpoint, &body)?;
+            request.usage = Usage {
+                input: config.tokenizer.tokens_in(prompt_chars(&body, false)),
+                cached: header_count(headers, CACHED_TOKENS_HEADER)?.unwrap_or(0),
+                output,
+            };
+        }
+
+        let mut bill = config.charging.unwrap_or(route.charging()).bill(&request);
+        if route.endpoint == Endpoint::BatchEmbedContents {
+            // Gemini counts each item of a batch as a request.
+            bill.on_arrival.requests = inputs.len() as u64;
+        }
+        let usage = request.capped_usage();
+        Ok(Self {
+            model: model.to_owned(),
+            usage,
+            bill,
+            truncated: usage.output < request.usage.output,
+            inputs,
+            form: form(route.endpoint, &body),
+        })
+    }
+}
+
+fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
+    let key = match endpoint {
+        Endpoint::Chat | Endpoint::Messages => "messages",
+        Endpoint::Responses | Endpoint::Embeddings => "input",
+        Endpoint::GenerateContent
+        | Endpoint::GenerateContentEvents
+        | Endpoint::GenerateContentArray => "contents",
+        Endpoint::EmbedContent => "content",
+        Endpoint::BatchEmbedContents => "requests",
+        Endpoint::Predict => "instances",
+    };
+    body.get(key)
+        .filter(|prompt| !prompt.is_null())
+        .ok_or(Malformed::Missing(key))
+}
+
+/// The recursion is as deep as the JSON, which the parser bounds.
+fn prompt_chars(value: &Value, is_text: bool) -> u64 {
+    match value {
+        Value::String(text) if is_text => text.chars().count() as u64,
+        Value::Array(items) => items.iter().map(|item| prompt_chars(item, is_text)).sum(),
+        Value::Object(fields) => fields
+            .iter()
+            .map(|(key, field)| match (key.as_str(), field) {
+                ("tools", Value::Array(_)) => field.to_string().chars().count() as u64,
+                (key, _) => prompt_chars(field, TEXT_KEYS.contains(&key)),
+            })
+            .sum(),
+        _ => 0,
+    }
+}
+
+fn embedding_inputs(
+    endpoint: Endpoint,
+    prompt: &Value,
+    tokenizer: Tokenizer,
+) -> Result<Vec<u64>, Malformed> {
+    let token_ids = |value: &Value| {
+        value
+            .as_array()
+            .filter(|ids| ids.first().is_some_and(Value::is_number))
+            .map(Vec::len)
+    };
+    let items = match prompt {
+        Value::Array(items) if token_ids(prompt).is_none() => items.as_slice(),
+        single => slice::from_ref(single),
+    };
+    if items.is_empty() {
+        return Err(Malformed::Missing("input"));
+    }
+    let max = if endpoint == Endpoint::BatchEmbedContents {
+        100
+    } else {
+        2_048
+    };
+    at_most(max, items.len() as u64, "input")?;
+    let tokens = |item| match token_ids(item) {
+        Some(ids) => ids as u64,
+        None => tokenizer.tokens_in(prompt_chars(item, true)),
+    };
+    Ok(items.iter().map(tokens).collect())
+}
+
+fn output_cap(endpoint: Endpoint, body: &Value) -> Result<Option<u64>, Malformed> {
+    for pointer in CAP_POINTERS {
+        if let Some(cap) = body.pointer(pointer).filter(|cap| !cap.is_null()) {
+            return cap
+                .as_u64()
+                .map(Some)
+                .ok_or(Malformed::NotACount(pointer.trim_start_matches('/')));
+        }
+    }
+    match endpoint {
+        Endpoint::Messages => Err(Malformed::Missing("max_tokens")),
+        _ => Ok(None),
+    }
+}
+
+fn form(endpoint: Endpoint, body: &Value) -> Form {
+    match endpoint {
+        Endpoint::Chat if body["stream"] == true => Form::Stream {
+            include_usage: body["stream_options"]["include_usage"] == true,
+        },
+        Endpoint::Responses | Endpoint::Messages if body["stream"] == true => Form::Stream {
+            include_usage: true,
+        },
+        Endpoint::GenerateContentEvents | Endpoint::GenerateContentArray => Form::Stream {
+            include_usage: true,
+        },
+        Endpoint::Embeddings if body["encoding_format"] == "base64" => Form::Base64,
+        _ => Form::Plain,
+    }
+}
+
+fn header_count(headers: &HeaderMap, name: &'static str) -> Result<Option<u64>, Malformed> {
+    let Some(value) = headers.get(name) else {
+        return Ok(None);
+    };
+    let count = value.to_str().ok().and_then(|text| text.parse().ok());
+    count.map(Some).ok_or(Malformed::NotACount(name))
+}
+
+fn at_most(max: u64, length: u64, what: &'static str) -> Result<(), Malformed> {
+    if length > max {
+        return Err(Malformed::TooLong { what, max });
+    }
+    Ok(())
+}

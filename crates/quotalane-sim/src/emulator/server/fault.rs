@@ -1,0 +1,74 @@
+use std::time::Duration;
+
+use axum::{
+    body::Bytes,
+    http::{HeaderMap, StatusCode},
+};
+use tokio::sync::watch;
+
+/// What happens to one call in place of the usual reply, in the words of the API that it used.
+///
+/// Faults that answer with an error status never reach the books. The four that answer 200 are
+/// judged and charged as usual, and are lost on a call that the books refuse.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Fault {
+    /// 429 on a per-minute request limit.
+    RateLimit {
+        /// The hint, if any. Anthropic rounds it up to seconds, and Vertex never gives one.
+        retry_after: Option<Duration>,
+    },
+    /// 429 whose only hint is `Retry-After` as an HTTP date.
+    RateLimitWithDate {
+        /// How far ahead the date lies, before it is rounded up to a second.
+        retry_after: Duration,
+    },
+    /// 429 because the money ran out: `insufficient_quota` or its counterpart.
+    InsufficientQuota,
+    /// 429 on a per-day quota, with the misleading 5 s hint that Gemini gives.
+    DailyQuota,
+    /// 503, or 529 from Anthropic.
+    Overload,
+    /// 400.
+    BadRequest,
+    /// 500.
+    ServerError,
+    /// 200 and the first chunk, then an overload error. A plain call gets the error as its body.
+    OverloadEvent,
+    /// Like [`OverloadEvent`](Self::OverloadEvent), with a rate-limit error.
+    RateLimitEvent,
+    /// 200 and the first chunk, or half of a plain body, then the connection breaks.
+    CutStream,
+    /// 200 and the first chunk, or half of a plain body, then nothing until the latch is released.
+    PausedStream(Latch),
+    /// Exactly this reply.
+    Raw {
+        /// The status.
+        status: StatusCode,
+        /// The headers. The server adds `Date` and the framing unless they are here.
+        headers: HeaderMap,
+        /// The bytes of the body.
+        body: Bytes,
+    },
+}
+
+/// Holds [paused streams](Fault::PausedStream) until any clone of it is released.
+#[derive(Clone, Debug, Default)]
+pub struct Latch(watch::Sender<bool>);
+
+impl Latch {
+    /// A latch that holds.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Lets its streams go on, including those that have yet to reach it.
+    pub fn release(&self) {
+        self.0.send_replace(true);
+    }
+
+    pub(super) async fn released(&self) {
+        // The channel cannot close, because `self` is a sender.
+        let _ = self.0.subscribe().wait_for(|released| *released).await;
+    }
+}

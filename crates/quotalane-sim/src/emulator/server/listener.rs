@@ -1,0 +1,49 @@
+//! Owns the sockets. `axum::serve` detaches its connections, which would outlive the emulator.
+
+use std::{io, net::Ipv4Addr, time::Duration};
+
+use axum::Router;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo},
+    server::conn::auto::Builder,
+    service::TowerToHyperService,
+};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+    time::sleep,
+};
+
+const MAX_CONNECTIONS: usize = 4_096;
+/// Accepting fails when file descriptors run out, and retrying at once would spin.
+const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
+
+pub(super) async fn bind() -> io::Result<TcpListener> {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
+}
+
+/// Runs until it is dropped, and takes its connections with it.
+pub(super) async fn serve(listener: TcpListener, router: Router) {
+    let mut connections = JoinSet::new();
+    loop {
+        while connections.try_join_next().is_some() {}
+        if connections.len() == MAX_CONNECTIONS {
+            connections.join_next().await;
+        }
+        match listener.accept().await {
+            Ok((socket, _)) => drop(connections.spawn(converse(socket, router.clone()))),
+            Err(_) => sleep(PAUSE_AFTER_FAILED_ACCEPT).await,
+        }
+    }
+}
+
+async fn converse(socket: TcpStream, router: Router) {
+    // Nagle's algorithm would add tens of milliseconds to small stream chunks.
+    if socket.set_nodelay(true).is_err() {
+        return;
+    }
+    // Clients that leave and streams that are cut on purpose both end in an error.
+    let _ = Builder::new(TokioExecutor::new())
+        .serve_connection(TokioIo::new(socket), TowerToHyperService::new(router))
+        .await;
+}

@@ -1,0 +1,126 @@
+//! Tells from a URL whose API is being called.
+
+use axum::http::Uri;
+
+use crate::emulator::Charging;
+
+/// Decides the form of errors and headers.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Host {
+    OpenAi,
+    Azure,
+    Anthropic,
+    Gemini,
+    Vertex,
+}
+
+/// Decides the form of requests and replies.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Endpoint {
+    Chat,
+    Responses,
+    Embeddings,
+    Messages,
+    GenerateContent,
+    /// `streamGenerateContent?alt=sse`
+    GenerateContentEvents,
+    /// `streamGenerateContent`, which sends one JSON array piece by piece.
+    GenerateContentArray,
+    EmbedContent,
+    BatchEmbedContents,
+    Predict,
+}
+
+impl Endpoint {
+    pub(super) fn embeds(self) -> bool {
+        matches!(
+            self,
+            Self::Embeddings | Self::EmbedContent | Self::BatchEmbedContents | Self::Predict
+        )
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route<'a> {
+    pub(super) host: Host,
+    pub(super) endpoint: Endpoint,
+    /// Where the path names the model, the body's is ignored.
+    pub(super) model: Option<&'a str>,
+}
+
+impl<'a> Route<'a> {
+    pub(super) fn of(uri: &'a Uri) -> Option<Self> {
+        let segments: Vec<_> = uri.path().split('/').skip(1).collect();
+        match *segments.as_slice() {
+            ["v1", "messages"] => Some(Self {
+                host: Host::Anthropic,
+                endpoint: Endpoint::Messages,
+                model: None,
+            }),
+            ["v1" | "v1beta", "models", action] => {
+                Self::google(Host::Gemini, "google", action, uri)
+            }
+            [
+                "v1" | "v1beta1",
+                ..,
+                "publishers",
+                publisher,
+                "models",
+                action,
+            ] => Self::google(Host::Vertex, publisher, action, uri),
+            ["v1", ref rest @ ..] => Self::openai(Host::OpenAi, None, rest),
+            ["openai", "deployments", name, ref rest @ ..] => {
+                Self::openai(Host::Azure, Some(name), rest)
+            }
+            ["openai", "v1", ref rest @ ..] | ["openai", ref rest @ ..] => {
+                Self::openai(Host::Azure, None, rest)
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn charging(self) -> Charging {
+        match (self.host, self.endpoint) {
+            (Host::Anthropic, _) | (_, Endpoint::Messages) => Charging::UncachedThenOutput,
+            (Host::OpenAi, _) => Charging::Total,
+            (Host::Azure, _) => Charging::InputAndCap,
+            (Host::Gemini | Host::Vertex, _) => Charging::Input,
+        }
+    }
+
+    fn openai(host: Host, model: Option<&'a str>, segments: &[&str]) -> Option<Self> {
+        let endpoint = match segments {
+            ["chat", "completions"] => Endpoint::Chat,
+            ["responses"] => Endpoint::Responses,
+            ["embeddings"] => Endpoint::Embeddings,
+            _ => return None,
+        };
+        Some(Self {
+            host,
+            endpoint,
+            model,
+        })
+    }
+
+    fn google(host: Host, publisher: &str, action: &'a str, uri: &Uri) -> Option<Self> {
+        let (model, verb) = action.rsplit_once(':')?;
+        let wants_events = uri
+            .query()
+            .is_some_and(|query| query.split('&').any(|pair| pair == "alt=sse"));
+        let endpoint = match (publisher, verb) {
+            ("anthropic", "rawPredict" | "streamRawPredict") => Endpoint::Messages,
+            ("google", "generateContent") => Endpoint::GenerateContent,
+            ("google", "streamGenerateContent") if wants_events => Endpoint::GenerateContentEvents,
+            ("google", "streamGenerateContent") => Endpoint::GenerateContentArray,
+            ("google", "embedContent") => Endpoint::EmbedContent,
+            ("google", "batchEmbedContents") => Endpoint::BatchEmbedContents,
+            ("google", "predict") if host == Host::Vertex => Endpoint::Predict,
+            _ => return None,
+        };
+        Some(Self {
+            host,
+            endpoint,
+            model: Some(model),
+        })
+    }
+}

@@ -1,0 +1,75 @@
+//! OpenAI's Chat Completions.
+
+use serde_json::{Value, json};
+
+use super::{Answer, data_event};
+
+pub(super) fn whole(answer: &Answer<'_>) -> Value {
+    let choice = json!({
+        "index": 0,
+        "message": { "role": "assistant", "content": answer.text, "refusal": null },
+        "logprobs": null,
+        "finish_reason": finish_reason(answer),
+    });
+    let mut completion = envelope(answer, "chat.completion", &[choice]);
+    completion["usage"] = usage(answer);
+    completion
+}
+
+pub(super) fn stream(answer: &Answer<'_>, include_usage: bool) -> Vec<String> {
+    let chunk = |choices: &[Value], usage: Value| {
+        let mut chunk = envelope(answer, "chat.completion.chunk", choices);
+        if include_usage {
+            chunk["usage"] = usage;
+        }
+        data_event(&chunk)
+    };
+    let delta = |delta: Value, finish_reason: Option<&str>| {
+        let choice =
+            json!({ "index": 0, "delta": delta, "logprobs": null, "finish_reason": finish_reason });
+        chunk(&[choice], Value::Null)
+    };
+
+    let mut chunks = vec![delta(json!({ "role": "assistant", "content": "" }), None)];
+    chunks.extend(
+        answer
+            .pieces()
+            .iter()
+            .map(|piece| delta(json!({ "content": piece }), None)),
+    );
+    chunks.push(delta(json!({}), Some(finish_reason(answer))));
+    if include_usage {
+        chunks.push(chunk(&[], usage(answer)));
+    }
+    chunks.push("data: [DONE]\n\n".to_owned());
+    chunks
+}
+
+fn envelope(answer: &Answer<'_>, object: &str, choices: &[Value]) -> Value {
+    json!({
+        "id": format!("chatcmpl-{}", answer.serial),
+        "object": object,
+        "created": answer.created,
+        "model": answer.call.model,
+        "choices": choices,
+    })
+}
+
+fn finish_reason(answer: &Answer<'_>) -> &'static str {
+    if answer.call.truncated {
+        "length"
+    } else {
+        "stop"
+    }
+}
+
+fn usage(answer: &Answer<'_>) -> Value {
+    let usage = answer.call.usage;
+    json!({
+        "prompt_tokens": usage.input,
+        "completion_tokens": usage.output,
+        "total_tokens": usage.total(),
+        "prompt_tokens_details": { "cached_tokens": usage.cached },
+        "completion_tokens_details": { "reasoning_tokens": 0 },
+    })
+}

@@ -1,0 +1,128 @@
+//! A workload as it is written down.
+
+use std::{num::NonZeroU32, time::Duration};
+
+use serde::Deserialize;
+
+use crate::Share;
+
+/// All the calls of one run.
+#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Workload {
+    /// Decides every arrival and size.
+    #[serde(default)]
+    pub seed: u64,
+    /// How long calls run before measuring begins.
+    #[serde(default, with = "crate::written_duration")]
+    pub warm_up: Duration,
+    /// How long they are measured after that.
+    #[serde(with = "crate::written_duration")]
+    pub duration: Duration,
+    /// How far callers' estimates are off: 0.11 is 11% high, -0.2 is 20% low.
+    #[serde(default)]
+    pub estimate_bias: f64,
+    /// The callers.
+    pub sources: Vec<Source>,
+}
+
+impl Workload {
+    /// When the run ends, counted from its start.
+    pub fn end(&self) -> Duration {
+        self.warm_up.saturating_add(self.duration)
+    }
+
+    pub(super) fn faster(mut self, factor: NonZeroU32) -> Self {
+        let factor = factor.get();
+        self.warm_up /= factor;
+        self.duration /= factor;
+        for source in &mut self.sources {
+            if let Load::Poisson(poisson) = &mut source.load {
+                poisson.per /= factor;
+                if let Some(spike) = &mut poisson.spike {
+                    spike.lasts /= factor;
+                    spike.every /= factor;
+                    spike.phase /= factor;
+                }
+            }
+        }
+        self
+    }
+}
+
+/// One kind of caller.
+#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    /// What reports call it.
+    pub name: String,
+    /// The lane that it asks a gate for.
+    pub lane: String,
+    /// The model that it calls.
+    pub model: String,
+    /// When it calls.
+    pub load: Load,
+    /// The kinds of call that it mixes.
+    pub sizes: Vec<Size>,
+}
+
+/// When a source calls.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum Load {
+    /// Open loop: calls come at random, however slowly they are served.
+    Poisson(Poisson),
+    /// Closed loop: this many workers always have another job.
+    Workers(u16),
+}
+
+/// Random arrivals.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Poisson {
+    /// The mean number of calls in `per`, outside spikes.
+    pub calls: u32,
+    /// The time that the rates refer to.
+    #[serde(with = "crate::written_duration")]
+    pub per: Duration,
+    /// A recurring period at another rate.
+    pub spike: Option<Spike>,
+}
+
+/// A recurring period at another rate.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Spike {
+    /// Replaces [`Poisson::calls`] while the spike lasts.
+    pub calls: u32,
+    /// How long each spike lasts.
+    #[serde(with = "crate::written_duration")]
+    pub lasts: Duration,
+    /// From the start of one spike to the start of the next.
+    #[serde(with = "crate::written_duration")]
+    pub every: Duration,
+    /// When a spike starts. The cycle runs both ways, so a run may begin inside the one before.
+    #[serde(default, with = "crate::written_duration")]
+    pub phase: Duration,
+}
+
+/// One kind of call, whose total tokens are log-normal.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct Size {
+    /// How often it is chosen, against the source's other sizes.
+    #[serde(default = "one")]
+    pub weight: u32,
+    /// The median of input and output together.
+    pub median_tokens: u32,
+    /// The standard deviation of the logarithm; 0 makes every call the median.
+    #[serde(default)]
+    pub sigma: f64,
+    /// The part of the total that is output.
+    #[serde(default)]
+    pub output_share: Share,
+}
+
+fn one() -> u32 {
+    1
+}
