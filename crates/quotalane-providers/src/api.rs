@@ -20,8 +20,11 @@ impl Api {
     pub fn token_rule(self, host: Option<&str>, model: &str) -> TokenRule {
         let standard = TokenRule::default();
         match self {
+            Self::OpenAi if is_under(host, "generativelanguage.googleapis.com") => {
+                Self::Gemini.token_rule(host, model)
+            }
             Self::OpenAi => TokenRule {
-                counts_cached: host != Some("api.groq.com"),
+                counts_cached: !is_under(host, "groq.com"),
                 ..standard
             },
             Self::Azure => TokenRule {
@@ -40,4 +43,21 @@ impl Api {
             },
         }
     }
+
+    /// Whether `stream_options.include_usage` may be added to a request for this host.
+    pub fn accepts_stream_usage(self, host: Option<&str>) -> bool {
+        // Mistral answers 422 to fields that it doesn't know, and reports usage unasked.
+        matches!(self, Self::OpenAi | Self::Azure) && !is_under(host, "mistral.ai")
+    }
+}
+
+/// Whether `host` is `domain` or one of its subdomains.
+pub(crate) fn is_under(host: Option<&str>, domain: &str) -> bool {
+    let host = host.unwrap_or_default().trim_end_matches('.');
+    host.len()
+        .checked_sub(domain.len())
+        .and_then(|at| host.split_at_checked(at))
+        .is_some_and(|(head, tail)| {
+            tail.eq_ignore_ascii_case(domain) && (head.is_empty() || head.ends_with('.'))
+        })
 }

@@ -1,5 +1,44 @@
 //! What each provider's API means for a quota. No I/O; time is an argument.
+//!
+//! An [`Endpoint`] is recognised from a request's path. It estimates the request, classifies an
+//! error, and reads the usage in a reply as the reply goes by.
+//!
+//! ```
+//! use bytes::Bytes;
+//! use quotalane_core::{Tokens, Usage};
+//! use quotalane_providers::Endpoint;
+//!
+//! let endpoint = Endpoint::recognise("/v1/messages").ok_or("uses no quota")?;
+//! let request = endpoint.inspect(
+//!     br#"{"model":"claude-opus-5","max_tokens":64,"messages":[{"role":"user","content":"Hi"}]}"#,
+//! )?;
+//! assert_eq!(request.max_output_tokens, Some(Tokens(64)));
+//!
+//! let mut reader = endpoint.reader(Some("application/json"), false, jiff::Timestamp::UNIX_EPOCH);
+//! reader.feed(Bytes::from(r#"{"usage":{"input_tokens":8,"output_tokens":12}}"#));
+//! assert_eq!(reader.usage(), Some(Usage::new(8, 12)));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+// Every byte that this crate reads comes from outside.
+#![deny(clippy::indexing_slicing, clippy::string_slice)]
+
+mod anthropic;
 mod api;
+mod endpoint;
+mod failure;
+mod gemini;
+mod json;
+mod media;
+mod model;
+mod openai;
+mod reply;
+mod request;
+mod route;
+mod text;
 
 pub use api::Api;
+pub use endpoint::Endpoint;
+pub use reply::ReplyReader;
+pub use request::{BadRequest, Inspection, Rewrite};
+pub use text::warm_up;

@@ -1,0 +1,33 @@
+//! Anthropic's errors.
+
+use quotalane_core::Failure;
+
+use crate::failure::Refusal;
+
+const OUT_OF_CREDIT: [&str; 3] = [
+    "enforced_spend_limit_reached",
+    "contract_spend_limit_reached",
+    "billing_error",
+];
+const QUOTA_PHRASES: [(&str, &str); 3] = [
+    ("input tokens per minute", "input_tokens_per_minute"),
+    ("output tokens per minute", "output_tokens_per_minute"),
+    ("requests per minute", "requests_per_minute"),
+];
+
+pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
+    let report = refusal.report;
+    if let Some(code) = report.code_among(&OUT_OF_CREDIT) {
+        return Some(Failure::permanent().quota_metric(code));
+    }
+    if report.has_code("overloaded_error") {
+        return Some(Failure::overloaded());
+    }
+    if !report.has_code("rate_limit_error") {
+        return None;
+    }
+    let quota = report
+        .code_among(&["ramp_limit_exceeded"])
+        .or_else(|| report.named_by(&QUOTA_PHRASES))?;
+    Some(Failure::rate_limited().quota_metric(quota))
+}

@@ -1,0 +1,113 @@
+//! The way in: one recognised endpoint, and all that can be asked of it.
+
+use http::HeaderMap;
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+use quotalane_core::{Failure, Tokens};
+
+use crate::api::is_under;
+use crate::route::{Dialect, Operation, Route};
+use crate::{Api, BadRequest, Inspection, ReplyReader, Rewrite, failure, request};
+
+const AZURE_DOMAINS: [&str; 7] = [
+    "openai.azure.com",
+    "cognitiveservices.azure.com",
+    "services.ai.azure.com",
+    "api.cognitive.microsoft.com",
+    "azure-api.net",
+    "openai.azure.us",
+    "openai.azure.cn",
+];
+
+/// A provider's endpoint that uses quota.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    operation: Operation,
+    path_model: Option<String>,
+    is_azure: bool,
+}
+
+impl Endpoint {
+    /// The endpoint that a POST to `path` reaches, or `None` if that uses no model's quota.
+    ///
+    /// Any prefix and any query are allowed.
+    pub fn recognise(path: &str) -> Option<Self> {
+        let route = Route::parse(path)?;
+        let model = route.model.and_then(|range| path.get(range));
+        Some(Self {
+            operation: route.operation,
+            path_model: model.map(|model| percent_decode_str(model).decode_utf8_lossy().into()),
+            is_azure: route.is_azure,
+        })
+    }
+
+    /// The API behind this endpoint. `host`, without a port, settles paths that several share.
+    pub fn api(&self, host: Option<&str>) -> Api {
+        let is_azure = || AZURE_DOMAINS.iter().any(|domain| is_under(host, domain));
+        match self.operation.dialect() {
+            Dialect::OpenAi if self.is_azure || is_azure() => Api::Azure,
+            Dialect::OpenAi => Api::OpenAi,
+            Dialect::Anthropic => Api::Anthropic,
+            Dialect::Gemini => Api::Gemini,
+        }
+    }
+
+    /// Finds a request's model and estimates its size.
+    ///
+    /// Unknown fields and odd shapes are not errors: judging them is left to the provider.
+    pub fn inspect(&self, body: &[u8]) -> Result<Inspection, BadRequest> {
+        request::inspect(self.operation, self.path_model.as_deref(), body)
+    }
+
+    /// The body with `stream_options.include_usage` set, and every other byte as it was.
+    ///
+    /// `None` unless the request [lacks it](Inspection::lacks_stream_usage).
+    pub fn with_stream_usage(&self, body: &[u8]) -> Option<Vec<u8>> {
+        request::with_stream_usage(self.operation, body)
+    }
+
+    /// The changes that send a request to `model` instead. Every other byte stays as it was.
+    pub fn with_model(&self, path: &str, body: &[u8], model: &str) -> Rewrite {
+        request::with_model(self.operation, path, body, model)
+    }
+
+    /// What a reply with an error status means. The body may be empty, cut short or not JSON.
+    pub fn classify(
+        &self,
+        status: u16,
+        headers: &HeaderMap,
+        body: &[u8],
+        now: Timestamp,
+    ) -> Failure {
+        self.classify_sized(Tokens(0), status, headers, body, now)
+    }
+
+    /// Like [`classify`](Self::classify), for a request whose input is about `input` tokens.
+    ///
+    /// Gemini refuses a prompt that exceeds a whole quota with an ordinary 429. Only the prompt's
+    /// size shows that waiting is pointless.
+    pub fn classify_sized(
+        &self,
+        input: Tokens,
+        status: u16,
+        headers: &HeaderMap,
+        body: &[u8],
+        now: Timestamp,
+    ) -> Failure {
+        failure::classify(self.operation.dialect(), input, status, headers, body, now)
+    }
+
+    /// A reader for the decompressed body of a successful reply.
+    ///
+    /// Set `hide_usage_chunk` after [`with_stream_usage`](Self::with_stream_usage), so that the
+    /// client gets no chunk that it didn't ask for.
+    pub fn reader(
+        &self,
+        content_type: Option<&str>,
+        hide_usage_chunk: bool,
+        now: Timestamp,
+    ) -> ReplyReader {
+        let hide = hide_usage_chunk && self.operation.has_optional_stream_usage();
+        ReplyReader::new(self.operation.dialect(), content_type, hide, now)
+    }
+}

@@ -1,0 +1,183 @@
+//! What an error's body says, in any provider's shape.
+
+use std::fmt;
+
+use crate::json::{Listener, Token, unescape};
+
+const MAX_CODES: usize = 8;
+const MAX_VIOLATIONS: usize = 16;
+const MAX_NAME_BYTES: usize = 96;
+
+/// A quota that Google says was exceeded.
+#[derive(Debug, Default)]
+pub(crate) struct Violation {
+    id: Option<String>,
+    metric: Option<String>,
+    pub(crate) limit: Option<u64>,
+}
+
+impl Violation {
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.id.as_deref().or(self.metric.as_deref())
+    }
+
+    pub(crate) fn mentions(&self, word: &str) -> bool {
+        self.id.as_ref().is_some_and(|id| id.contains(word))
+    }
+}
+
+/// The fields of an error that bear on retrying.
+#[derive(Default)]
+pub(crate) struct Report {
+    /// Types, codes and statuses alike, since providers disagree on which is which.
+    codes: Vec<String>,
+    /// In lower case. It may quote a prompt or a key, so it never leaves this type's owner.
+    message: String,
+    retry_delay: String,
+    violations: Vec<Violation>,
+}
+
+impl Report {
+    /// Takes the value at `path` within an error object.
+    pub(crate) fn record(&mut self, path: &[u8], token: Token<'_>) {
+        if let Some(field) = path.strip_prefix(b".details[].violations[]") {
+            return self.record_violation(field, token);
+        }
+        match (path, token) {
+            (b"" | b".message", Token::Text(raw)) => {
+                self.message = unescape(raw).to_ascii_lowercase();
+            }
+            (b".details[].retryDelay", Token::Text(raw)) => {
+                self.retry_delay = unescape(raw).into();
+            }
+            (
+                b".type"
+                | b".code"
+                | b".status"
+                | b".details.error_code"
+                | b".metadata.reason"
+                | b".metadata.error_type",
+                Token::Text(raw) | Token::Literal(raw),
+            ) if self.codes.len() < MAX_CODES => self.codes.extend(identifier(raw)),
+            _ => {}
+        }
+    }
+
+    fn record_violation(&mut self, field: &[u8], token: Token<'_>) {
+        if field.is_empty() {
+            // Past the limit, each one takes the place of the one before.
+            self.violations.truncate(MAX_VIOLATIONS - 1);
+            self.violations.push(Violation::default());
+        }
+        let Some(violation) = self.violations.last_mut() else {
+            return;
+        };
+        match (field, token) {
+            (b".quotaId", Token::Text(raw)) => violation.id = identifier(raw),
+            (b".quotaMetric", Token::Text(raw)) => violation.metric = identifier(raw),
+            (b".quotaValue", _) => violation.limit = token.count(),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn has_code(&self, code: &str) -> bool {
+        self.codes.iter().any(|own| own == code)
+    }
+
+    pub(crate) fn code_among(&self, codes: &[&'static str]) -> Option<&'static str> {
+        codes.iter().copied().find(|code| self.has_code(code))
+    }
+
+    /// Whether the message has this lower-case phrase.
+    pub(crate) fn says(&self, phrase: &str) -> bool {
+        self.message.contains(phrase)
+    }
+
+    /// The name that goes with the first of these phrases that the message has.
+    pub(crate) fn named_by(&self, phrases: &[(&str, &'static str)]) -> Option<&'static str> {
+        let (_, name) = phrases.iter().find(|(phrase, _)| self.says(phrase))?;
+        Some(name)
+    }
+
+    /// What follows each occurrence of a phrase in the message.
+    pub(super) fn after(&self, phrase: &str) -> impl Iterator<Item = &str> {
+        self.message.split(phrase).skip(1)
+    }
+
+    /// The whole numbers that directly follow a phrase in the message.
+    pub(crate) fn numbers_after(&self, phrase: &str) -> impl Iterator<Item = u64> {
+        self.after(phrase).filter_map(|rest| {
+            let word = rest.split_whitespace().next()?;
+            word.trim_end_matches([',', '.']).parse().ok()
+        })
+    }
+
+    pub(super) fn retry_delay(&self) -> &str {
+        &self.retry_delay
+    }
+
+    pub(crate) fn violations(&self) -> &[Violation] {
+        &self.violations
+    }
+
+    /// The status that this error would have had, had the reply not begun as a success.
+    pub(super) fn implied_status(&self) -> u16 {
+        let status = |code: &str| match code {
+            "rate_limit_exceeded"
+            | "rate_limit_error"
+            | "rate_limited"
+            | "too_many_requests"
+            | "RESOURCE_EXHAUSTED" => Some(429),
+            "UNAVAILABLE" => Some(503),
+            _ => code.parse().ok().filter(|code| (400..600).contains(code)),
+        };
+        let blames_request = |code: &String| {
+            const MARKS: [&str; 9] = [
+                "invalid",
+                "authentication",
+                "permission",
+                "not_found",
+                "too_large",
+                "context_length",
+                "content_filter",
+                "policy",
+                "image",
+            ];
+            let code = code.to_ascii_lowercase();
+            MARKS.iter().any(|mark| code.contains(mark))
+        };
+        match self.codes.iter().find_map(|code| status(code)) {
+            Some(status) => status,
+            None if self.codes.iter().any(blames_request) => 400,
+            None => 500,
+        }
+    }
+}
+
+/// Reads a whole error body: nested under `error` or flat, bare or in an array.
+impl Listener for Report {
+    fn wants(&self, _: &[u8]) -> bool {
+        true
+    }
+
+    fn value(&mut self, path: &[u8], token: Token<'_>) {
+        self.record(path.strip_prefix(b".error").unwrap_or(path), token);
+    }
+}
+
+impl fmt::Debug for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Report")
+            .field("codes", &self.codes)
+            .field("violations", &self.violations)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The text, if it is short and plain enough to be logged as a name.
+fn identifier(raw: &[u8]) -> Option<String> {
+    let text = unescape(raw);
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-./".contains(&byte);
+    ((1..=MAX_NAME_BYTES).contains(&text.len()) && text.bytes().all(is_plain))
+        .then(|| text.into_owned())
+}

@@ -1,0 +1,5 @@
+//! The Gemini API, and Gemini on Vertex.
+
+pub(crate) mod errors;
+pub(crate) mod request;
+pub(crate) mod tokens;

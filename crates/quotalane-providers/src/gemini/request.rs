@@ -1,0 +1,124 @@
+//! Finds the input in Gemini's requests. Google takes every name in camel case and in snake case.
+
+use quotalane_core::Tokens;
+
+use crate::json::Value;
+use crate::media::Medium;
+use crate::request::Tally;
+
+const PER_TURN: Tokens = Tokens(2);
+
+/// Returns the output cap.
+pub(crate) fn generate<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+    let system = request.get_any(["systemInstruction", "system_instruction"]);
+    for turn in system.items().chain(request.get("contents").items()) {
+        tally.framing(PER_TURN);
+        content(turn, tally);
+    }
+    for tool in request.get("tools").items() {
+        const DECLARATIONS: [&str; 2] = ["functionDeclarations", "function_declarations"];
+        tally.structure(tool.get_any(DECLARATIONS));
+        tally.hidden_if(!tool.has_only(DECLARATIONS));
+    }
+    tally.hidden_if(
+        request
+            .get_any(["cachedContent", "cached_content"])
+            .is_set(),
+    );
+
+    let config = request.get_any(["generationConfig", "generation_config"]);
+    tally.structure(config.get_any([
+        "responseSchema",
+        "response_schema",
+        "responseJsonSchema",
+        "response_json_schema",
+    ]));
+    tally.hidden_if(sets_resolution(config));
+
+    let cap = config.get_any(["maxOutputTokens", "max_output_tokens"]);
+    let candidates = config.get_any(["candidateCount", "candidate_count"]);
+    Some(Tokens(cap.count()?) * candidates.count().unwrap_or(1).max(1))
+}
+
+pub(crate) fn embed<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
+    tally.text(request.get("title"));
+    content(request.get("content"), tally);
+}
+
+/// Returns how many requests the batch holds.
+pub(crate) fn batch_embed<'a>(batch: Value<'a>, tally: &mut Tally<'a>) -> u64 {
+    let mut requests = 0;
+    for request in batch.get("requests").items() {
+        requests += 1;
+        embed(request, tally);
+    }
+    requests
+}
+
+pub(crate) fn predict<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
+    for instance in request.get("instances").items() {
+        tally.text(instance.get("title"));
+        tally.text(instance.get_any(["content", "text", "prompt"]));
+        tally.hidden_if(instance.get_any(["image", "video"]).is_set());
+    }
+}
+
+fn content<'a>(content: Value<'a>, tally: &mut Tally<'a>) {
+    if !content.is_object() {
+        return tally.text(content);
+    }
+    for part in content.get("parts").items() {
+        tally.text(if part.is_object() {
+            part.get("text")
+        } else {
+            part
+        });
+        if !part.has_only(["text"]) {
+            other_part(part, tally);
+        }
+    }
+}
+
+fn other_part<'a>(part: Value<'a>, tally: &mut Tally<'a>) {
+    media(part, tally);
+    tally.structure(part.get_any([
+        "functionCall",
+        "function_call",
+        "executableCode",
+        "executable_code",
+        "codeExecutionResult",
+        "code_execution_result",
+    ]));
+    let result = part.get_any(["functionResponse", "function_response"]);
+    tally.text(result.get("name"));
+    tally.structure(result.get("response"));
+    for attachment in result.get("parts").items() {
+        media(attachment, tally);
+    }
+    // A signature stands for thoughts that the model reads again.
+    let signature = part.get_any(["thoughtSignature", "thought_signature"]);
+    tally.hidden_if(signature.is_set() || sets_resolution(part));
+}
+
+fn media<'a>(part: Value<'a>, tally: &mut Tally<'a>) {
+    let medium = |file: Value<'_>| {
+        let mime_type = file.get_any(["mimeType", "mime_type"]).raw_text();
+        mime_type.map(Medium::from_mime_type)
+    };
+    let inline = part.get_any(["inlineData", "inline_data"]);
+    if inline.is_set() {
+        tally.inline(medium(inline).unwrap_or(Medium::Pdf), inline.get("data"));
+    }
+    let remote = part.get_any(["fileData", "file_data"]);
+    if remote.is_set() {
+        // Links to video sites are what comes without a type.
+        tally.remote(medium(remote).unwrap_or(Medium::Video));
+    }
+}
+
+/// Media is counted at the default resolution, which this overrides.
+fn sets_resolution(holder: Value<'_>) -> bool {
+    holder
+        .get_any(["mediaResolution", "media_resolution"])
+        .is_set()
+}

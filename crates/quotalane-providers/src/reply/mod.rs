@@ -1,0 +1,150 @@
+//! Reads a successful reply as it goes by.
+
+mod filter;
+mod findings;
+mod sse;
+
+use std::fmt;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use quotalane_core::{Failure, Usage};
+
+use self::filter::UsageFilter;
+pub(crate) use self::findings::Counts;
+use self::findings::Findings;
+use self::sse::EventStream;
+use crate::json::Scanner;
+use crate::route::Dialect;
+
+enum Framing {
+    /// Nothing but blanks has arrived, and the content type didn't settle it.
+    Unknown,
+    Json(Scanner),
+    Events(EventStream),
+    /// Compressed, or in some other format.
+    Opaque,
+}
+
+/// Finds the usage and any error in a reply: plain JSON, server-sent events or a streamed array.
+///
+/// Its memory is bounded, and its results don't depend on how the reply is cut into chunks.
+pub struct ReplyReader {
+    framing: Framing,
+    findings: Findings,
+    filter: Option<UsageFilter>,
+}
+
+impl ReplyReader {
+    pub(crate) fn new(
+        dialect: Dialect,
+        content_type: Option<&str>,
+        hide_usage_chunk: bool,
+        now: Timestamp,
+    ) -> Self {
+        let media_type = content_type.and_then(|value| value.split(';').next());
+        let is_events = |name: &str| name.trim().eq_ignore_ascii_case("text/event-stream");
+        Self {
+            framing: if media_type.is_some_and(is_events) {
+                Framing::Events(EventStream::default())
+            } else {
+                Framing::Unknown
+            },
+            findings: Findings::new(dialect, now),
+            filter: hide_usage_chunk.then(UsageFilter::default),
+        }
+    }
+
+    /// Reads the next chunk, and returns the bytes to pass on, which may be none.
+    ///
+    /// That is the chunk itself, unless the usage chunk is to be hidden. Then up to 16 KiB of an
+    /// unfinished event are held back.
+    pub fn feed(&mut self, chunk: Bytes) -> Bytes {
+        if let Framing::Unknown = self.framing {
+            return self.sniff(chunk);
+        }
+        match (&mut self.framing, &mut self.filter) {
+            (Framing::Events(stream), Some(filter)) => {
+                return filter.feed(chunk, stream, &mut self.findings);
+            }
+            (Framing::Events(stream), None) => stream.feed(&chunk, &mut self.findings, |_, _| {}),
+            (Framing::Json(scanner), _) => scanner.feed(&chunk, &mut self.findings),
+            (Framing::Unknown | Framing::Opaque, _) => {}
+        }
+        chunk
+    }
+
+    /// Ends the reply, and returns the bytes that were still held back.
+    pub fn flush(&mut self) -> Bytes {
+        match &mut self.framing {
+            Framing::Events(stream) => {
+                let last = stream.end_event(&mut self.findings);
+                let held = self.filter.as_mut().map(|filter| filter.flush(last));
+                return held.unwrap_or_default();
+            }
+            Framing::Json(scanner) => {
+                scanner.finish(&mut self.findings);
+                self.findings.end_event();
+            }
+            Framing::Unknown | Framing::Opaque => {}
+        }
+        Bytes::new()
+    }
+
+    /// The usage reported so far. It is final once the reply [is complete](Self::is_complete).
+    ///
+    /// Counts that are all zero are a placeholder, and give `None`.
+    pub fn usage(&self) -> Option<Usage> {
+        self.findings.usage()
+    }
+
+    /// Whether the stream's last event, or the end of the JSON document, has been seen.
+    ///
+    /// A stream that an error broke off is not complete, since its usage is not final.
+    pub fn is_complete(&self) -> bool {
+        match &self.framing {
+            Framing::Json(scanner) => scanner.has_closed(),
+            Framing::Events(_) => self.findings.has_ended(),
+            Framing::Unknown | Framing::Opaque => false,
+        }
+    }
+
+    /// The first error in the reply. Its status is 200.
+    pub fn failure(&self) -> Option<&Failure> {
+        self.findings.failure()
+    }
+
+    /// Goes by the first byte that is not blank, because hosts mislabel their streams.
+    fn sniff(&mut self, chunk: Bytes) -> Bytes {
+        let is_content = |&byte: &u8| !byte.is_ascii_whitespace() && !is_byte_order_mark(byte);
+        let Some(start) = chunk.iter().position(is_content) else {
+            return chunk;
+        };
+        self.framing = match chunk.get(start) {
+            Some(b'{' | b'[') => Framing::Json(Scanner::default()),
+            Some(b'a'..=b'z' | b':') => Framing::Events(EventStream::default()),
+            _ => Framing::Opaque,
+        };
+        let passed = self.feed(chunk.slice(start..));
+        match chunk.get(..start) {
+            _ if passed.len() == chunk.len() - start => chunk,
+            Some(blanks @ [_, ..]) => [blanks, &passed].concat().into(),
+            _ => passed,
+        }
+    }
+}
+
+/// Shows nothing of the reply's text.
+impl fmt::Debug for ReplyReader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReplyReader")
+            .field("usage", &self.usage())
+            .field("is_complete", &self.is_complete())
+            .field("failure", &self.failure())
+            .finish_non_exhaustive()
+    }
+}
+
+fn is_byte_order_mark(byte: u8) -> bool {
+    matches!(byte, 0xEF | 0xBB | 0xBF)
+}

@@ -1,0 +1,143 @@
+//! What a request will cost, as far as can be told before it is sent.
+
+mod rewrite;
+mod tally;
+
+use std::borrow::Cow;
+
+use quotalane_core::Tokens;
+
+pub use self::rewrite::Rewrite;
+pub(crate) use self::rewrite::{with_model, with_stream_usage};
+pub(crate) use self::tally::Tally;
+use crate::json::{Document, Value};
+use crate::route::{Dialect, Operation};
+use crate::{anthropic, gemini, openai};
+
+/// Model names end up in logs and metric labels.
+const MAX_MODEL_BYTES: usize = 256;
+
+/// What a request asks of a quota. Its input is `text_tokens` plus `exact_tokens`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// The model, or on Azure the deployment.
+    pub model: String,
+    /// How many requests the provider counts this one as.
+    pub requests: u64,
+    /// The part of the input that was estimated from its characters, and is worth correcting.
+    pub text_tokens: Tokens,
+    /// The part of the input that is not to be corrected: media, token ids and tokenized text.
+    pub exact_tokens: Tokens,
+    /// The cap on the output of all candidates together, if the request sets one.
+    pub max_output_tokens: Option<Tokens>,
+    /// Whether the reply is to be streamed.
+    pub stream: bool,
+    /// Whether the reply is a stream that has to be asked for its usage, and wasn't.
+    pub lacks_stream_usage: bool,
+    /// Whether some input could not be counted, so that reported usage says nothing about
+    /// `text_tokens`: stored conversations, files, server-side tools and the like.
+    pub has_hidden_input: bool,
+}
+
+/// Why a request could not be inspected. It never quotes the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BadRequest {
+    /// The body is empty, cut short, compressed or in another format.
+    #[error("the request body is not valid JSON at byte {offset}; send uncompressed JSON")]
+    NotJson {
+        /// Where reading stopped.
+        offset: usize,
+    },
+    /// The body is JSON, but not an object.
+    #[error("the request body is not a JSON object")]
+    NotAnObject,
+    /// The body is 2 GiB or more.
+    #[error("the request body is 2 GiB or more, which no provider accepts")]
+    TooLarge,
+    /// Neither the path nor the body names a model.
+    #[error("the request names no model; set `model` to a string")]
+    NoModel,
+    /// What stands for the model can't be one.
+    #[error("the model's name is over {MAX_MODEL_BYTES} bytes long or has control characters")]
+    InvalidModel,
+}
+
+pub(crate) fn inspect(
+    operation: Operation,
+    path_model: Option<&str>,
+    body: &[u8],
+) -> Result<Inspection, BadRequest> {
+    if body.len() > Document::MAX_LEN {
+        return Err(BadRequest::TooLarge);
+    }
+    let document = Document::parse(body).map_err(|at| BadRequest::NotJson { offset: at.0 })?;
+    let request = document.root();
+    if !request.is_object() {
+        return Err(BadRequest::NotAnObject);
+    }
+    let model = model(path_model, request)?;
+
+    let mut tally = Tally::new(operation.dialect(), &model);
+    let mut requests = 1;
+    let max_output_tokens = match operation {
+        Operation::Chat => openai::request::chat(request, &mut tally),
+        Operation::Completions => openai::request::completions(request, &mut tally),
+        Operation::Responses => openai::request::responses(request, &mut tally),
+        Operation::Messages => anthropic::request::messages(request, &mut tally),
+        Operation::Generate | Operation::StreamGenerate => {
+            gemini::request::generate(request, &mut tally)
+        }
+        Operation::Embeddings => {
+            openai::request::prompts(request.get("input"), &mut tally);
+            Some(Tokens(0))
+        }
+        Operation::Embed => {
+            gemini::request::embed(request, &mut tally);
+            Some(Tokens(0))
+        }
+        Operation::BatchEmbed => {
+            requests = gemini::request::batch_embed(request, &mut tally).max(1);
+            Some(Tokens(0))
+        }
+        Operation::Predict => {
+            gemini::request::predict(request, &mut tally);
+            Some(Tokens(0))
+        }
+    };
+    let stream = match operation.dialect() {
+        Dialect::Gemini => operation == Operation::StreamGenerate,
+        Dialect::OpenAi | Dialect::Anthropic => request.get("stream").is_true(),
+    };
+
+    let input = tally.total();
+    Ok(Inspection {
+        model: model.into_owned(),
+        requests,
+        text_tokens: input.estimated,
+        exact_tokens: input.exact,
+        max_output_tokens,
+        stream,
+        lacks_stream_usage: lacks_stream_usage(operation, request),
+        has_hidden_input: input.is_partial,
+    })
+}
+
+fn model<'a>(in_path: Option<&'a str>, request: Value<'a>) -> Result<Cow<'a, str>, BadRequest> {
+    let model = in_path
+        .map(Cow::Borrowed)
+        .or_else(|| request.get("model").text())
+        .filter(|model| !model.is_empty())
+        .ok_or(BadRequest::NoModel)?;
+    if model.len() > MAX_MODEL_BYTES || model.contains(char::is_control) {
+        return Err(BadRequest::InvalidModel);
+    }
+    Ok(model)
+}
+
+fn lacks_stream_usage(operation: Operation, request: Value<'_>) -> bool {
+    operation.has_optional_stream_usage()
+        && request.get("stream").is_true()
+        && !request.get("stream_options").get("include_usage").is_true()
+}

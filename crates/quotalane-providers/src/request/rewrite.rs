@@ -1,0 +1,108 @@
+//! Edits a request in place, so that all else reaches the provider byte for byte.
+
+use std::ops::Range;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::lacks_stream_usage;
+use crate::json::{Document, Value, quote};
+use crate::route::{Dialect, Operation, Route};
+
+/// Vertex writes a model's version after an `@`.
+const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~')
+    .remove(b'@');
+
+/// The parts of a request that have to be replaced. `None` keeps that part.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Rewrite {
+    /// The new path, with the old one's query if it had one.
+    pub path: Option<String>,
+    /// The new body.
+    pub body: Option<Vec<u8>>,
+}
+
+type Edit = (Range<usize>, String);
+
+pub(crate) fn with_stream_usage(operation: Operation, body: &[u8]) -> Option<Vec<u8>> {
+    let document = Document::parse(body).ok()?;
+    let request = document.root();
+    if !lacks_stream_usage(operation, request) {
+        return None;
+    }
+    let options = request.get("stream_options");
+    let edit = if options.is_object() {
+        set_member(options, "include_usage", "true")
+    } else {
+        set_member(request, "stream_options", r#"{"include_usage":true}"#)
+    };
+    apply(body, vec![edit?])
+}
+
+pub(crate) fn with_model(operation: Operation, path: &str, body: &[u8], model: &str) -> Rewrite {
+    let in_path = Route::parse(path).and_then(|route| route.model);
+    let path = in_path.and_then(|range| {
+        let (before, after) = (path.get(..range.start)?, path.get(range.end..)?);
+        let model = utf8_percent_encode(model, ESCAPED_IN_PATH);
+        Some(format!("{before}{model}{after}"))
+    });
+
+    let edits = |document: Document<'_>| match operation.dialect() {
+        Dialect::Gemini => resource_name_edits(document.root(), model),
+        // The path decides, and the provider ignores or forbids a model in the body.
+        _ if path.is_some() => Vec::new(),
+        _ => (document.root().all("model"))
+            .filter_map(|old| Some((old.span()?, quote(model))))
+            .collect(),
+    };
+    let edits = Document::parse(body).map(edits).unwrap_or_default();
+    Rewrite {
+        path,
+        body: apply(body, edits),
+    }
+}
+
+/// Gemini wants each `models/{model}` in the body to agree with the path.
+fn resource_name_edits(request: Value<'_>, model: &str) -> Vec<Edit> {
+    let holders = request.get("requests").items().chain([request]);
+    let edit = |old: Value<'_>| {
+        let name = old.text()?;
+        let collection = name.trim_end_matches(|character| character != '/');
+        Some((old.span()?, quote(&format!("{collection}{model}"))))
+    };
+    holders
+        .flat_map(|holder| holder.all("model"))
+        .filter_map(edit)
+        .collect()
+}
+
+fn set_member(object: Value<'_>, name: &str, json: &str) -> Option<Edit> {
+    if let Some(old) = object.get(name).span() {
+        return Some((old, json.to_owned()));
+    }
+    let closing_brace = object.span()?.end - 1;
+    let comma = if object.is_empty() { "" } else { "," };
+    let member = format!(r#"{comma}"{name}":{json}"#);
+    Some((closing_brace..closing_brace, member))
+}
+
+/// `None` if there is nothing to change.
+fn apply(body: &[u8], mut edits: Vec<Edit>) -> Option<Vec<u8>> {
+    if edits.is_empty() {
+        return None;
+    }
+    edits.sort_unstable_by_key(|(range, _)| range.start);
+    let added: usize = edits.iter().map(|(_, json)| json.len()).sum();
+    let mut edited = Vec::with_capacity(body.len() + added);
+    let mut copied = 0;
+    for (range, json) in edits {
+        edited.extend_from_slice(body.get(copied..range.start)?);
+        edited.extend_from_slice(json.as_bytes());
+        copied = range.end;
+    }
+    edited.extend_from_slice(body.get(copied..)?);
+    Some(edited)
+}

@@ -1,0 +1,154 @@
+//! Adds up a request's input.
+
+use quotalane_core::Tokens;
+
+use crate::json::Value;
+use crate::media::{Base64, Media, Medium};
+use crate::model::base_name;
+use crate::route::Dialect;
+use crate::{anthropic, gemini, openai, text};
+
+/// A request's input.
+#[derive(Debug)]
+pub(super) struct Input {
+    pub(super) estimated: Tokens,
+    pub(super) exact: Tokens,
+    pub(super) is_partial: bool,
+}
+
+/// Collects the parts of a request. Text is only borrowed, and counted at the end.
+#[derive(Debug)]
+pub(crate) struct Tally<'a> {
+    model: &'a str,
+    /// Whose rules the model follows. Compatible hosts serve everyone's models.
+    maker: Dialect,
+    /// Text that reaches the model as it is.
+    texts: Vec<&'a [u8]>,
+    /// The tokens that separate messages.
+    framing: Tokens,
+    /// The words of schemas and the like, which providers render in ways of their own.
+    structure_words: Vec<&'a [u8]>,
+    structure_syntax: Tokens,
+    exact: Tokens,
+    is_partial: bool,
+}
+
+impl<'a> Tally<'a> {
+    pub(super) fn new(dialect: Dialect, model: &'a str) -> Self {
+        let model = base_name(model);
+        let maker = match dialect {
+            _ if model.starts_with("claude") => Dialect::Anthropic,
+            _ if model.starts_with("gemini") => Dialect::Gemini,
+            dialect => dialect,
+        };
+        Self {
+            model,
+            maker,
+            texts: Vec::with_capacity(16),
+            framing: Tokens(0),
+            structure_words: Vec::new(),
+            structure_syntax: Tokens(0),
+            exact: Tokens(0),
+            is_partial: false,
+        }
+    }
+
+    /// Adds a string. Anything else is added as [structure](Self::structure).
+    pub(crate) fn text(&mut self, value: Value<'a>) {
+        match value.raw_text() {
+            Some(raw) => self.texts.push(raw),
+            None => self.structure(value),
+        }
+    }
+
+    /// Adds JSON that the model gets to read, at what it would cost without whitespace.
+    pub(crate) fn structure(&mut self, value: Value<'a>) {
+        if !value.is_set() {
+            return;
+        }
+        for inner in value.flattened() {
+            // Brackets merge with the quotes and commas beside them.
+            let syntax = match inner.raw_text() {
+                Some(raw) => {
+                    self.structure_words.push(raw);
+                    1
+                }
+                None if inner.is_object() || inner.is_array() => 3 * inner.numbers(),
+                None => 2,
+            };
+            self.structure_syntax += Tokens(syntax);
+        }
+    }
+
+    pub(crate) fn framing(&mut self, tokens: Tokens) {
+        self.framing += tokens;
+    }
+
+    pub(crate) fn token_ids(&mut self, ids: u64) {
+        self.exact += Tokens(ids);
+    }
+
+    /// Notes that the model will read something that the request doesn't show.
+    pub(crate) fn hidden_if(&mut self, is_hidden: bool) {
+        self.is_partial |= is_hidden;
+    }
+
+    /// Adds a file that is given as base64, or as a `data:` URL.
+    pub(crate) fn inline(&mut self, medium: Medium, data: Value<'a>) {
+        match data.raw_text() {
+            Some(raw) if !raw.starts_with(b"data:") => self.file(medium, &Base64::new(raw)),
+            _ => self.linked(medium, data),
+        }
+    }
+
+    /// Adds a file that is given as a URL of any kind, or not at all.
+    pub(crate) fn linked(&mut self, medium: Medium, url: Value<'a>) {
+        let Some((mime_type, file)) = url.raw_text().and_then(Base64::from_data_url) else {
+            return self.remote(medium);
+        };
+        // Compatible hosts take every kind of file in the places meant for images and PDFs.
+        match (medium, Medium::from_mime_type(mime_type)) {
+            (Medium::Image(_), Medium::Image(_)) => self.file(medium, &file),
+            (_, Medium::Pdf) if !mime_type.ends_with(b"pdf") => self.file(medium, &file),
+            (_, stated) => self.file(stated, &file),
+        }
+    }
+
+    /// Adds a file that the provider has or will fetch.
+    pub(crate) fn remote(&mut self, medium: Medium) {
+        self.is_partial = true;
+        self.charge(Media::guess(medium, None));
+    }
+
+    fn file(&mut self, medium: Medium, file: &Base64<'_>) {
+        let measured = Media::measure(medium, file);
+        // What a page or a film costs depends on what is in it.
+        self.is_partial |= !matches!(measured, Some(Media::Image(..) | Media::Audio(_)));
+        self.charge(measured.unwrap_or_else(|| Media::guess(medium, Some(file.len()))));
+    }
+
+    fn charge(&mut self, media: Media) {
+        self.exact += match self.maker {
+            Dialect::OpenAi => openai::tokens::media(self.model, media),
+            Dialect::Anthropic => anthropic::tokens::media(self.model, media),
+            Dialect::Gemini => gemini::tokens::media(self.model, media),
+        };
+    }
+
+    pub(super) fn total(self) -> Input {
+        let mut estimated = text::estimate(&self.structure_words) + self.structure_syntax;
+        let mut exact = self.exact;
+        match text::count_exactly(self.model, &self.texts) {
+            Some(tokens) => exact += tokens + self.framing,
+            None => estimated += text::estimate(&self.texts) + self.framing,
+        }
+        if self.maker == Dialect::Anthropic {
+            estimated = anthropic::tokens::text(self.model, estimated);
+        }
+        Input {
+            estimated,
+            exact,
+            is_partial: self.is_partial,
+        }
+    }
+}
