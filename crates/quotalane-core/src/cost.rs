@@ -1,7 +1,7 @@
 //! What a call costs against each kind of limit.
 
 use std::fmt;
-use std::ops::{Index, IndexMut};
+use std::ops::Index;
 
 use serde::{Deserialize, Serialize};
 
@@ -40,15 +40,38 @@ impl fmt::Display for Resource {
     }
 }
 
-/// An amount of each [`Resource`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Cost([u64; 4]);
+/// What a call is charged, on each kind of limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Cost {
+    /// Against request limits.
+    pub requests: u64,
+    /// Against plain token limits.
+    pub tokens: u64,
+    /// Against input token limits.
+    pub input_tokens: u64,
+    /// Against output token limits.
+    pub output_tokens: u64,
+}
 
 impl Cost {
     /// Combines two costs, resource by resource.
-    #[must_use]
-    pub fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
-        Self(std::array::from_fn(|i| combine(self.0[i], other.0[i])))
+    pub(crate) fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
+        Self {
+            requests: combine(self.requests, other.requests),
+            tokens: combine(self.tokens, other.tokens),
+            input_tokens: combine(self.input_tokens, other.input_tokens),
+            output_tokens: combine(self.output_tokens, other.output_tokens),
+        }
+    }
+
+    pub(crate) fn from_fn(amount: impl Fn(Resource) -> u64) -> Self {
+        Self {
+            requests: amount(Resource::Requests),
+            tokens: amount(Resource::Tokens),
+            input_tokens: amount(Resource::InputTokens),
+            output_tokens: amount(Resource::OutputTokens),
+        }
     }
 }
 
@@ -56,13 +79,12 @@ impl Index<Resource> for Cost {
     type Output = u64;
 
     fn index(&self, resource: Resource) -> &u64 {
-        &self.0[resource as usize]
-    }
-}
-
-impl IndexMut<Resource> for Cost {
-    fn index_mut(&mut self, resource: Resource) -> &mut u64 {
-        &mut self.0[resource as usize]
+        match resource {
+            Resource::Requests => &self.requests,
+            Resource::Tokens => &self.tokens,
+            Resource::InputTokens => &self.input_tokens,
+            Resource::OutputTokens => &self.output_tokens,
+        }
     }
 }
 
@@ -112,12 +134,17 @@ impl TokenRule {
             TokensCounted::Input => input,
             TokensCounted::Total | TokensCounted::Reserved => input + output,
         };
-        Cost([requests, tokens.0, input.0, output.0])
+        Cost {
+            requests,
+            tokens: tokens.0,
+            input_tokens: input.0,
+            output_tokens: output.0,
+        }
     }
 
     /// The final charge for a call that reserved `reserved` and reported `usage`.
     pub fn settle(self, reserved: Cost, usage: Usage) -> Cost {
-        let used = self.cost(reserved[Resource::Requests], usage);
+        let used = self.cost(reserved.requests, usage);
         match self.counted {
             TokensCounted::Reserved => used.zip(reserved, u64::max),
             TokensCounted::Input | TokensCounted::Total => used,
@@ -140,7 +167,15 @@ mod tests {
     #[test]
     fn cached_input_is_charged_by_the_rule() {
         let usage = Usage::new(10_000, 500).cached(8_000);
-        let cost = |counted, cached| rule(counted, cached).cost(1, usage).0;
+        let cost = |counted, cached| {
+            let cost = rule(counted, cached).cost(1, usage);
+            [
+                cost.requests,
+                cost.tokens,
+                cost.input_tokens,
+                cost.output_tokens,
+            ]
+        };
 
         assert_eq!(cost(TokensCounted::Total, true), [1, 10_500, 10_000, 500]);
         assert_eq!(cost(TokensCounted::Total, false), [1, 2_500, 2_000, 500]);

@@ -1,0 +1,57 @@
+//! Adaptive concurrency: additive increase, multiplicative decrease.
+
+/// A concurrency limit that grows by one per success and shrinks by a quarter per 429.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Aimd {
+    limit: u32,
+    ceiling: u32,
+}
+
+impl Aimd {
+    /// Starts at `start`, and never passes `ceiling`.
+    pub fn new(start: u32, ceiling: u32) -> Self {
+        Self {
+            limit: start,
+            ceiling,
+        }
+    }
+
+    /// The limit now.
+    pub fn limit(self) -> u32 {
+        self.limit
+    }
+
+    /// The provider served a call.
+    pub fn on_success(&mut self) {
+        self.limit = self.limit.saturating_add(1).min(self.ceiling);
+    }
+
+    /// The provider answered 429.
+    pub fn on_rate_limit(&mut self) {
+        self.limit = (self.limit - self.limit.div_ceil(4)).max(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after_each<const N: usize>(mut aimd: Aimd, event: fn(&mut Aimd)) -> [u32; N] {
+        std::array::from_fn(|_| {
+            event(&mut aimd);
+            aimd.limit()
+        })
+    }
+
+    #[test]
+    fn it_grows_by_one_up_to_the_ceiling() {
+        assert_eq!(after_each(Aimd::new(2, 4), Aimd::on_success), [3, 4, 4]);
+    }
+
+    #[test]
+    fn it_shrinks_by_a_quarter_down_to_one() {
+        let limits = after_each(Aimd::new(16, 30), Aimd::on_rate_limit);
+
+        assert_eq!(limits, [12, 9, 6, 4, 3, 2, 1, 1]);
+    }
+}

@@ -1,0 +1,85 @@
+//! Holds a model's calls after a 429, then lets them out one by one.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use smol_str::SmolStr;
+
+use crate::{Backoff, Blocked, FailureKind, Moment, Reason, RetryPolicy};
+
+/// The first call goes within this part of the backoff's spread; the rest is for those behind it.
+const FIRST_RELEASE: f64 = 0.8;
+
+#[derive(Debug)]
+pub(crate) struct Cooldown {
+    rng: Rng,
+    /// When the first call may go. It only ever moves later.
+    opens: Moment,
+    /// When the last waiter may go.
+    fully_open: Moment,
+    next_waiter: Moment,
+    /// Cooldowns in a row without a success between them.
+    streak: u32,
+    quota_metric: Option<SmolStr>,
+}
+
+impl Cooldown {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            rng: Rng::with_seed(seed),
+            opens: Moment::default(),
+            fully_open: Moment::default(),
+            next_waiter: Moment::default(),
+            streak: 0,
+            quota_metric: None,
+        }
+    }
+
+    /// Takes in a 429 for a call that was granted at `granted`. Returns the new end, if it moved.
+    pub(crate) fn on_rate_limit(
+        &mut self,
+        now: Moment,
+        granted: Moment,
+        policy: &RetryPolicy,
+        (hint, quota_metric, attempt): (Option<Duration>, Option<SmolStr>, u32),
+    ) -> Option<Moment> {
+        // Calls that were in flight together report one and the same shortage.
+        if granted >= self.opens {
+            self.streak = self.streak.saturating_add(1);
+        }
+        let failures = self.streak.max(attempt);
+        let backoff = Backoff::after(policy, FailureKind::RateLimited, hint, failures);
+        let earliest = now + backoff.earliest;
+        if earliest <= self.opens {
+            return None;
+        }
+        self.opens = earliest + backoff.spread.mul_f64(FIRST_RELEASE * self.rng.f64());
+        self.fully_open = earliest + backoff.spread;
+        self.next_waiter = self.opens;
+        self.quota_metric = quota_metric;
+        Some(self.opens)
+    }
+
+    pub(crate) fn on_success(&mut self, granted: Moment) {
+        if granted >= self.opens {
+            self.streak = 0;
+        }
+    }
+
+    /// Spaces the `waiting` calls that are left at random over the rest of the release.
+    pub(crate) fn on_grant(&mut self, now: Moment, waiting: usize) {
+        if now < self.fully_open && waiting > 0 {
+            let left = self.fully_open.since(now);
+            let gap = left.mul_f64(2.0 * self.rng.f64() / (waiting + 1) as f64);
+            // Counting from the last turn, not from now, keeps a late timer from adding up.
+            self.next_waiter = (self.next_waiter + gap).min(self.fully_open);
+        }
+    }
+
+    pub(crate) fn blocks(&self, now: Moment) -> Option<Blocked> {
+        (now < self.next_waiter).then(|| Blocked {
+            quota_metric: self.quota_metric.clone(),
+            ..Blocked::until(Reason::CoolingDown, self.next_waiter)
+        })
+    }
+}

@@ -1,0 +1,221 @@
+//! What a caller asks of the scheduler, and what it can be told.
+
+use std::fmt;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use crate::{Cost, Moment, Resource};
+
+/// A lane's position in [`ModelPolicy::lanes`](crate::ModelPolicy::lanes).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LaneId(pub usize);
+
+/// A call's place in line: lower goes first. A retry brings its old ticket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(pub u64);
+
+/// One attempt's request for admission.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// Unique among the calls that are waiting.
+    pub ticket: Ticket,
+    /// Where the call waits.
+    pub lane: LaneId,
+    /// What to reserve.
+    pub cost: Cost,
+    /// How long the call will wait.
+    pub patience: Patience,
+    /// Calls with the same key share a concurrency gate of their own.
+    pub concurrency_key: Option<SmolStr>,
+    /// The call goes only while fewer than this many are in flight at its gate.
+    pub max_concurrency: Option<u32>,
+    /// The call goes only if the model's last minute, with it, holds at most this many tokens.
+    pub tpm: Option<u64>,
+    /// The call was admitted before, so a full queue does not turn it away.
+    pub is_retry: bool,
+    /// The call is charged, but never waits.
+    pub bypass: bool,
+}
+
+impl Request {
+    /// A first attempt that waits its turn.
+    pub fn new(ticket: Ticket, lane: LaneId, cost: Cost) -> Self {
+        Self {
+            ticket,
+            lane,
+            cost,
+            patience: Patience::ENDLESS,
+            concurrency_key: None,
+            max_concurrency: None,
+            tpm: None,
+            is_retry: false,
+            bypass: false,
+        }
+    }
+}
+
+/// How long a call will wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Patience {
+    /// When it gives up, whatever it waits for.
+    pub deadline: Moment,
+    /// How long it will wait for a concurrency permit.
+    pub for_permit: Duration,
+    /// How long it will wait for quota or for a cooldown to end.
+    pub for_quota: Duration,
+}
+
+impl Patience {
+    /// For as long as it takes.
+    pub const ENDLESS: Self = Self {
+        deadline: Moment::NEVER,
+        for_permit: Duration::MAX,
+        for_quota: Duration::MAX,
+    };
+}
+
+/// What keeps a call from going now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// A limit is spent, or what is left of it belongs to other lanes or to earlier calls.
+    OverLimit,
+    /// The lane has used all that its `cap` allows.
+    LaneCap,
+    /// The lane is being spread over the window, which keeps room for higher lanes.
+    Paced,
+    /// The provider answered 429, and the model's calls are held for a while.
+    CoolingDown,
+    /// All concurrency permits that the call could use are taken.
+    NoPermits,
+    /// The lane's `max_queue` calls are waiting already.
+    QueueFull,
+    /// The provider answered this very call with a rate limit.
+    ProviderRefused,
+}
+
+impl Reason {
+    /// The name used in events and metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::OverLimit => "over_limit",
+            Self::LaneCap => "lane_cap",
+            Self::Paced => "paced",
+            Self::CoolingDown => "cooling_down",
+            Self::NoPermits => "no_permits",
+            Self::QueueFull => "queue_full",
+            Self::ProviderRefused => "provider_refused",
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::OverLimit => "its quota is spent",
+            Self::LaneCap => "the lane has reached its cap",
+            Self::Paced => "the lane is paced",
+            Self::CoolingDown => "it is cooling down after a 429",
+            Self::NoPermits => "no concurrency permit is free",
+            Self::QueueFull => "the lane's queue is full",
+            Self::ProviderRefused => "the provider refused the call",
+        })
+    }
+}
+
+/// A limit as it was configured: so much of a resource per window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rate {
+    /// What is counted.
+    pub resource: Resource,
+    /// How much is allowed.
+    pub amount: u64,
+    /// The window.
+    pub per: Duration,
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let per = SignedDuration::try_from(self.per).unwrap_or(SignedDuration::MAX);
+        write!(f, "{} {} per {per:#}", self.amount, self.resource)
+    }
+}
+
+/// Why a call cannot go now, and when it might.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Blocked {
+    /// What is in the way.
+    pub reason: Reason,
+    /// The limit concerned, if it is one of ours.
+    pub limit: Option<Rate>,
+    /// The provider's name for the quota, during a cooldown.
+    pub quota_metric: Option<SmolStr>,
+    /// When to try again.
+    pub retry_at: Moment,
+}
+
+impl Blocked {
+    /// Nobody can know when a call in flight will end.
+    const GUESS: Duration = Duration::from_secs(1);
+
+    pub(crate) fn until(reason: Reason, retry_at: Moment) -> Self {
+        Self {
+            reason,
+            limit: None,
+            quota_metric: None,
+            retry_at,
+        }
+    }
+
+    pub(crate) fn indefinitely(reason: Reason, now: Moment) -> Self {
+        Self::until(reason, now + Self::GUESS)
+    }
+}
+
+/// Why a call was not admitted. Nothing was charged.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// It could go later than it is willing to wait.
+    Later(Blocked),
+    /// It can never go.
+    TooLarge {
+        /// The limit that it exceeds.
+        limit: Rate,
+        /// What it needs.
+        needed: u64,
+        /// The most that its lane can take at once.
+        largest: u64,
+    },
+    /// The model's actors keep failing.
+    Unavailable {
+        /// When they are started again.
+        until: Moment,
+    },
+    /// The runtime is shutting down.
+    Closed,
+}
+
+/// How an admitted call ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The caller left before it learned of the grant, so nothing was sent.
+    Unsent,
+    /// The provider served the call.
+    Succeeded,
+    /// The provider answered with a rate limit.
+    RateLimited {
+        /// The provider's hint.
+        retry_after: Option<Duration>,
+        /// The provider's name for the quota.
+        quota_metric: Option<SmolStr>,
+        /// Which of the call's attempts this was, from 1.
+        attempt: u32,
+    },
+    /// It failed in another way, or was dropped.
+    Ended,
+}

@@ -1,0 +1,196 @@
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use quotalane_core::{
+    Admission, Answer, Blocked, Concurrency, Cost, LaneId, LanePolicy, Limit, MeterKind,
+    ModelPolicy, Moment, Outcome, PermitId, Refusal, Request, Resource, Scheduler, Share, Ticket,
+    TokenRule, Usage,
+};
+
+pub(crate) const SECOND: Duration = Duration::from_secs(1);
+pub(crate) const MINUTE: Duration = Duration::from_secs(60);
+pub(crate) const CHAT: LaneId = LaneId(0);
+pub(crate) const BULK: LaneId = LaneId(1);
+
+pub(crate) fn per_minute(resource: Resource, amount: u64) -> Limit {
+    Limit {
+        resource,
+        amount,
+        per: MINUTE,
+        meter: MeterKind::Sliding,
+    }
+}
+
+/// Chat with a reserve of 30% above paced bulk, and no margin, so that the figures are round.
+pub(crate) fn policy(limits: impl Into<Vec<Limit>>) -> ModelPolicy {
+    let chat = LanePolicy {
+        reserve: Share::percent(30),
+        ..LanePolicy::default()
+    };
+    let bulk = LanePolicy {
+        priority: 2,
+        paced: true,
+        ..LanePolicy::default()
+    };
+    ModelPolicy {
+        limits: limits.into(),
+        safety_margin: Share::ZERO,
+        transit_allowance: Some(Duration::ZERO),
+        lanes: vec![chat, bulk],
+        ..ModelPolicy::default()
+    }
+}
+
+pub(crate) fn concurrency(max: u32) -> Option<Concurrency> {
+    Some(Concurrency {
+        max: NonZeroU32::new(max)?,
+        adaptive_ceiling: None,
+    })
+}
+
+pub(crate) fn cost(tokens: u64) -> Cost {
+    TokenRule::default().cost(1, Usage::new(tokens, 0))
+}
+
+pub(crate) struct Driver {
+    pub(crate) scheduler: Scheduler<Ticket>,
+    pub(crate) now: Moment,
+    pub(crate) answers: BTreeMap<Ticket, (Moment, Answer)>,
+    /// Tickets in the order in which they were granted.
+    pub(crate) granted: Vec<Ticket>,
+    lanes: usize,
+    tickets: u64,
+}
+
+impl Driver {
+    pub(crate) fn new(policy: ModelPolicy) -> Self {
+        Self {
+            lanes: policy.lanes.len(),
+            scheduler: Scheduler::new(policy, 7),
+            now: Moment::default(),
+            answers: BTreeMap::new(),
+            granted: Vec::new(),
+            tickets: 0,
+        }
+    }
+
+    pub(crate) fn request(&mut self, lane: LaneId, tokens: u64) -> Request {
+        self.tickets += 1;
+        Request::new(Ticket(self.tickets), lane, cost(tokens))
+    }
+
+    pub(crate) fn send(&mut self, request: Request) -> Ticket {
+        let ticket = request.ticket;
+        self.answers.remove(&ticket);
+        let admission = self.scheduler.admit(self.now, request, || ticket);
+        self.collect();
+        match admission {
+            Admission::Granted(permit) => self.record(ticket, Ok(permit)),
+            Admission::Refused(refusal) => self.record(ticket, Err(refusal)),
+            Admission::Queued(_) => {}
+        }
+        self.pass(Duration::ZERO);
+        ticket
+    }
+
+    /// A call that waits its turn.
+    pub(crate) fn call(&mut self, lane: LaneId, tokens: u64) -> Ticket {
+        self.call_with(lane, tokens, |_| {})
+    }
+
+    pub(crate) fn call_with(
+        &mut self,
+        lane: LaneId,
+        tokens: u64,
+        change: impl FnOnce(&mut Request),
+    ) -> Ticket {
+        let mut request = self.request(lane, tokens);
+        change(&mut request);
+        self.send(request)
+    }
+
+    pub(crate) fn call_within(&mut self, lane: LaneId, tokens: u64, wait: Duration) -> Ticket {
+        let deadline = self.now + wait;
+        self.call_with(lane, tokens, |request| request.patience.deadline = deadline)
+    }
+
+    pub(crate) fn flood(&mut self, lane: LaneId, tokens: u64, calls: usize) -> Vec<Ticket> {
+        (0..calls).map(|_| self.call(lane, tokens)).collect()
+    }
+
+    pub(crate) fn settle(&mut self, ticket: Ticket, outcome: Outcome, tokens: Option<u64>) {
+        let permit = self.permit(ticket).unwrap();
+        (self.scheduler).settle(self.now, permit, outcome, tokens.map(cost));
+        self.pass(Duration::ZERO);
+    }
+
+    pub(crate) fn finish(&mut self, ticket: Ticket) {
+        self.settle(ticket, Outcome::Succeeded, None);
+    }
+
+    /// Lets time pass, waking the scheduler only when it asked to be woken.
+    pub(crate) fn pass(&mut self, time: Duration) {
+        let end = self.now + time;
+        for _ in 0..1_000_000 {
+            self.collect();
+            let lanes = (0..self.lanes).map(LaneId);
+            let expiries = lanes.clone().map(|lane| self.scheduler.next_expiry(lane));
+            let wake = expiries.fold(self.scheduler.next_wake(), Moment::min);
+            if wake > end {
+                self.now = end;
+                return;
+            }
+            self.now = self.now.max(wake);
+            self.scheduler.advance(self.now);
+            lanes.for_each(|lane| self.scheduler.expire(self.now, lane));
+        }
+        panic!("the scheduler keeps asking to be woken");
+    }
+
+    pub(crate) fn permit(&self, ticket: Ticket) -> Option<PermitId> {
+        self.answers.get(&ticket)?.1.clone().ok()
+    }
+
+    pub(crate) fn is_granted(&self, ticket: Ticket) -> bool {
+        self.permit(ticket).is_some()
+    }
+
+    pub(crate) fn count_granted(&self, tickets: &[Ticket]) -> usize {
+        tickets.iter().filter(|t| self.is_granted(**t)).count()
+    }
+
+    pub(crate) fn answered_at(&self, ticket: Ticket) -> Duration {
+        self.answers[&ticket].0.since(Moment::default())
+    }
+
+    pub(crate) fn refusal(&self, ticket: Ticket) -> Refusal {
+        self.answers[&ticket].1.clone().unwrap_err()
+    }
+
+    pub(crate) fn blocked(&self, ticket: Ticket) -> Blocked {
+        match self.refusal(ticket) {
+            Refusal::Later(blocked) => blocked,
+            other => panic!("expected a refusal for now, not {other:?}"),
+        }
+    }
+
+    pub(crate) fn used(&mut self) -> Vec<u64> {
+        let limits = self.scheduler.snapshot(self.now).limits;
+        limits.iter().map(|limit| limit.used).collect()
+    }
+
+    fn collect(&mut self) {
+        while let Some((ticket, answer)) = self.scheduler.poll_answer() {
+            self.record(ticket, answer);
+        }
+    }
+
+    fn record(&mut self, ticket: Ticket, answer: Answer) {
+        if answer.is_ok() {
+            self.granted.push(ticket);
+        }
+        let earlier = self.answers.insert(ticket, (self.now, answer));
+        assert!(earlier.is_none(), "{ticket:?} was answered twice");
+    }
+}
