@@ -37,7 +37,7 @@ const PAIR_COSTS: [[u8; 8]; 8] = [
     // Lower Upper Digit Space Break Sign Letter Glyph
     [  10,   95,  110,    0,   90,   85,    0,   20], // Lower
     [  12,   35,  110,    0,   90,   85,    0,   20], // Upper
-    [ 100,  100,   28,    0,   90,  100,   50,   20], // Digit
+    [ 100,  100,   22,    0,   90,  100,   50,   20], // Digit
     [  66,   85,  185,    4,   20,   85,   50,   25], // Space
     [  66,   85,   90,   70,    5,   85,   50,   20], // Break
     [  45,   60,   90,    0,   10,   25,   50,   20], // Sign
@@ -48,16 +48,16 @@ const PAIR_COSTS: [[u8; 8]; 8] = [
 /// The kind of a character outside ASCII, and what it costs wherever it stands.
 fn script(character: char) -> (Kind, u8) {
     match u32::from(character) {
-        0x00C0..0x0370 | 0x1E00..0x1F00 => (Kind::Letter, 55), // accented Latin
+        0x00C0..0x0370 | 0x1E00..0x1F00 => (Kind::Letter, 68), // accented Latin
         0x0400..0x0530 => (Kind::Letter, 20),                  // Cyrillic
         0x0370..0x0400 | 0x0530..0x0600 => (Kind::Letter, 33), // Greek, Armenian, Hebrew
-        0x0600..0x0700 => (Kind::Letter, 27),                  // Arabic
+        0x0600..0x0700 => (Kind::Letter, 26),                  // Arabic
         0x0900..0x0980 => (Kind::Letter, 25),                  // Devanagari
         0x0980..0x0E00 | 0x10A0..0x1100 => (Kind::Letter, 35), // other Indic scripts, Georgian
         0xAC00..0xD7B0 => (Kind::Letter, 62),                  // Hangul
         0x0E00..0x0E80 => (Kind::Glyph, 39),                   // Thai
         0x1000..0x10A0 | 0x1780..0x1800 => (Kind::Glyph, 58),  // Burmese, Khmer
-        0x3040..0x3100 => (Kind::Glyph, 62),                   // kana
+        0x3040..0x3100 => (Kind::Glyph, 67),                   // kana
         0x4E00..0xA000 => (Kind::Glyph, 78),                   // Han
         0x2500..0x2580 => (Kind::Glyph, 30),                   // box drawing, which comes in runs
         ..0x00C0 | 0x2000..0x2070 | 0x3000..0x3040 | 0xFE00..0xFFF0 => (Kind::Glyph, 80), // punctuation

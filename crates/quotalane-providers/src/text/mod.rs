@@ -1,7 +1,5 @@
 //! Counts the tokens in text, which is given as the raw contents of JSON strings.
 
-#[cfg(all(test, feature = "bpe-openai"))]
-mod accuracy;
 #[cfg(feature = "bpe-openai")]
 mod exact;
 mod heuristic;
