@@ -144,11 +144,15 @@ impl TokenRule {
 
     /// The final charge for a call that reserved `reserved` and reported `usage`.
     pub fn settle(self, reserved: Cost, usage: Usage) -> Cost {
-        let used = self.cost(reserved.requests, usage);
         match self.counted {
-            TokensCounted::Reserved => used.zip(reserved, u64::max),
-            TokensCounted::Input | TokensCounted::Total => used,
+            TokensCounted::Reserved => self.top_up(reserved, usage),
+            TokensCounted::Input | TokensCounted::Total => self.cost(reserved.requests, usage),
         }
+    }
+
+    /// The reservation, raised wherever `usage` exceeds it.
+    pub fn top_up(self, reserved: Cost, usage: Usage) -> Cost {
+        self.cost(reserved.requests, usage).zip(reserved, u64::max)
     }
 }
 

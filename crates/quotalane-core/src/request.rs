@@ -55,6 +55,11 @@ impl Request {
             bypass: false,
         }
     }
+
+    /// Whether the call would rather stand in line than be refused.
+    pub fn can_wait(&self) -> bool {
+        !self.bypass && self.patience.deadline > Moment::default()
+    }
 }
 
 /// How long a call will wait.
@@ -96,6 +101,8 @@ pub enum Reason {
     QueueFull,
     /// The provider answered this very call with a rate limit.
     ProviderRefused,
+    /// The call's time ran out while one of the model's actors was being restarted.
+    Restarting,
 }
 
 impl Reason {
@@ -109,6 +116,7 @@ impl Reason {
             Self::NoPermits => "no_permits",
             Self::QueueFull => "queue_full",
             Self::ProviderRefused => "provider_refused",
+            Self::Restarting => "restarting",
         }
     }
 }
@@ -123,6 +131,7 @@ impl fmt::Display for Reason {
             Self::NoPermits => "no concurrency permit is free",
             Self::QueueFull => "the lane's queue is full",
             Self::ProviderRefused => "the provider refused the call",
+            Self::Restarting => "its actors are restarting",
         })
     }
 }
@@ -163,7 +172,8 @@ impl Blocked {
     /// Nobody can know when a call in flight will end.
     const GUESS: Duration = Duration::from_secs(1);
 
-    pub(crate) fn until(reason: Reason, retry_at: Moment) -> Self {
+    /// Blocked for `reason`, with no limit or metric to name.
+    pub fn until(reason: Reason, retry_at: Moment) -> Self {
         Self {
             reason,
             limit: None,

@@ -9,7 +9,7 @@ const RESTART_LIMIT: u32 = 10;
 /// An actor that has lived this long starts with a clean record.
 const HOLDS_AFTER: Duration = Duration::from_secs(1);
 const FIRST_BACKOFF: Duration = Duration::from_millis(1);
-/// A waiter's answer can be late by this much while its dispatcher is down.
+/// Short, because the model grants nothing while its limiter is down.
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
 const FIRST_OUTAGE: Duration = Duration::from_secs(1);
 const MAX_OUTAGE: Duration = Duration::from_secs(60);

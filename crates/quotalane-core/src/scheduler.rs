@@ -207,6 +207,11 @@ impl<W> Scheduler<W> {
         self.in_flight.is_empty() && self.waiting() == 0
     }
 
+    /// Whether it is shutting down and has no calls left.
+    pub fn is_drained(&self) -> bool {
+        self.closed && self.is_idle()
+    }
+
     fn waiting(&self) -> usize {
         self.lanes.iter().map(|lane| lane.queue.len()).sum()
     }

@@ -59,6 +59,12 @@ impl Endpoint {
         request::inspect(self.operation, self.path_model.as_deref(), body)
     }
 
+    /// Whether the request marks a part of its prompt for Anthropic's cache.
+    pub fn asks_for_caching(&self, body: &[u8]) -> bool {
+        matches!(self.operation.dialect(), Dialect::Anthropic)
+            && memchr::memmem::find(body, br#""cache_control""#).is_some()
+    }
+
     /// The body with `stream_options.include_usage` set, and every other byte as it was.
     ///
     /// `None` unless the request [lacks it](Inspection::lacks_stream_usage).
@@ -72,21 +78,10 @@ impl Endpoint {
     }
 
     /// What a reply with an error status means. The body may be empty, cut short or not JSON.
-    pub fn classify(
-        &self,
-        status: u16,
-        headers: &HeaderMap,
-        body: &[u8],
-        now: Timestamp,
-    ) -> Failure {
-        self.classify_sized(Tokens(0), status, headers, body, now)
-    }
-
-    /// Like [`classify`](Self::classify), for a request whose input is about `input` tokens.
     ///
-    /// Gemini refuses a prompt that exceeds a whole quota with an ordinary 429. Only the prompt's
-    /// size shows that waiting is pointless.
-    pub fn classify_sized(
+    /// Gemini refuses a prompt that exceeds a whole quota with an ordinary 429. Only the size
+    /// of its `input` shows that waiting is pointless.
+    pub fn classify(
         &self,
         input: Tokens,
         status: u16,

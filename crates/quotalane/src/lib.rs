@@ -1,5 +1,66 @@
-//! Shares LLM provider quotas between chat and batch work.
+//! Shares LLM provider quotas. Quotalane decides when each call may go, so that the provider never
+//! has to answer 429, people never wait behind batch work, and the quota gets used.
+//!
+//! ```
+//! use quotalane::{Call, Config, Runtime, Usage};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let config: Config = r#"
+//!     [models."gpt-4o"]
+//!     rpm = 1000
+//!     tpm = 1_000_000
+//! "#.parse()?;
+//! let runtime = Runtime::start(config).await?;
+//! let gate = runtime.gate();
+//!
+//! let call = Call::new("gpt-4o").lane("bulk").input_tokens(1_200).max_output_tokens(256);
+//! let permit = gate.acquire(call).await?;
+//! // Call the provider here, then report what it counted.
+//! permit.complete(Usage::new(1_050, 180));
+//!
+//! runtime.shutdown().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! - [`Config`] states each model's limits, and the lanes that share them.
+//! - [`Gate`] admits a [`Call`] and gives a [`Permit`]. [`Gate::run`] adds retries.
+//! - The `http` module does all of that inside a reqwest client or a tower stack.
+//! - [`Runtime::events`] tells what happens. The same goes to `tracing` and `metrics`.
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `http` | yes | the reqwest middleware and the tower layer |
+//! | `prometheus` | no | a recorder for `/metrics` |
+//! | `bpe-openai` | no | exact token counts for OpenAI's models |
 
+mod active_call;
+mod actors;
+mod call;
+mod clock;
 mod config;
+mod context;
+mod error;
+mod gate;
+#[cfg(feature = "http")]
+pub mod http;
+mod model;
+mod permit;
+mod refusal;
+mod registry;
+mod runtime;
+mod status;
+mod telemetry;
 
+pub use call::Call;
 pub use config::{Config, ConfigError};
+pub use error::Error;
+pub use gate::Gate;
+pub use permit::{Attempt, Permit};
+pub use quotalane_core::{Cost, Failure, FailureKind, Rate, Reason, Resource, Usage};
+pub use runtime::{Runtime, RuntimeBuilder};
+pub use status::{LaneStatus, LimitStatus, State, Status};
+pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};
+#[cfg(feature = "prometheus")]
+pub use telemetry::{Prometheus, RecorderInstalled};

@@ -144,7 +144,13 @@ fn a_daily_gemini_quota_lasts_until_pacific_midnight() {
         ("2026-11-01T07:00:00Z", 25),
     ] {
         let now = now.parse().unwrap();
-        let failure = endpoint(GEMINI).classify(429, &HeaderMap::new(), body.as_bytes(), now);
+        let failure = endpoint(GEMINI).classify(
+            quotalane_core::Tokens(0),
+            429,
+            &HeaderMap::new(),
+            body.as_bytes(),
+            now,
+        );
         assert_eq!(failure.retry_after, Some(Duration::from_hours(hours)));
     }
 }
@@ -176,7 +182,7 @@ fn a_prompt_larger_than_geminis_whole_quota_is_not_retried() {
     let (body, headers) = (google("", &quotas, Some("12s")), HeaderMap::new());
     for (input, kind) in [(250_000, RateLimited), (250_001, Permanent)] {
         let failure =
-            endpoint(GEMINI).classify_sized(Tokens(input), 429, &headers, body.as_bytes(), now());
+            endpoint(GEMINI).classify(Tokens(input), 429, &headers, body.as_bytes(), now());
         assert_eq!(failure.kind, kind);
     }
 }

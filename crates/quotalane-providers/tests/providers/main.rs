@@ -55,7 +55,13 @@ fn classify(path: &str, status: u16, headers: &[(&str, &str)], body: &str) -> Fa
         .iter()
         .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
         .collect();
-    endpoint(path).classify(status, &headers, body.as_bytes(), now())
+    endpoint(path).classify(
+        quotalane_core::Tokens(0),
+        status,
+        &headers,
+        body.as_bytes(),
+        now(),
+    )
 }
 
 /// All that a reader yields for one reply.

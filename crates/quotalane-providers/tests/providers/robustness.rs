@@ -44,7 +44,13 @@ fn a_damaged_reply_reads_the_same_however_it_is_cut() {
         read(path, rng.choice([SSE, None]).unwrap(), rng.bool(), &body);
 
         let now = rng.choice([Timestamp::MIN, now(), Timestamp::MAX]).unwrap();
-        let failure = endpoint(path).classify(429, &HeaderMap::new(), &body, now);
+        let failure = endpoint(path).classify(
+            quotalane_core::Tokens(0),
+            429,
+            &HeaderMap::new(),
+            &body,
+            now,
+        );
         assert!(failure.retry_after.unwrap_or_default().as_secs() <= 25 * 3_600);
     }
 }

@@ -1,0 +1,291 @@
+//! One call from `request.start` to `request.stop`, across all of its attempts.
+
+use std::time::Duration;
+
+use quotalane_core::{
+    Answer, Blocked, Calibration, Cost, Estimate, Failure, FailureKind, Moment, Patience, PermitId,
+    Reason, Refusal, Request, TokenRule, Verdict,
+};
+use smol_str::SmolStr;
+
+use crate::model::Progress;
+use crate::refusal::{rate_limited, to_error, to_event};
+use crate::registry::{ModelLease, Registry};
+use crate::telemetry::{CallOutcome, Caller, EventKind};
+use crate::{Call, Error, Permit};
+
+pub(crate) struct ActiveCall {
+    pub(crate) model: ModelLease,
+    pub(crate) caller: Caller,
+    pub(crate) estimate: Estimate,
+    pub(crate) rule: TokenRule,
+    /// What each attempt reserves.
+    pub(crate) cost: Cost,
+    /// The input that was expected, to compare with what is reported.
+    pub(crate) expected_input: u64,
+    /// Attempts that were admitted so far.
+    pub(crate) attempts: u32,
+    /// How the call ends if nothing more happens to it.
+    pub(crate) outcome: CallOutcome,
+    waited: Duration,
+    terms: Terms,
+}
+
+/// The call's own options, with the config's defaults filled in.
+struct Terms {
+    max_wait: Duration,
+    max_permit_wait: Duration,
+    max_quota_wait: Duration,
+    max_attempts: u32,
+    max_concurrency: Option<u32>,
+    tpm: Option<u64>,
+    concurrency_key: Option<SmolStr>,
+    bypass: bool,
+}
+
+impl ActiveCall {
+    pub(crate) fn begin(registry: &Registry, call: Call) -> Result<Box<Self>, Error> {
+        let model = registry.resolve(call.0.model.as_deref().unwrap_or_default())?;
+        let rule = model.config.token_rule(&model.name, None);
+        Self::begin_with(model, rule, call)
+    }
+
+    pub(crate) fn begin_with(
+        model: ModelLease,
+        rule: TokenRule,
+        Call(options): Call,
+    ) -> Result<Box<Self>, Error> {
+        let (context, policy) = (&model.context, &model.config.policy);
+        let lane = context.lane(options.lane.as_deref())?;
+        let estimate = options.estimate;
+        let calibration = if estimate.is_calibrated(rule) {
+            *model.calibration.lock()
+        } else {
+            Calibration::default()
+        };
+        let mut largest = model.desk(lane).largest_call;
+        largest.tokens = largest.tokens.min(options.tpm.unwrap_or(u64::MAX));
+        let max_wait = options.max_wait.or(policy.lanes[lane.0].max_wait);
+        let call = Box::new(Self {
+            caller: Caller {
+                ticket: context.next_ticket(),
+                lane,
+                tags: options.tags,
+                started: context.clock.now(),
+            },
+            estimate,
+            rule,
+            cost: estimate.reserve(
+                rule,
+                &calibration,
+                model.config.estimate_multiplier,
+                largest,
+            ),
+            expected_input: estimate.input(&calibration).0,
+            attempts: 0,
+            outcome: CallOutcome::Cancelled,
+            waited: Duration::ZERO,
+            terms: Terms {
+                max_wait: max_wait.unwrap_or(Duration::MAX),
+                max_permit_wait: options.max_permit_wait.unwrap_or(Duration::MAX),
+                max_quota_wait: options.max_quota_wait.unwrap_or(Duration::MAX),
+                max_attempts: options.max_attempts.unwrap_or(policy.retry.max_attempts),
+                max_concurrency: options.max_concurrency,
+                tpm: options.tpm,
+                concurrency_key: options.concurrency_key,
+                bypass: options.bypass,
+            },
+            model,
+        });
+        call.emit(call.caller.started, EventKind::RequestStart);
+        Ok(call)
+    }
+
+    pub(crate) fn now(&self) -> Moment {
+        self.model.context.clock.now()
+    }
+
+    pub(crate) fn emit(&self, now: Moment, kind: EventKind) {
+        let subject = self.caller.subject(&self.model);
+        self.model.context.emit(now, subject, kind);
+    }
+
+    /// Waits until the next attempt may go.
+    pub(crate) async fn admit(mut self: Box<Self>) -> Result<Permit, Error> {
+        let asked = if self.attempts == 0 {
+            self.caller.started
+        } else {
+            self.now()
+        };
+        let mut queued = false;
+        let answer = self.wait_for_answer(asked, &mut queued).await;
+        let now = self.now();
+        let waited = if queued {
+            now.since(asked)
+        } else {
+            Duration::ZERO
+        };
+        self.waited += waited;
+        match answer {
+            Ok(id) => {
+                self.attempts += 1;
+                self.outcome = CallOutcome::Dropped;
+                Ok(Permit::new(self, id, now, waited))
+            }
+            Err(refusal) => {
+                if let (Refusal::Later(blocked), false) = (&refusal, queued) {
+                    self.report_cooldown(now, blocked);
+                }
+                self.outcome = CallOutcome::Rejected;
+                self.emit(now, to_event(&refusal));
+                Err(to_error(&self.model, refusal))
+            }
+        }
+    }
+
+    /// Waits out the backoff for `failure` and admits the next attempt, if there is to be one.
+    pub(crate) async fn retry(mut self: Box<Self>, failure: Failure) -> Result<Permit, Error> {
+        let now = self.now();
+        let attempts = (self.attempts, self.terms.max_attempts);
+        let verdict = (self.model.retries.lock()).judge(now, &failure, attempts, self.patience());
+        let delay = match verdict {
+            Verdict::RetryAfter(delay) => delay,
+            Verdict::GiveUp(delay) => return Err(self.give_up(now, failure, Some(delay))),
+            Verdict::Never => return Err(self.give_up(now, failure, None)),
+        };
+        self.outcome = CallOutcome::Cancelled;
+        // After a 429 the cooldown holds this call with all others, and in the queue it keeps
+        // its place before those that have not started.
+        let is_gated = self.model.context.enabled && !self.terms.bypass;
+        if !(is_gated && failure.kind == FailureKind::RateLimited) {
+            let event = EventKind::Wait {
+                reason: None,
+                until: (now + delay).into(),
+            };
+            self.emit(now, event);
+            self.waited += delay;
+            tokio::time::sleep(delay).await;
+        }
+        self.admit().await
+    }
+
+    fn patience(&self) -> Duration {
+        self.terms.max_wait.saturating_sub(self.waited)
+    }
+
+    /// Sets `queued` if the call has to wait. A permit has no id if nothing was booked for it.
+    async fn wait_for_answer(
+        &self,
+        asked: Moment,
+        queued: &mut bool,
+    ) -> Result<Option<PermitId>, Refusal> {
+        if !self.model.context.enabled {
+            return Ok(None);
+        }
+        let answer = tokio::select! {
+            biased;
+            answer = self.apply(asked, queued) => answer,
+            () = self.model.unattended_after(asked + self.patience(), self.caller.lane) => {
+                Err(Refusal::Later(Blocked::until(Reason::Restarting, self.now())))
+            }
+        };
+        match answer {
+            Err(Refusal::Unavailable { .. } | Refusal::Later(_)) if self.terms.bypass => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
+    async fn apply(&self, asked: Moment, queued: &mut bool) -> Answer {
+        loop {
+            let room = self.model.room_to_apply(self.caller.lane).await;
+            let mut pending = self.model.apply(self.request(asked), room);
+            loop {
+                match pending.progress().await {
+                    Progress::Queued(blocked) => {
+                        *queued = true;
+                        self.report_wait(&blocked);
+                    }
+                    Progress::Answered(answer) => return answer,
+                    Progress::Lost => break,
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn request(&self, asked: Moment) -> Request {
+        let terms = &self.terms;
+        let patience = self.patience();
+        Request {
+            patience: Patience {
+                // No patience is told apart from a deadline that merely passed on the way.
+                deadline: if patience.is_zero() {
+                    Moment::default()
+                } else {
+                    asked + patience
+                },
+                for_permit: terms.max_permit_wait,
+                for_quota: terms.max_quota_wait,
+            },
+            concurrency_key: terms.concurrency_key.clone(),
+            max_concurrency: terms.max_concurrency,
+            tpm: terms.tpm,
+            is_retry: self.attempts > 0,
+            bypass: terms.bypass,
+            ..Request::new(self.caller.ticket, self.caller.lane, self.cost)
+        }
+    }
+
+    fn report_wait(&self, blocked: &Blocked) {
+        let now = self.now();
+        self.report_cooldown(now, blocked);
+        let event = EventKind::Wait {
+            reason: Some(blocked.reason),
+            until: blocked.retry_at.into(),
+        };
+        self.emit(now, event);
+    }
+
+    fn report_cooldown(&self, now: Moment, blocked: &Blocked) {
+        if blocked.reason == Reason::CoolingDown {
+            let until = blocked.retry_at.into();
+            self.emit(now, EventKind::RetryWindowHit { until });
+        }
+    }
+
+    fn give_up(&self, now: Moment, failure: Failure, delay: Option<Duration>) -> Error {
+        let model = self.model.name.to_string();
+        match delay {
+            Some(delay) if failure.kind == FailureKind::RateLimited => {
+                let blocked = Blocked {
+                    reason: Reason::ProviderRefused,
+                    limit: None,
+                    quota_metric: failure.quota_metric.as_deref().map(SmolStr::new),
+                    retry_at: now + delay,
+                };
+                rate_limited(&self.model, now, &blocked, Some(failure))
+            }
+            Some(delay) => Error::TransientFailure {
+                model,
+                attempts: self.attempts,
+                retry_at: self.model.context.clock.instant(now + delay),
+                failure: Box::new(failure),
+            },
+            None => Error::PermanentFailure {
+                model,
+                failure: Box::new(failure),
+            },
+        }
+    }
+}
+
+impl Drop for ActiveCall {
+    fn drop(&mut self) {
+        let event = EventKind::RequestStop {
+            outcome: self.outcome,
+            attempts: self.attempts,
+            waited: self.waited,
+        };
+        self.emit(self.now(), event);
+    }
+}

@@ -1,0 +1,173 @@
+//! An actor's address that outlives the actor.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::RwLock;
+use ractor::{ActorRef, ActorStatus, MessagingErr};
+
+/// A message for one of our actors.
+pub(crate) trait Letter: Send + Sync + 'static {
+    /// Whether to keep it while its actor is past the restart limit. Callers bound their number.
+    fn outlasts_outage(&self) -> bool {
+        false
+    }
+}
+
+/// For an actor that is only ever woken.
+impl Letter for std::convert::Infallible {}
+
+/// What travels through a ractor mailbox.
+pub(crate) enum Mail<M: Letter> {
+    Message(Envelope<M>),
+    /// Look at the time. Every actor does so when it starts, so this needs no second delivery.
+    Wake,
+}
+
+/// Returns its message to the address if it is dropped unopened, as with a dead actor's mailbox.
+pub(crate) struct Envelope<M: Letter> {
+    message: Option<Numbered<M>>,
+    address: Address<M>,
+}
+
+struct Numbered<M>(u64, M);
+
+impl<M: Letter> Envelope<M> {
+    pub(super) fn open(mut self) -> Option<M> {
+        self.message.take().map(|Numbered(_, message)| message)
+    }
+}
+
+impl<M: Letter> Drop for Envelope<M> {
+    fn drop(&mut self) {
+        if let Some(message) = self.message.take() {
+            self.address.redeliver(message);
+        }
+    }
+}
+
+/// Reaches whichever actor holds a post now, and keeps mail in order while nobody does.
+pub(crate) struct Address<M: Letter>(Arc<Post<M>>);
+
+struct Post<M: Letter> {
+    route: RwLock<Route<M>>,
+    sent: AtomicU64,
+}
+
+struct Route<M: Letter> {
+    state: State<M>,
+    held: Vec<Numbered<M>>,
+}
+
+enum State<M: Letter> {
+    Open(ActorRef<Mail<M>>),
+    Vacant,
+    Outage,
+    Closed,
+}
+
+impl<M: Letter> Address<M> {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(Post {
+            route: RwLock::new(Route {
+                state: State::Vacant,
+                held: Vec::new(),
+            }),
+            sent: AtomicU64::new(0),
+        }))
+    }
+
+    pub(crate) fn send(&self, message: M) {
+        let message = Numbered(self.0.sent.fetch_add(1, Ordering::Relaxed), message);
+        let undelivered = self.cast(&self.0.route.read().state, message);
+        if let Some(message) = undelivered {
+            self.redeliver(message);
+        }
+    }
+
+    pub(crate) fn wake(&self) {
+        if let State::Open(actor) = &self.0.route.read().state {
+            // If the actor is dead, its successor wakes by itself.
+            let _ = actor.cast(Mail::Wake);
+        }
+    }
+
+    pub(crate) fn is_staffed(&self) -> bool {
+        let route = self.0.route.read();
+        matches!(&route.state, State::Open(actor) if actor.get_status() < ActorStatus::Draining)
+    }
+
+    /// Hands the post to `actor`, with the mail that was kept for it.
+    pub(super) fn open(&self, actor: ActorRef<Mail<M>>) {
+        self.change(State::Open(actor));
+        self.wake();
+    }
+
+    pub(super) fn vacate(&self) {
+        self.change(State::Vacant);
+    }
+
+    /// Drops the mail whose senders should not wait for a distant restart.
+    pub(super) fn begin_outage(&self) {
+        self.change(State::Outage);
+    }
+
+    pub(super) fn close(&self) {
+        self.change(State::Closed);
+    }
+
+    fn change(&self, state: State<M>) {
+        let mut route = self.0.route.write();
+        if matches!(route.state, State::Closed) {
+            return;
+        }
+        let previous = std::mem::replace(&mut route.state, state);
+        let mut held = std::mem::take(&mut route.held);
+        held.sort_unstable_by_key(|Numbered(number, _)| *number);
+        for message in held {
+            self.place(&mut route, message);
+        }
+        drop(route);
+        // The last reference to a dead actor can still hold envelopes, which need the lock.
+        drop(previous);
+    }
+
+    fn redeliver(&self, message: Numbered<M>) {
+        self.place(&mut self.0.route.write(), message);
+    }
+
+    fn place(&self, route: &mut Route<M>, message: Numbered<M>) {
+        let Some(message) = self.cast(&route.state, message) else {
+            return;
+        };
+        let keep = match route.state {
+            State::Open(_) | State::Vacant => true,
+            State::Outage => message.1.outlasts_outage(),
+            State::Closed => false,
+        };
+        if keep {
+            route.held.push(message);
+        }
+    }
+
+    /// Gives the message back if no actor took it.
+    fn cast(&self, state: &State<M>, message: Numbered<M>) -> Option<Numbered<M>> {
+        let State::Open(actor) = state else {
+            return Some(message);
+        };
+        let envelope = Envelope {
+            message: Some(message),
+            address: self.clone(),
+        };
+        match actor.cast(Mail::Message(envelope)) {
+            Err(MessagingErr::SendErr(Mail::Message(mut envelope))) => envelope.message.take(),
+            _ => None,
+        }
+    }
+}
+
+impl<M: Letter> Clone for Address<M> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}

@@ -1,0 +1,57 @@
+//! An actor's one timer.
+
+use quotalane_core::Moment;
+use tokio::task::AbortHandle;
+
+use super::{Address, Letter};
+use crate::clock::Clock;
+
+pub(super) struct Alarm<M: Letter> {
+    clock: Clock,
+    address: Address<M>,
+    timer: Option<(Moment, AbortHandle)>,
+}
+
+impl<M: Letter> Alarm<M> {
+    pub(super) fn new(clock: Clock, address: Address<M>) -> Self {
+        Self {
+            clock,
+            address,
+            timer: None,
+        }
+    }
+
+    /// Makes sure that the actor wakes no later than `at`.
+    pub(super) fn set(&mut self, at: Moment) {
+        if at == Moment::NEVER {
+            return self.clear();
+        }
+        let now = self.clock.now();
+        if at <= now {
+            return self.address.wake();
+        }
+        // One early wake costs less than a new timer for every message.
+        if (self.timer.as_ref()).is_some_and(|(rings, _)| now < *rings && *rings <= at) {
+            return;
+        }
+        self.clear();
+        let (clock, address) = (self.clock, self.address.clone());
+        let task = tokio::spawn(async move {
+            clock.sleep_until(at).await;
+            address.wake();
+        });
+        self.timer = Some((at, task.abort_handle()));
+    }
+
+    fn clear(&mut self) {
+        if let Some((_, task)) = self.timer.take() {
+            task.abort();
+        }
+    }
+}
+
+impl<M: Letter> Drop for Alarm<M> {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

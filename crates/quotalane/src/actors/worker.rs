@@ -1,0 +1,96 @@
+//! The ractor shell that all actors but the supervisors share.
+
+use std::sync::Arc;
+
+use quotalane_core::Moment;
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+
+use super::address::Mail;
+use super::alarm::Alarm;
+use super::child::{Child, Role, Started};
+use super::{Address, Letter};
+use crate::clock::Clock;
+
+/// An actor's behaviour and all that it must remember. It outlives each actor that runs it.
+pub(super) trait Worker: Send + Sync + 'static {
+    type Message: Letter;
+
+    fn address(&self) -> &Address<Self::Message>;
+
+    /// Handles a message, or a wake-up if there is none, and says when to wake next.
+    fn handle(&self, message: Option<Self::Message>) -> Moment;
+
+    /// The actor is past the restart limit, and will not be back before `until`.
+    fn on_outage(&self, _until: Moment) {}
+}
+
+struct Shell<W> {
+    worker: Arc<W>,
+    #[cfg(test)]
+    fuse: super::tests::Fuse,
+}
+
+impl<W: Worker> Actor for Shell<W> {
+    type Msg = Mail<W::Message>;
+    type State = Alarm<W::Message>;
+    type Arguments = Clock;
+
+    async fn pre_start(
+        &self,
+        _myself: ActorRef<Self::Msg>,
+        clock: Clock,
+    ) -> Result<Self::State, ActorProcessingErr> {
+        Ok(Alarm::new(clock, self.worker.address().clone()))
+    }
+
+    async fn handle(
+        &self,
+        _myself: ActorRef<Self::Msg>,
+        mail: Self::Msg,
+        alarm: &mut Self::State,
+    ) -> Result<(), ActorProcessingErr> {
+        #[cfg(test)]
+        self.fuse.burn();
+        let wake = self.worker.handle(match mail {
+            Mail::Message(envelope) => envelope.open(),
+            Mail::Wake => None,
+        });
+        #[cfg(test)]
+        self.fuse.burn();
+        alarm.set(wake);
+        Ok(())
+    }
+}
+
+/// A [`Worker`] as its supervisor sees it.
+pub(super) struct Supervised<W>(pub(super) Arc<W>);
+
+impl<W: Worker> Role for Supervised<W> {
+    fn start<'a>(&'a self, child: &'a Child, parent: Option<ractor::ActorCell>) -> Started<'a> {
+        let shell = Shell {
+            worker: Arc::clone(&self.0),
+            #[cfg(test)]
+            fuse: child.fuse.clone(),
+        };
+        Box::pin(child.spawn(shell, child.clock(), self.0.address(), parent))
+    }
+
+    fn on_death(&self) {
+        self.0.address().vacate();
+    }
+
+    fn on_outage(&self, until: Moment) {
+        // In this order, a caller whose message is dropped finds the reason.
+        self.0.on_outage(until);
+        self.0.address().begin_outage();
+    }
+
+    fn close(&self) {
+        self.0.address().close();
+    }
+
+    #[cfg(test)]
+    fn wake(&self) {
+        self.0.address().wake();
+    }
+}

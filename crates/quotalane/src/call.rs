@@ -1,0 +1,159 @@
+//! Describes a call to a provider.
+
+use std::time::Duration;
+
+use quotalane_core::{Estimate, Tokens};
+use smol_str::SmolStr;
+
+/// A call that is about to be made: its model, its size, whose it is, and how long it may wait.
+///
+/// Only the model is needed. A call without token estimates reserves no tokens, and is charged
+/// what it reports when it completes.
+///
+/// ```
+/// # use quotalane::Call;
+/// let call = Call::new("gpt-4o")
+///     .lane("bulk")
+///     .feature("reindex")
+///     .input_tokens(1_200)
+///     .max_output_tokens(256);
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Call(pub(crate) Box<Options>);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Options {
+    pub(crate) model: Option<SmolStr>,
+    pub(crate) lane: Option<SmolStr>,
+    pub(crate) tags: Tags,
+    pub(crate) estimate: Estimate,
+    pub(crate) max_wait: Option<Duration>,
+    pub(crate) max_permit_wait: Option<Duration>,
+    pub(crate) max_quota_wait: Option<Duration>,
+    pub(crate) max_attempts: Option<u32>,
+    pub(crate) max_concurrency: Option<u32>,
+    pub(crate) tpm: Option<u64>,
+    pub(crate) concurrency_key: Option<SmolStr>,
+    pub(crate) bypass: bool,
+}
+
+/// The caller's own words for whose call this is.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tags {
+    pub(crate) feature: Option<SmolStr>,
+    pub(crate) tenant: Option<SmolStr>,
+    pub(crate) prompt_version: Option<SmolStr>,
+}
+
+impl Call {
+    /// A call to `model`, which may be an alias.
+    pub fn new(model: impl AsRef<str>) -> Self {
+        Self(Box::new(Options {
+            model: Some(SmolStr::new(model)),
+            ..Options::default()
+        }))
+    }
+
+    /// The lane to wait in. The default is the top one.
+    pub fn lane(mut self, lane: impl AsRef<str>) -> Self {
+        self.0.lane = Some(SmolStr::new(lane));
+        self
+    }
+
+    /// The part of your product that makes the call, for telemetry.
+    pub fn feature(mut self, feature: impl AsRef<str>) -> Self {
+        self.0.tags.feature = Some(SmolStr::new(feature));
+        self
+    }
+
+    /// The customer for whom the call is made, for telemetry.
+    pub fn tenant(mut self, tenant: impl AsRef<str>) -> Self {
+        self.0.tags.tenant = Some(SmolStr::new(tenant));
+        self
+    }
+
+    /// The version of the prompt, for telemetry.
+    pub fn prompt_version(mut self, version: impl AsRef<str>) -> Self {
+        self.0.tags.prompt_version = Some(SmolStr::new(version));
+        self
+    }
+
+    /// Your estimate of all input tokens, cached ones included.
+    pub fn input_tokens(mut self, tokens: u64) -> Self {
+        self.0.estimate.input = Some(Tokens(tokens));
+        self
+    }
+
+    /// How many of the input tokens you expect the provider's cache to serve. They are not
+    /// reserved where the provider does not count them.
+    pub fn cached_tokens(mut self, tokens: u64) -> Self {
+        self.0.estimate.cached = Some(Tokens(tokens));
+        self
+    }
+
+    /// The request's cap on output. It is reserved whole where the provider does the same.
+    pub fn max_output_tokens(mut self, tokens: u64) -> Self {
+        self.0.estimate.max_output = Some(Tokens(tokens));
+        self
+    }
+
+    /// Your estimate of the output, reserved in place of the cap.
+    pub fn output_tokens(mut self, tokens: u64) -> Self {
+        self.0.estimate.output = Some(Tokens(tokens));
+        self
+    }
+
+    /// The longest that the call may wait, in place of its lane's `max_wait`. It covers the queue
+    /// and the backoff of all attempts together, but not the time at the provider.
+    pub fn max_wait(mut self, wait: Duration) -> Self {
+        self.0.max_wait = Some(wait);
+        self
+    }
+
+    /// The longest that an attempt may wait for a concurrency permit.
+    pub fn max_permit_wait(mut self, wait: Duration) -> Self {
+        self.0.max_permit_wait = Some(wait);
+        self
+    }
+
+    /// The longest that an attempt may wait for quota, or for a cooldown to end.
+    pub fn max_quota_wait(mut self, wait: Duration) -> Self {
+        self.0.max_quota_wait = Some(wait);
+        self
+    }
+
+    /// Attempts in all, the first included, in place of the config's `max_attempts`.
+    pub fn max_attempts(mut self, attempts: u32) -> Self {
+        self.0.max_attempts = Some(attempts);
+        self
+    }
+
+    /// Goes only while fewer than this many calls are in flight at the call's gate. It cannot
+    /// raise the model's limit. As in the config, 0 sets no limit.
+    pub fn max_concurrency(mut self, calls: u32) -> Self {
+        self.0.max_concurrency = Some(calls).filter(|calls| *calls > 0);
+        self
+    }
+
+    /// Goes only if the model's last minute, with this call, holds at most this many tokens. It
+    /// cannot raise the model's limits.
+    pub fn tpm(mut self, tokens: u64) -> Self {
+        self.0.tpm = Some(tokens);
+        self
+    }
+
+    /// Gives the calls with this key a concurrency gate of their own, of the model's size. They
+    /// still share the model's quota.
+    pub fn concurrency_key(mut self, key: impl AsRef<str>) -> Self {
+        self.0.concurrency_key = Some(SmolStr::new(key));
+        self
+    }
+
+    /// Goes at once, whatever the limits, queues and cooldowns say. The provider still counts the
+    /// call, so it is still charged and other calls make up for it.
+    pub fn bypass(mut self) -> Self {
+        self.0.bypass = true;
+        self
+    }
+}

@@ -1,0 +1,205 @@
+//! Why a call did not go through.
+
+use std::fmt;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use quotalane_core::{Failure, Rate, Reason};
+use tokio::time::Instant;
+
+/// Why a call did not go through.
+///
+/// [`retry_at`](Self::retry_at) tells the errors that mean *later* from those that mean *never*.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The call could go later than it was willing to wait.
+    #[error(
+        "call to {model:?} is rate limited: {reason}{}; retry in {}",
+        Quota(limit.as_ref(), quota_metric.as_deref()),
+        Rounded(*retry_after)
+    )]
+    #[non_exhaustive]
+    RateLimited {
+        /// The model, with aliases resolved.
+        model: String,
+        /// When to try again. For [`Reason::NoPermits`] it is a guess.
+        retry_at: Instant,
+        /// The same, counted from when the error was made.
+        retry_after: Duration,
+        /// What was in the way.
+        reason: Reason,
+        /// The limit concerned, if it is one from the config or the call.
+        limit: Option<Rate>,
+        /// The provider's name for the quota, if it answered 429 and gave one.
+        quota_metric: Option<Box<str>>,
+        /// The provider's answer, for [`Reason::ProviderRefused`].
+        #[source]
+        failure: Option<Box<Failure>>,
+    },
+
+    /// The call can never fit, however long it waits.
+    #[error(
+        "call to {model:?} needs {needed} {}, but its lane can take at most {largest} of {limit}; \
+         shorten the prompt, lower the output cap or raise the limit",
+        limit.resource
+    )]
+    #[non_exhaustive]
+    TooLarge {
+        /// The model, with aliases resolved.
+        model: String,
+        /// The limit that the call exceeds.
+        limit: Rate,
+        /// What the call would reserve.
+        needed: u64,
+        /// The limit less the safety margin and what is kept for other lanes.
+        largest: u64,
+    },
+
+    /// A spending budget is used up. Unlike a rate limit, it does not pass by waiting a moment.
+    #[error("call to {model:?} would exceed a budget")]
+    #[non_exhaustive]
+    BudgetExceeded {
+        /// The model, with aliases resolved.
+        model: String,
+    },
+
+    /// The provider was overloaded or failing, and no more attempts are allowed.
+    #[error("call to {model:?} failed after {attempts} attempt{}", if *attempts == 1 { "" } else { "s" })]
+    #[non_exhaustive]
+    TransientFailure {
+        /// The model, with aliases resolved.
+        model: String,
+        /// How many times the call was sent.
+        attempts: u32,
+        /// When another attempt would have been due.
+        retry_at: Instant,
+        /// The last attempt's failure.
+        #[source]
+        failure: Box<Failure>,
+    },
+
+    /// The call failed in a way that trying again cannot mend.
+    #[error("call to {model:?} failed for good")]
+    #[non_exhaustive]
+    PermanentFailure {
+        /// The model, with aliases resolved.
+        model: String,
+        /// What went wrong.
+        #[source]
+        failure: Box<Failure>,
+    },
+
+    /// The config does not cover this model.
+    #[error(
+        "model {model:?} is not in the config{}; add it, or add [models.\"*\"] to cover all others",
+        Suggestion(suggestion.as_deref())
+    )]
+    #[non_exhaustive]
+    UnknownModel {
+        /// The name that the call gave.
+        model: String,
+        /// A configured name that is close to it.
+        suggestion: Option<String>,
+    },
+
+    /// The config has no such lane.
+    #[error("lane {lane:?} is not in the config; use one of: {}", known.join(", "))]
+    #[non_exhaustive]
+    UnknownLane {
+        /// The name that the call gave.
+        lane: String,
+        /// The configured lanes.
+        known: Vec<String>,
+    },
+
+    /// Too many models that the config does not list are in use at once.
+    #[error("{limit} unlisted models are in use already; list {model:?} in the config")]
+    #[non_exhaustive]
+    TooManyModels {
+        /// The name that the call gave.
+        model: String,
+        /// How many unlisted models can be in use.
+        limit: usize,
+    },
+
+    /// The call or its HTTP request cannot be understood. Nothing was sent.
+    #[error("invalid call: {problem}")]
+    #[non_exhaustive]
+    InvalidCall {
+        /// What is wrong with it. It never quotes a prompt.
+        problem: String,
+    },
+
+    /// The model's actors keep failing. Other models are not affected.
+    #[error(
+        "the actors for {model:?} keep failing and are paused before the next restart; \
+         the `actor.restarted` events give the cause"
+    )]
+    #[non_exhaustive]
+    Unavailable {
+        /// The model, with aliases resolved.
+        model: String,
+        /// When they are started again.
+        retry_at: Instant,
+    },
+
+    /// The runtime has been shut down, or is draining.
+    #[error("the runtime is shutting down")]
+    ShuttingDown,
+}
+
+impl Error {
+    /// When the same call could succeed, or `None` if waiting will not help.
+    pub fn retry_at(&self) -> Option<Instant> {
+        match self {
+            Self::RateLimited { retry_at, .. }
+            | Self::TransientFailure { retry_at, .. }
+            | Self::Unavailable { retry_at, .. } => Some(*retry_at),
+            _ => None,
+        }
+    }
+
+    /// The provider's last failure, if that is why the call ended.
+    pub fn failure(&self) -> Option<&Failure> {
+        match self {
+            Self::RateLimited { failure, .. } => failure.as_deref(),
+            Self::TransientFailure { failure, .. } | Self::PermanentFailure { failure, .. } => {
+                Some(failure)
+            }
+            _ => None,
+        }
+    }
+}
+
+struct Quota<'a>(Option<&'a Rate>, Option<&'a str>);
+
+impl fmt::Display for Quota<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self(Some(limit), _) => write!(f, " ({limit})"),
+            Self(None, Some(metric)) => write!(f, " ({})", metric.escape_debug()),
+            Self(None, None) => Ok(()),
+        }
+    }
+}
+
+struct Suggestion<'a>(Option<&'a str>);
+
+impl fmt::Display for Suggestion<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (self.0).map_or(Ok(()), |name| write!(f, " (did you mean {name:?}?)"))
+    }
+}
+
+/// Rounded up, so that whoever reads it does not come back too early.
+struct Rounded(Duration);
+
+impl fmt::Display for Rounded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let step = if self.0.as_secs() < 10 { 1 } else { 1_000 };
+        let millis = self.0.as_nanos().div_ceil(step * 1_000_000) * step;
+        let rounded = SignedDuration::from_millis(i64::try_from(millis).unwrap_or(i64::MAX));
+        write!(f, "{rounded:#}")
+    }
+}

@@ -1,0 +1,123 @@
+//! The handle through which calls are admitted.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quotalane_core::{Failure, Scheduler, Usage};
+use tokio::sync::{oneshot, watch};
+
+use crate::active_call::ActiveCall;
+use crate::actors::LimiterMessage;
+use crate::refusal::to_error;
+use crate::registry::Registry;
+use crate::{Attempt, Call, Error, Permit, Status};
+
+/// Decides when each call may go. Clones are cheap, and share one runtime.
+#[derive(Clone)]
+pub struct Gate(Arc<Shared>);
+
+struct Shared {
+    registry: Arc<Registry>,
+    /// The actors stop when this is signalled or dropped.
+    stop: watch::Sender<()>,
+}
+
+impl Gate {
+    pub(crate) fn new(registry: Arc<Registry>, stop: watch::Sender<()>) -> Self {
+        Self(Arc::new(Shared { registry, stop }))
+    }
+
+    pub(crate) fn registry(&self) -> &Registry {
+        &self.0.registry
+    }
+
+    pub(crate) fn stop_signal(&self) -> &watch::Sender<()> {
+        &self.0.stop
+    }
+
+    /// Waits until `call` may go, and reserves its estimate.
+    ///
+    /// A refusal charges nothing. Neither does dropping the future, which leaves the queue at once.
+    pub async fn acquire(&self, call: Call) -> Result<Permit, Error> {
+        ActiveCall::begin(self.registry(), call)?.admit().await
+    }
+
+    /// Like [`acquire`](Self::acquire), but refuses instead of waiting.
+    pub async fn try_acquire(&self, call: Call) -> Result<Permit, Error> {
+        self.acquire(call.max_wait(Duration::ZERO)).await
+    }
+
+    /// Makes a call with any client, and retries it by the cause of its failure.
+    ///
+    /// Each attempt is admitted anew. `send` returns its value with the usage that the provider
+    /// reported, or with `None` to keep the estimate. For a stream, which must hold its permit
+    /// after `send` returns, see [`Permit::retry`].
+    ///
+    /// ```
+    /// # use quotalane::{Call, Error, Failure, Gate, Usage};
+    /// # async fn ask(model: &str) -> Result<(String, u64, u64), u16> { Err(400) }
+    /// # async fn example(gate: Gate) -> Result<String, Error> {
+    /// let call = Call::new("gpt-4o").input_tokens(1_200);
+    /// gate.run(call, |attempt| async move {
+    ///     let (text, input, output) = ask(attempt.model()).await.map_err(Failure::from_status)?;
+    ///     Ok((text, Usage::new(input, output)))
+    /// })
+    /// .await
+    /// # }
+    /// ```
+    pub async fn run<T, U, F>(
+        &self,
+        call: Call,
+        mut send: impl FnMut(Attempt) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<(T, U), Failure>>,
+        U: Into<Option<Usage>>,
+    {
+        let mut permit = self.acquire(call).await?;
+        loop {
+            let failure = match send(permit.attempt()).await {
+                Ok((value, usage)) => {
+                    permit.complete(usage);
+                    return Ok(value);
+                }
+                Err(failure) => failure,
+            };
+            permit = permit.retry(failure).await?;
+        }
+    }
+
+    /// How `model` stands now. Nothing is charged.
+    pub async fn status(&self, model: impl AsRef<str>) -> Result<Status, Error> {
+        let model = self.registry().resolve(model.as_ref())?;
+        let _room = model.room_to_apply(quotalane_core::LaneId(0)).await;
+        loop {
+            if let Some(refusal) = model.out_of_service() {
+                return Err(to_error(&model, refusal));
+            }
+            let (reply, snapshot) = oneshot::channel();
+            model.limiter.send(LimiterMessage::Inspect(reply));
+            if let Ok(snapshot) = snapshot.await {
+                return Ok(Status::new(&model, snapshot));
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Sets the `metrics` gauges: fill levels, queue depths, calls in flight and cooldowns.
+    ///
+    /// They change with time alone, so call this before each export. The Prometheus helper does.
+    pub fn record_gauges(&self) {
+        for model in self.registry().models() {
+            let snapshot = model.with_scheduler(Scheduler::snapshot);
+            model.metrics.record_gauges(&snapshot);
+        }
+    }
+}
+
+impl fmt::Debug for Gate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Gate").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,44 @@
+//! The gate inside an HTTP client: a [reqwest middleware](GateMiddleware) and a
+//! [tower layer](GateLayer) that behave alike.
+//!
+//! They recognise calls to OpenAI and hosts compatible with it, Azure, Anthropic, Gemini and
+//! Vertex. Each is estimated, admitted, retried by the cause of its failure, and settled from the
+//! usage in its reply. Other requests pass through.
+//!
+//! **Tags and options** come from, in this order: a [`Call`] in the request's extensions; the
+//! headers `x-quotalane-lane`, `-tenant`, `-feature`, `-prompt-version` and `-max-wait-ms`, which
+//! are not sent on; and the adapter's `defaults`.
+//!
+//! **When the gate refuses**, the client returns an [`Error`](crate::Error), which can be
+//! downcast from its own error type. **When the provider does**, and retries did not help, its
+//! last response is returned as it came, with an [`Error`](crate::Error) in its extensions.
+
+mod body;
+mod exchange;
+mod layer;
+mod middleware;
+mod prepare;
+mod tags;
+mod transport;
+
+pub use body::MeteredBody;
+pub use layer::{GateLayer, GateService};
+pub use middleware::GateMiddleware;
+
+use crate::{Call, Gate};
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// What both adapters are made of.
+#[derive(Clone, Debug)]
+struct Adapter {
+    gate: Gate,
+    defaults: std::sync::Arc<Call>,
+}
+
+impl Adapter {
+    fn new(gate: Gate, defaults: Call) -> Self {
+        let defaults = defaults.into();
+        Self { gate, defaults }
+    }
+}

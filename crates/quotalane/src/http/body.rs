@@ -1,0 +1,188 @@
+//! A reply's body, which settles its call as it is read.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use quotalane_core::Failure;
+use quotalane_providers::ReplyReader;
+
+use crate::Permit;
+
+/// A provider's reply, passed on chunk by chunk.
+///
+/// It holds the call's permit until the reply has ended. Dropping it before then frees the permit
+/// and keeps the estimated charge.
+pub struct MeteredBody<B: Body> {
+    inner: Pin<Box<B>>,
+    /// Frames that were read from `inner` and not yet passed on.
+    ahead: VecDeque<Result<Frame<Bytes>, B::Error>>,
+    progress: Progress,
+    reader: Option<Box<ReplyReader>>,
+    permit: Option<Permit>,
+    has_known_length: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Open,
+    Ended,
+    Broken,
+}
+
+// Nothing is pinned in place: `inner` is boxed.
+impl<B: Body> Unpin for MeteredBody<B> {}
+
+impl<B: Body<Data = Bytes>> MeteredBody<B> {
+    pub(super) fn new(inner: B) -> Self {
+        Self {
+            inner: Box::pin(inner),
+            ahead: VecDeque::new(),
+            progress: Progress::Open,
+            reader: None,
+            permit: None,
+            has_known_length: true,
+        }
+    }
+
+    pub(super) fn watch(&mut self, reader: ReplyReader) {
+        self.reader = Some(Box::new(reader));
+    }
+
+    pub(super) fn may_shrink(&mut self) {
+        self.has_known_length = false;
+    }
+
+    pub(super) fn settle_with(&mut self, permit: Permit) {
+        self.permit = Some(permit);
+        self.settle_if_over();
+    }
+
+    /// Reads to the end, or until about `limit` bytes are held.
+    pub(super) async fn read_ahead(&mut self, limit: usize) {
+        let mut held = 0;
+        while self.progress == Progress::Open && held < limit {
+            // Each frame costs memory of its own, however little it carries.
+            held += poll_fn(|cx| self.poll_inner(cx))
+                .await
+                .max(size_of::<Frame<Bytes>>());
+        }
+    }
+
+    /// What has been read ahead.
+    pub(super) fn peek(&self) -> Vec<u8> {
+        self.data_ahead().flatten().copied().collect()
+    }
+
+    /// An error that came under a successful status.
+    pub(super) fn failure(&self) -> Option<&Failure> {
+        self.reader.as_ref()?.failure()
+    }
+
+    fn data_ahead(&self) -> impl Iterator<Item = &Bytes> {
+        self.ahead.iter().flatten().filter_map(Frame::data_ref)
+    }
+
+    /// Reads one frame, and says how many bytes it had.
+    fn poll_inner(&mut self, cx: &mut Context<'_>) -> Poll<usize> {
+        let mut length = 0;
+        match ready!(self.inner.as_mut().poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
+            Some(Ok(Ok(data))) => {
+                length = data.len();
+                let data = match &mut self.reader {
+                    Some(reader) => reader.feed(data),
+                    None => data,
+                };
+                self.pass_on(data);
+            }
+            Some(Ok(Err(trailers))) => {
+                self.finish(Progress::Ended);
+                self.ahead.push_back(Ok(trailers));
+            }
+            Some(Err(error)) => {
+                self.finish(Progress::Broken);
+                self.ahead.push_back(Err(error));
+            }
+            None => self.finish(Progress::Ended),
+        }
+        self.settle_if_over();
+        Poll::Ready(length)
+    }
+
+    fn pass_on(&mut self, data: Bytes) {
+        if !data.is_empty() {
+            self.ahead.push_back(Ok(Frame::data(data)));
+        }
+    }
+
+    fn finish(&mut self, progress: Progress) {
+        self.progress = progress;
+        if let Some(rest) = self.reader.as_mut().map(|reader| reader.flush()) {
+            self.pass_on(rest);
+        }
+    }
+
+    /// Clients often stop at a stream's last event, so this does not wait for the body's end.
+    fn settle_if_over(&mut self) {
+        let (Some(reader), Some(permit)) = (&self.reader, &mut self.permit) else {
+            return;
+        };
+        permit.note_partial(reader.usage());
+        let is_over =
+            self.progress != Progress::Open || reader.is_complete() || reader.failure().is_some();
+        let Some(permit) = self.permit.take_if(|_| is_over) else {
+            return;
+        };
+        match (reader.failure(), reader.is_complete(), self.progress) {
+            (Some(failure), ..) => permit.fail(failure.clone()),
+            (None, true, _) => permit.complete(reader.usage()),
+            (None, false, Progress::Broken) => permit.fail(Failure::transient()),
+            (None, false, _) => permit.complete(None),
+        }
+    }
+}
+
+impl<B: Body<Data = Bytes>> Body for MeteredBody<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        while self.ahead.is_empty() && self.progress == Progress::Open {
+            ready!(self.poll_inner(cx));
+        }
+        Poll::Ready(self.ahead.pop_front())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ahead.is_empty() && self.progress != Progress::Open
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let rest = match self.progress {
+            Progress::Open => self
+                .inner
+                .size_hint()
+                .exact()
+                .filter(|_| self.has_known_length),
+            Progress::Ended => Some(0),
+            Progress::Broken => None,
+        };
+        let ahead: u64 = self.data_ahead().map(|data| data.len() as u64).sum();
+        rest.map_or_else(SizeHint::default, |rest| {
+            SizeHint::with_exact(rest.saturating_add(ahead))
+        })
+    }
+}
+
+impl<B: Body> fmt::Debug for MeteredBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MeteredBody").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,109 @@
+//! Sends a request through the gate: admit, send, classify, retry.
+
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{Request, Response};
+use http_body::Body;
+use quotalane_core::{Failure, Tokens};
+use quotalane_providers::Endpoint;
+
+use super::body::MeteredBody;
+use super::prepare::Prepared;
+use super::transport::{Fault, Transport};
+use super::{Adapter, BoxError};
+use crate::{Error, Permit};
+
+/// Providers' error bodies are far smaller.
+const ERROR_BYTES: usize = 64 << 10;
+/// A plain reply up to this size is settled before the caller sees it. A larger one, as it is read.
+const PLAIN_REPLY_BYTES: usize = 4 << 20;
+
+type Reply<T> = Response<MeteredBody<<T as Transport>::Body>>;
+
+/// How one attempt went.
+enum Sent<T: Transport> {
+    Done(Result<Reply<T>, T::Error>),
+    /// The result is what the caller gets if there is no further attempt.
+    Failed(Permit, Failure, Result<Reply<T>, T::Error>),
+}
+
+impl Adapter {
+    pub(super) async fn exchange<B, T>(
+        &self,
+        endpoint: Endpoint,
+        request: Request<B>,
+        mut transport: T,
+    ) -> Result<Reply<T>, T::Error>
+    where
+        B: Body<Error: Into<BoxError>>,
+        T: Transport,
+    {
+        let (prepared, call) = self.prepare(endpoint, request).await.map_err(T::refused)?;
+        let input = Tokens(call.expected_input);
+        let mut permit = call.admit().await.map_err(T::refused)?;
+        loop {
+            match self.attempt(&prepared, input, permit, &mut transport).await {
+                Sent::Done(result) => return result,
+                Sent::Failed(failed, failure, last) => match failed.retry(failure).await {
+                    Ok(next) => permit = next,
+                    Err(error) => return last.map(|reply| explained(reply, error)),
+                },
+            }
+        }
+    }
+
+    async fn attempt<T: Transport>(
+        &self,
+        prepared: &Prepared,
+        input: Tokens,
+        mut permit: Permit,
+        transport: &mut T,
+    ) -> Sent<T> {
+        let (mut head, body) = match transport.send(prepared.request.clone()).await {
+            Ok(response) => response.into_parts(),
+            Err(error) => {
+                match T::fault(&error) {
+                    Fault::Connection => {
+                        return Sent::Failed(permit, Failure::transient(), Err(error));
+                    }
+                    Fault::Other => permit.fail(Failure::permanent()),
+                    Fault::CallersTimeout => drop(permit),
+                }
+                return Sent::Done(Err(error));
+            }
+        };
+        let (endpoint, clock) = (&prepared.endpoint, self.gate.registry().context.clock);
+        let mut body = MeteredBody::new(body);
+
+        if !head.status.is_success() {
+            body.read_ahead(ERROR_BYTES).await;
+            let (status, now) = (head.status.as_u16(), clock.now().into());
+            let failure = endpoint.classify(input, status, &head.headers, &body.peek(), now);
+            return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
+        }
+
+        let content_type = head
+            .headers
+            .get(CONTENT_TYPE)
+            .and_then(|it| it.to_str().ok());
+        body.watch(endpoint.reader(content_type, prepared.hides_usage, clock.now().into()));
+        if prepared.hides_usage {
+            head.headers.remove(CONTENT_LENGTH);
+            body.may_shrink();
+        }
+        if prepared.is_stream {
+            permit.start_stream();
+        } else {
+            body.read_ahead(PLAIN_REPLY_BYTES).await;
+            if let Some(failure) = body.failure().cloned() {
+                return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
+            }
+        }
+        body.settle_with(permit);
+        Sent::Done(Ok(Response::from_parts(head, body)))
+    }
+}
+
+fn explained<B>(mut reply: Response<B>, error: Error) -> Response<B> {
+    reply.extensions_mut().insert(error);
+    reply
+}

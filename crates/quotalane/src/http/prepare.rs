@@ -1,0 +1,129 @@
+//! Reads an outgoing request: whose it is, which model it is for, and what it will cost.
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH};
+use http::request::Parts;
+use http::{Method, Request, Uri};
+use http_body::Body;
+use http_body_util::{BodyExt, Limited};
+use quotalane_core::Inspected;
+use quotalane_providers::{Endpoint, Inspection};
+
+use super::{Adapter, BoxError, tags};
+use crate::active_call::ActiveCall;
+use crate::{Call, Error};
+
+/// The largest request that any provider takes.
+const MAX_BODY_BYTES: usize = 512 << 20;
+/// A body above this takes long enough to estimate that it would hold up other tasks.
+const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
+    8 << 10
+} else {
+    256 << 10
+};
+
+/// A request that is ready to be sent, as often as need be.
+pub(super) struct Prepared {
+    pub(super) request: Request<Bytes>,
+    pub(super) endpoint: Endpoint,
+    pub(super) is_stream: bool,
+    /// The request was changed to ask for usage, which its sender does not expect.
+    pub(super) hides_usage: bool,
+}
+
+pub(super) fn recognise(method: &Method, path: &str) -> Option<Endpoint> {
+    (method == Method::POST).then(|| Endpoint::recognise(path))?
+}
+
+impl Adapter {
+    pub(super) async fn prepare<B>(
+        &self,
+        endpoint: Endpoint,
+        request: Request<B>,
+    ) -> Result<(Prepared, Box<ActiveCall>), Error>
+    where
+        B: Body<Error: Into<BoxError>>,
+    {
+        let (mut head, body) = request.into_parts();
+        let from_headers = tags::read(&head.headers)?.or(&self.defaults);
+        tags::strip(&mut head.headers);
+        let mut call = match head.extensions.remove::<Call>() {
+            Some(call) => call.or(&from_headers),
+            None => from_headers,
+        };
+        // Usage can only be read from a plain reply. A client that decompresses adds its own.
+        head.headers.remove(ACCEPT_ENCODING);
+
+        let collected = Limited::new(body, MAX_BODY_BYTES).collect().await;
+        let mut body = collected
+            .map_err(|error| invalid(format_args!("the request's body cannot be read: {error}")))?
+            .to_bytes();
+        let inspection = inspect(&endpoint, &body).await?;
+
+        let named = call.0.model.as_deref();
+        let model = (self.gate.registry()).resolve(named.unwrap_or(&inspection.model))?;
+        if named.is_none() && model.name != inspection.model {
+            let rewrite = endpoint.with_model(head.uri.path(), &body, &model.name);
+            body = rewrite.body.map_or(body, Bytes::from);
+            if let Some(path) = rewrite.path {
+                set_path(&mut head, &path)?;
+            }
+        }
+
+        let host = head.uri.host();
+        let api = endpoint.api(host);
+        let configured = (model.config.provider.as_ref()).and_then(|it| it.stream_usage);
+        let asks_for_usage = inspection.lacks_stream_usage
+            && configured.unwrap_or_else(|| api.accepts_stream_usage(host));
+        let with_usage = asks_for_usage
+            .then(|| endpoint.with_stream_usage(&body))
+            .flatten();
+        let hides_usage = with_usage.is_some();
+        body = with_usage.map_or(body, Bytes::from);
+        if let Some(length) = head.headers.get_mut(CONTENT_LENGTH) {
+            *length = body.len().into();
+        }
+
+        let estimate = &mut call.0.estimate;
+        estimate.max_output = estimate.max_output.or(inspection.max_output_tokens);
+        estimate.inspected = Some(Inspected {
+            requests: inspection.requests,
+            text: inspection.text_tokens,
+            exact: inspection.exact_tokens,
+            has_hidden_input: inspection.has_hidden_input,
+            may_be_cached: endpoint.asks_for_caching(&body),
+        });
+        let rule = (model.config).token_rule(&model.name, Some((api, head.uri.host())));
+        let prepared = Prepared {
+            request: Request::from_parts(head, body),
+            endpoint,
+            is_stream: inspection.stream,
+            hides_usage,
+        };
+        Ok((prepared, ActiveCall::begin_with(model, rule, call)?))
+    }
+}
+
+async fn inspect(endpoint: &Endpoint, body: &Bytes) -> Result<Inspection, Error> {
+    if body.len() <= INLINE_BODY_BYTES {
+        return endpoint.inspect(body).map_err(invalid);
+    }
+    let (endpoint, body) = (endpoint.clone(), body.clone());
+    let inspected = tokio::task::spawn_blocking(move || endpoint.inspect(&body)).await;
+    inspected.map_err(|_| Error::ShuttingDown)?.map_err(invalid)
+}
+
+fn set_path(head: &mut Parts, path: &str) -> Result<(), Error> {
+    let query = head.uri.query().map(|query| format!("?{query}"));
+    let mut parts = head.uri.clone().into_parts();
+    let path_and_query = format!("{path}{}", query.unwrap_or_default()).parse();
+    parts.path_and_query = Some(path_and_query.map_err(invalid)?);
+    head.uri = Uri::from_parts(parts).map_err(invalid)?;
+    Ok(())
+}
+
+pub(super) fn invalid(problem: impl std::fmt::Display) -> Error {
+    Error::InvalidCall {
+        problem: problem.to_string(),
+    }
+}

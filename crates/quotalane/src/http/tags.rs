@@ -1,0 +1,101 @@
+//! Reads a call's options from the `x-quotalane-*` headers.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+
+use crate::call::Options;
+use crate::{Call, Error};
+
+const PREFIX: &str = "x-quotalane-";
+
+impl Call {
+    /// A call whose model and size are read from its HTTP request. Estimates that are set on it
+    /// replace those that would be made.
+    ///
+    /// To charge another model than the request names, start from [`Call::new`] instead.
+    pub fn from_request() -> Self {
+        Self(Box::default())
+    }
+
+    /// Fills what this call leaves open from `fallback`.
+    pub(super) fn or(mut self, fallback: &Self) -> Self {
+        fn fill<T: Clone>(own: &mut Option<T>, fallback: Option<&T>) {
+            if own.is_none() {
+                *own = fallback.cloned();
+            }
+        }
+        macro_rules! fill {
+            ($($($field:ident).+),*) => {
+                $(fill(&mut self.0.$($field).+, fallback.0.$($field).+.as_ref());)*
+            };
+        }
+        // Listing every field makes a new one a compile error here.
+        let Options {
+            model: _,
+            lane: _,
+            tags: _,
+            estimate: _,
+            max_wait: _,
+            max_permit_wait: _,
+            max_quota_wait: _,
+            max_attempts: _,
+            max_concurrency: _,
+            tpm: _,
+            concurrency_key: _,
+            bypass,
+        } = *fallback.0;
+        fill!(model, lane, tags.feature, tags.tenant, tags.prompt_version);
+        fill!(
+            estimate.input,
+            estimate.cached,
+            estimate.output,
+            estimate.max_output
+        );
+        fill!(max_wait, max_permit_wait, max_quota_wait, max_attempts);
+        fill!(max_concurrency, tpm, concurrency_key);
+        self.0.bypass |= bypass;
+        self
+    }
+}
+
+pub(super) fn read(headers: &HeaderMap) -> Result<Call, Error> {
+    let mut call = Call::from_request();
+    for (name, value) in headers {
+        let Some(option) = name.as_str().strip_prefix(PREFIX) else {
+            continue;
+        };
+        let invalid = |problem| Error::InvalidCall {
+            problem: format!("header `{name}` {problem}"),
+        };
+        let text = str::from_utf8(value.as_bytes()).map_err(|_| invalid("is not UTF-8"))?;
+        call = match (option, text.trim()) {
+            (_, "") => call,
+            ("lane", lane) => call.lane(lane),
+            ("tenant", tenant) => call.tenant(tenant),
+            ("feature", feature) => call.feature(feature),
+            ("prompt-version", version) => call.prompt_version(version),
+            ("max-wait-ms", millis) => {
+                let millis = (millis.parse())
+                    .map_err(|_| invalid("must be a whole number of milliseconds"))?;
+                call.max_wait(Duration::from_millis(millis))
+            }
+            _ => {
+                return Err(invalid(
+                    "is unknown; use -lane, -tenant, -feature, -prompt-version or -max-wait-ms",
+                ));
+            }
+        };
+    }
+    Ok(call)
+}
+
+/// The provider has no business knowing whose call it is.
+pub(super) fn strip(headers: &mut HeaderMap) {
+    while let Some(name) = headers
+        .keys()
+        .find(|name| name.as_str().starts_with(PREFIX))
+    {
+        headers.remove(name.clone());
+    }
+}

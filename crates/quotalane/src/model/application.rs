@@ -1,0 +1,206 @@
+//! One request for admission, from both ends. Whichever end leaves first, nothing is left behind.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use quotalane_core::{
+    Admission, Answer, Blocked, LaneId, Moment, Outcome, PermitId, Refusal, Request, Scheduler,
+    Ticket,
+};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::{Model, Waiter};
+use crate::actors::{Letter, LimiterMessage, Settlement};
+
+/// Enough for an actor's timer to fire, or for an actor's first restart.
+const ANSWER_GRACE: Duration = Duration::from_millis(2);
+
+/// The actors' end.
+pub(crate) struct Application {
+    request: Request,
+    reply: oneshot::Sender<Reply>,
+    _unread: Option<OwnedSemaphorePermit>,
+}
+
+impl Letter for Application {}
+
+enum Reply {
+    Answered(Answer),
+    Queued(Blocked, oneshot::Receiver<Answer>),
+}
+
+type Decide = fn(&mut Scheduler<Waiter>, Moment, Request, &mut dyn FnMut() -> Waiter) -> Admission;
+
+impl Application {
+    pub(crate) fn admit(self, scheduler: &mut Scheduler<Waiter>, now: Moment) {
+        self.decide(scheduler, now, |s, now, request, waiter| {
+            s.admit(now, request, waiter)
+        });
+    }
+
+    pub(crate) fn enqueue(self, scheduler: &mut Scheduler<Waiter>, now: Moment) {
+        self.decide(scheduler, now, |s, now, request, waiter| {
+            s.enqueue(now, request, waiter)
+        });
+    }
+
+    fn decide(self, scheduler: &mut Scheduler<Waiter>, now: Moment, decide: Decide) {
+        let (lane, ticket) = (self.request.lane, self.request.ticket);
+        let mut answer = None;
+        let mut waiter = || {
+            let (sender, receiver) = oneshot::channel();
+            answer = Some(receiver);
+            sender
+        };
+        let reply = match (decide(scheduler, now, self.request, &mut waiter), answer) {
+            (Admission::Granted(permit), _) => Reply::Answered(Ok(permit)),
+            (Admission::Refused(refusal), _) => Reply::Answered(Err(refusal)),
+            (Admission::Queued(blocked), Some(answer)) => Reply::Queued(blocked, answer),
+            (Admission::Queued(_), None) => return,
+        };
+        match self.reply.send(reply) {
+            Err(Reply::Answered(Ok(unwanted))) => {
+                scheduler.settle(now, unwanted, Outcome::Unsent, None);
+            }
+            Err(Reply::Queued(..)) => scheduler.cancel(now, lane, ticket),
+            Err(Reply::Answered(Err(_))) | Ok(()) => {}
+        }
+    }
+}
+
+/// What the caller hears.
+pub(crate) enum Progress {
+    /// The call waits. Ask again for the answer.
+    Queued(Blocked),
+    Answered(Answer),
+    /// An actor died with the request in its hands. Apply again.
+    Lost,
+}
+
+/// The caller's end. Dropping it withdraws the request, or returns a grant that it never saw.
+pub(crate) struct Pending<'a> {
+    model: &'a Model,
+    lane: LaneId,
+    ticket: Ticket,
+    stage: Stage,
+}
+
+enum Stage {
+    Sent(oneshot::Receiver<Reply>),
+    Queued(oneshot::Receiver<Answer>),
+    Over,
+}
+
+impl Model {
+    /// Waits for room in the actors' mailboxes. The semaphore is never closed.
+    pub(crate) async fn room_to_apply(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
+        let unread = Arc::clone(&self.desk(lane).unread);
+        unread.acquire_owned().await.ok()
+    }
+
+    pub(crate) fn apply(
+        &self,
+        request: Request,
+        room: Option<OwnedSemaphorePermit>,
+    ) -> Pending<'_> {
+        let (lane, ticket) = (request.lane, request.ticket);
+        let desk = self.desk(lane);
+        // A retry follows its own settlement to the limiter, so it cannot overtake its cooldown.
+        let joins_line =
+            desk.has_line.load(Ordering::Relaxed) && request.can_wait() && !request.is_retry;
+        let (reply, receiver) = oneshot::channel();
+        let application = Application {
+            request,
+            reply,
+            _unread: room,
+        };
+        if joins_line {
+            desk.dispatcher.send(application);
+        } else {
+            self.limiter.send(LimiterMessage::Admit(application));
+        }
+        Pending {
+            model: self,
+            lane,
+            ticket,
+            stage: Stage::Sent(receiver),
+        }
+    }
+
+    /// Ends only if `deadline` has passed and an actor that should have answered is down.
+    pub(crate) async fn unattended_after(&self, deadline: Moment, lane: LaneId) {
+        if deadline == Moment::NEVER {
+            return std::future::pending().await;
+        }
+        let clock = self.context.clock;
+        let mut check = deadline;
+        loop {
+            clock.sleep_until(check + ANSWER_GRACE).await;
+            if !(self.limiter.is_staffed() && self.desk(lane).dispatcher.is_staffed()) {
+                return;
+            }
+            check = clock.now();
+        }
+    }
+
+    /// Why an actor dropped a message, unless it simply died on it.
+    pub(crate) fn out_of_service(&self) -> Option<Refusal> {
+        self.with_scheduler(|scheduler, now| scheduler.out_of_service(now))
+    }
+
+    fn give_back(&self, permit: PermitId) {
+        self.limiter.send(LimiterMessage::Settle(Settlement {
+            permit,
+            outcome: Outcome::Unsent,
+            charge: None,
+            caller: None,
+        }));
+    }
+}
+
+impl Pending<'_> {
+    pub(crate) async fn progress(&mut self) -> Progress {
+        let answer = match &mut self.stage {
+            Stage::Sent(reply) => match reply.await {
+                Ok(Reply::Queued(blocked, answer)) => {
+                    self.stage = Stage::Queued(answer);
+                    return Progress::Queued(blocked);
+                }
+                Ok(Reply::Answered(answer)) => Some(answer),
+                Err(_) => None,
+            },
+            Stage::Queued(answer) => answer.await.ok(),
+            Stage::Over => None,
+        };
+        self.stage = Stage::Over;
+        let answer = answer.or_else(|| self.model.out_of_service().map(Err));
+        answer.map_or(Progress::Lost, Progress::Answered)
+    }
+
+    fn leave_queue(&self, mut answer: oneshot::Receiver<Answer>) {
+        (self.model).with_scheduler(|scheduler, now| scheduler.cancel(now, self.lane, self.ticket));
+        answer.close();
+        if let Ok(Ok(permit)) = answer.try_recv() {
+            self.model.give_back(permit);
+        }
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        match std::mem::replace(&mut self.stage, Stage::Over) {
+            Stage::Sent(mut reply) => {
+                // After this, either the reply is here or the actor's attempt to send it fails.
+                reply.close();
+                match reply.try_recv() {
+                    Ok(Reply::Answered(Ok(permit))) => self.model.give_back(permit),
+                    Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
+                    Ok(Reply::Answered(Err(_))) | Err(_) => {}
+                }
+            }
+            Stage::Queued(answer) => self.leave_queue(answer),
+            Stage::Over => {}
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Sends each fact to subscribers, `tracing` and `metrics` alike.
+//!
+//! Facts about a call are published on the caller's task, inside its span, and cost the actors
+//! nothing. No event has a field that could hold a prompt or a key.
+
+mod bus;
+mod event;
+mod metrics;
+#[cfg(feature = "prometheus")]
+mod prometheus;
+
+use quotalane_core::{LaneId, Moment, Ticket};
+use tracing::Level;
+
+pub(crate) use self::bus::Bus;
+pub use self::bus::Events;
+pub use self::event::{ActorKind, CallOutcome, Event, EventKind, Rejection};
+pub(crate) use self::metrics::ModelMetrics;
+#[cfg(feature = "prometheus")]
+pub use self::prometheus::{Prometheus, RecorderInstalled};
+use crate::call::Tags;
+use crate::context::Context;
+use crate::model::Model;
+
+/// Whose call it is.
+#[derive(Clone)]
+pub(crate) struct Caller {
+    pub(crate) ticket: Ticket,
+    pub(crate) lane: LaneId,
+    pub(crate) tags: Tags,
+    pub(crate) started: Moment,
+}
+
+impl Caller {
+    pub(crate) fn subject<'a>(&'a self, model: &'a Model) -> Subject<'a> {
+        Subject {
+            lane: Some(self.lane),
+            caller: Some(self),
+            ..Subject::model(model, self.started)
+        }
+    }
+}
+
+/// What an event is about.
+#[derive(Clone, Copy)]
+pub(crate) struct Subject<'a> {
+    pub(crate) model: Option<&'a Model>,
+    pub(crate) lane: Option<LaneId>,
+    pub(crate) caller: Option<&'a Caller>,
+    /// Where [`Event::elapsed`] counts from.
+    pub(crate) since: Moment,
+}
+
+impl<'a> Subject<'a> {
+    pub(crate) fn since(since: Moment) -> Self {
+        Self {
+            model: None,
+            lane: None,
+            caller: None,
+            since,
+        }
+    }
+
+    pub(crate) fn model(model: &'a Model, since: Moment) -> Self {
+        Self {
+            model: Some(model),
+            ..Self::since(since)
+        }
+    }
+}
+
+pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind: EventKind) {
+    let elapsed = now.since(subject.since);
+    metrics::record(subject, elapsed, &kind);
+
+    let model = || subject.model.map(|model| model.name.as_str());
+    let lane = || subject.lane.map(|lane| context.lane_names[lane.0].as_str());
+    let call = || subject.caller.map(|caller| caller.ticket.0);
+    let tags = subject.caller.map(|caller| &caller.tags);
+    let feature = || tags?.feature.as_deref();
+    let tenant = || tags?.tenant.as_deref();
+    let prompt_version = || tags?.prompt_version.as_deref();
+    // A `tracing` level must be a constant at each call site.
+    macro_rules! trace_at {
+        ($level:expr) => {
+            tracing::event!(
+                target: "quotalane",
+                $level,
+                model = model(),
+                lane = lane(),
+                feature = feature(),
+                tenant = tenant(),
+                prompt_version = prompt_version(),
+                call = call(),
+                ?elapsed,
+                details = ?kind,
+                "{}",
+                kind.name(),
+            )
+        };
+    }
+    match kind {
+        EventKind::ActorRestarted { .. } | EventKind::RetryWindowSet { .. } => {
+            trace_at!(Level::WARN);
+        }
+        EventKind::Error { .. }
+        | EventKind::QuotaRejected { .. }
+        | EventKind::RetryWindowRelease { .. }
+        | EventKind::ConcurrencyChanged { .. } => trace_at!(Level::INFO),
+        _ => trace_at!(Level::DEBUG),
+    }
+
+    context.bus.send(|| Event {
+        at: now.into(),
+        elapsed,
+        call: call(),
+        model: model().map(str::to_owned),
+        lane: lane().map(str::to_owned),
+        feature: feature().map(str::to_owned),
+        tenant: tenant().map(str::to_owned),
+        prompt_version: prompt_version().map(str::to_owned),
+        kind,
+    });
+}

@@ -1,0 +1,324 @@
+//! The events, as subscribers receive and serialise them.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use quotalane_core::{Cost, Failure, FailureKind, Reason, Usage};
+use serde::{Deserialize, Serialize};
+
+/// Something that happened in a runtime. It serialises as one flat object, named by `event`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Event {
+    /// What happened.
+    #[serde(flatten)]
+    pub kind: EventKind,
+    /// When.
+    pub at: Timestamp,
+    /// The time since the call began, or for a restart since the actor died.
+    #[serde(rename = "elapsed_ms", with = "millis")]
+    pub elapsed: Duration,
+    /// The same for all events of one call, and unique within the runtime.
+    pub call: Option<u64>,
+    /// The model, with aliases resolved.
+    pub model: Option<String>,
+    /// The call's lane.
+    pub lane: Option<String>,
+    /// The call's feature.
+    pub feature: Option<String>,
+    /// The call's tenant.
+    pub tenant: Option<String>,
+    /// The call's prompt version.
+    pub prompt_version: Option<String>,
+}
+
+/// What happened, with its details.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event")]
+#[non_exhaustive]
+pub enum EventKind {
+    /// A call came to the gate.
+    #[serde(rename = "request.start")]
+    RequestStart,
+
+    /// A call is over. Every `request.start` has exactly one.
+    #[serde(rename = "request.stop")]
+    #[non_exhaustive]
+    RequestStop {
+        /// How it ended.
+        outcome: CallOutcome,
+        /// How many attempts were admitted.
+        attempts: u32,
+        /// Its time in queues and backoffs.
+        #[serde(rename = "waited_ms", with = "millis")]
+        waited: Duration,
+    },
+
+    /// A call began to wait.
+    #[serde(rename = "wait")]
+    #[non_exhaustive]
+    Wait {
+        /// What is in its way, or `None` if it is backing off before a retry.
+        reason: Option<Reason>,
+        /// When it is expected to go at the earliest.
+        until: Timestamp,
+    },
+
+    /// An attempt failed at the provider, or on the way to it.
+    #[serde(rename = "error")]
+    #[non_exhaustive]
+    Error {
+        /// The cause.
+        kind: FailureKind,
+        /// The HTTP status, if there was one.
+        status: Option<u16>,
+        /// The provider's name for the quota that ran out.
+        quota_metric: Option<String>,
+        /// Which attempt it was, from 1.
+        attempt: u32,
+    },
+
+    /// An attempt was admitted.
+    #[serde(rename = "quota.reserved")]
+    #[non_exhaustive]
+    QuotaReserved {
+        /// Which attempt it is, from 1.
+        attempt: u32,
+        /// What was reserved.
+        reserved: Cost,
+        /// Its time in the queue.
+        #[serde(rename = "waited_ms", with = "millis")]
+        waited: Duration,
+    },
+
+    /// The gate refused an attempt, and charged nothing.
+    #[serde(rename = "quota.rejected")]
+    #[non_exhaustive]
+    QuotaRejected {
+        /// Which error the caller got.
+        rejection: Rejection,
+        /// What was in the way of a call that was rate limited.
+        reason: Option<Reason>,
+        /// When it could try again.
+        retry_at: Option<Timestamp>,
+    },
+
+    /// An attempt ended, and its permit is free.
+    #[serde(rename = "quota.settled")]
+    #[non_exhaustive]
+    QuotaSettled {
+        /// What was reserved.
+        reserved: Cost,
+        /// What stays charged.
+        charged: Cost,
+        /// The input that was expected, before `estimate_multiplier`.
+        estimated_input_tokens: u64,
+        /// What the provider reported.
+        usage: Option<Usage>,
+        /// How long the permit was held.
+        #[serde(rename = "held_ms", with = "millis")]
+        held: Duration,
+    },
+
+    /// A 429 began or extended a model's cooldown.
+    #[serde(rename = "retry_window.set")]
+    #[non_exhaustive]
+    RetryWindowSet {
+        /// When it ends.
+        until: Timestamp,
+        /// The provider's name for the quota that ran out.
+        quota_metric: Option<String>,
+    },
+
+    /// A call came during a cooldown.
+    #[serde(rename = "retry_window.hit")]
+    #[non_exhaustive]
+    RetryWindowHit {
+        /// When the cooldown ends.
+        until: Timestamp,
+    },
+
+    /// A model's cooldown ended.
+    #[serde(rename = "retry_window.release")]
+    #[non_exhaustive]
+    RetryWindowRelease {
+        /// Its whole length.
+        #[serde(rename = "lasted_ms", with = "millis")]
+        lasted: Duration,
+    },
+
+    /// A reply began as a stream.
+    #[serde(rename = "stream.started")]
+    StreamStarted,
+
+    /// A stream came to its end.
+    #[serde(rename = "stream.completed")]
+    StreamCompleted,
+
+    /// A stream broke off, or carried an error.
+    #[serde(rename = "stream.error")]
+    #[non_exhaustive]
+    StreamError {
+        /// The cause.
+        kind: FailureKind,
+    },
+
+    /// The caller left a stream before its end.
+    #[serde(rename = "stream.stopped")]
+    StreamStopped,
+
+    /// Adaptive concurrency moved a model's limit.
+    #[serde(rename = "concurrency.changed")]
+    #[non_exhaustive]
+    ConcurrencyChanged {
+        /// The old limit.
+        from: u32,
+        /// The new limit.
+        to: u32,
+    },
+
+    /// A supervisor started an actor again.
+    #[serde(rename = "actor.restarted")]
+    #[non_exhaustive]
+    ActorRestarted {
+        /// Which kind of actor.
+        actor: ActorKind,
+        /// Its restarts in a row, this one included.
+        restarts: u32,
+        /// Why it died.
+        cause: String,
+    },
+
+    /// This subscriber fell behind.
+    #[serde(rename = "events.missed")]
+    #[non_exhaustive]
+    Missed {
+        /// How many events it lost.
+        count: u64,
+    },
+}
+
+impl Event {
+    /// The event's name, such as `quota.reserved`.
+    pub fn name(&self) -> &'static str {
+        self.kind.name()
+    }
+}
+
+impl EventKind {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::RequestStart => "request.start",
+            Self::RequestStop { .. } => "request.stop",
+            Self::Wait { .. } => "wait",
+            Self::Error { .. } => "error",
+            Self::QuotaReserved { .. } => "quota.reserved",
+            Self::QuotaRejected { .. } => "quota.rejected",
+            Self::QuotaSettled { .. } => "quota.settled",
+            Self::RetryWindowSet { .. } => "retry_window.set",
+            Self::RetryWindowHit { .. } => "retry_window.hit",
+            Self::RetryWindowRelease { .. } => "retry_window.release",
+            Self::StreamStarted => "stream.started",
+            Self::StreamCompleted => "stream.completed",
+            Self::StreamError { .. } => "stream.error",
+            Self::StreamStopped => "stream.stopped",
+            Self::ConcurrencyChanged { .. } => "concurrency.changed",
+            Self::ActorRestarted { .. } => "actor.restarted",
+            Self::Missed { .. } => "events.missed",
+        }
+    }
+
+    pub(crate) fn error(failure: &Failure, attempt: u32) -> Self {
+        Self::Error {
+            kind: failure.kind,
+            status: failure.status,
+            quota_metric: failure.quota_metric.clone(),
+            attempt,
+        }
+    }
+}
+
+/// Declares an enum whose variants go by the same name in events and in metric labels.
+macro_rules! named_variants {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)*
+        }
+
+        impl $name {
+            /// The name used in events and metrics.
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+    };
+}
+
+named_variants! {
+    /// How a call ended.
+    CallOutcome {
+        /// The provider served it.
+        Completed = "completed",
+        /// Its last attempt failed.
+        Failed = "failed",
+        /// The gate refused it.
+        Rejected = "rejected",
+        /// Its permit was dropped.
+        Dropped = "dropped",
+        /// The caller left while it was waiting.
+        Cancelled = "cancelled",
+    }
+}
+
+named_variants! {
+    /// Which [`Error`](crate::Error) the gate refused a call with.
+    Rejection {
+        /// It could go later than it was willing to wait.
+        RateLimited = "rate_limited",
+        /// It can never fit.
+        TooLarge = "too_large",
+        /// The model's actors keep failing.
+        Unavailable = "unavailable",
+        /// The runtime is shutting down.
+        ShuttingDown = "shutting_down",
+    }
+}
+
+named_variants! {
+    /// The kinds of actor in a runtime.
+    ActorKind {
+        /// Supervises the retry window and the model supervisors.
+        RuntimeSupervisor = "runtime_supervisor",
+        /// Keeps and announces cooldowns.
+        RetryWindow = "retry_window",
+        /// Supervises one model's actors.
+        ModelSupervisor = "model_supervisor",
+        /// Grants and settles one model's permits.
+        Limiter = "limiter",
+        /// Moves one model's concurrency limit.
+        AdaptiveConcurrency = "adaptive_concurrency",
+        /// Looks after one lane's queue.
+        Dispatcher = "dispatcher",
+    }
+}
+
+/// Durations as milliseconds, to the microsecond.
+mod millis {
+    use std::time::Duration;
+
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_f64(time.as_micros() as f64 / 1e3)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+        Duration::try_from_secs_f64(f64::deserialize(input)? / 1e3).map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,1 @@
+//! The gate, on a paused clock.
