@@ -92,7 +92,9 @@ struct Handles {
 }
 
 fn label(key: &'static str, value: &str) -> Label {
-    Label::new(key, Arc::<str>::from(value))
+    // The Prometheus exporter takes a backslash for an escape that is already made, so two names
+    // could render as one series, and a scrape with a duplicate is refused whole.
+    Label::new(key, Arc::<str>::from(value.replace('\\', "/")))
 }
 
 impl ModelMetrics {

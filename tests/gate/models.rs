@@ -1,0 +1,85 @@
+use quotalane::{Call, Error, Reason};
+use tokio::time::sleep;
+
+use crate::support::{SECOND, call, reason, start};
+
+#[tokio::test(start_paused = true)]
+async fn an_alias_draws_on_its_models_quota() {
+    let (_runtime, gate) = start("models.m.rpm = 1\naliases.fast = 'm'").await;
+
+    let permit = gate.acquire(Call::new("fast")).await.unwrap();
+
+    assert_eq!(permit.attempt().model(), "m");
+    assert_eq!(reason(gate.try_acquire(call(0)).await), Reason::OverLimit);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_unlisted_model_gets_the_wildcards_limits_to_itself() {
+    let (_runtime, gate) = start("models.'*'.rpm = 1").await;
+
+    assert!(gate.try_acquire(Call::new("a")).await.is_ok());
+    assert!(gate.try_acquire(Call::new("b")).await.is_ok());
+    assert_eq!(
+        reason(gate.try_acquire(Call::new("a")).await),
+        Reason::OverLimit
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_model_with_neither_limits_nor_a_profile_gets_prod() {
+    let (_runtime, gate) = start("[models.m]").await;
+
+    let status = gate.status("m").await.unwrap();
+
+    assert_eq!(status.max_concurrency, Some(4));
+    assert_eq!(status.limits[0].limit.to_string(), "500000 tokens per 1m");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unknown_model_or_lane_is_named_with_the_remedy() {
+    let (_runtime, gate) = start("models.gpt-4o.rpm = 1").await;
+    let message = async |call| gate.acquire(call).await.unwrap_err().to_string();
+
+    assert_eq!(
+        message(Call::new("gpt4o")).await,
+        "model \"gpt4o\" is not in the config (did you mean \"gpt-4o\"?); \
+         add it, or add [models.\"*\"] to cover all others"
+    );
+    assert_eq!(
+        message(Call::new("gpt-4o").lane("batch")).await,
+        "lane \"batch\" is not in the config; use one of: interactive, near_realtime, bulk"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn endless_model_names_evict_only_models_with_nothing_to_remember() {
+    let (_runtime, gate) = start("models.'*'.rpm = 1\n[lanes.interactive]").await;
+    let held = gate.acquire(Call::new("held")).await.unwrap();
+    for index in 1..1_024 {
+        drop(gate.acquire(Call::new(format!("m{index}"))).await.unwrap());
+    }
+
+    let crowded = gate.acquire(Call::new("late")).await;
+    assert!(matches!(crowded, Err(Error::TooManyModels { .. })));
+
+    sleep(SECOND * 61).await;
+    assert!(gate.try_acquire(Call::new("late")).await.is_ok());
+    assert!(gate.try_acquire(Call::new("m1")).await.is_ok());
+    assert_eq!(gate.status("held").await.unwrap().in_flight, 1);
+    drop(held);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_global_switch_admits_everything() {
+    let config = "enabled = false\nmodels.m = { tpm = 10, max_concurrency = 1 }\n[lanes.bulk]";
+    let (_runtime, gate) = start(config).await;
+
+    let _first = gate.try_acquire(call(5_000)).await.unwrap();
+
+    assert!(gate.try_acquire(call(5_000)).await.is_ok());
+    assert!(
+        gate.try_acquire(Call::new("other").lane("bulk"))
+            .await
+            .is_ok()
+    );
+}
