@@ -100,16 +100,14 @@ async fn every_start_has_one_stop_however_the_call_ends() {
     let stops = drain(&mut events)
         .into_iter()
         .filter_map(|event| match event.kind {
-            EventKind::RequestStop {
-                outcome, attempts, ..
-            } => Some((outcome, attempts)),
+            EventKind::RequestStop { outcome, attempts, waited, .. } => Some((outcome, attempts, waited.as_secs())),
             _ => None,
         });
     let expected = [
-        (CallOutcome::Rejected, 0),
-        (CallOutcome::Cancelled, 0),
-        (CallOutcome::Dropped, 1),
-        (CallOutcome::Failed, 2),
+        (CallOutcome::Rejected, 0, 0),
+        (CallOutcome::Cancelled, 0, 1),
+        (CallOutcome::Dropped, 1, 0),
+        (CallOutcome::Failed, 2, 0),
     ];
     assert_eq!(stops.collect::<Vec<_>>(), expected);
 }

@@ -1,4 +1,4 @@
-use quotalane::{Call, Error, Gate, Permit, Reason, Runtime};
+use quotalane::{Call, Error, Failure, Gate, Permit, Reason, Runtime};
 use tokio::runtime::{Builder, Handle};
 use tokio::time::{Instant, sleep};
 
@@ -107,4 +107,26 @@ async fn handles_can_be_sent_to_other_threads() {
     std::thread::spawn(|| permit.complete(None)).join().unwrap();
 
     assert!(gate.try_acquire(call(0)).await.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutdown_drains_and_ends_backoffs_with_limiting_off_too() {
+    let (runtime, gate) = start("enabled = false").await;
+    let running = gate.acquire(call(0)).await.unwrap();
+    let failed = gate.acquire(call(0)).await.unwrap();
+    let began = Instant::now();
+
+    let callers = async {
+        let retry = failed.retry(Failure::overloaded().retry_after(SECOND * 100));
+        assert!(matches!(retry.await, Err(Error::ShuttingDown)));
+        sleep(SECOND).await;
+        running.complete(None);
+    };
+    let stopped = async {
+        runtime.shutdown().await;
+        began.elapsed()
+    };
+
+    assert_eq!(tokio::join!(callers, stopped).1, SECOND);
+    assert!(matches!(gate.acquire(call(0)).await, Err(Error::ShuttingDown)));
 }

@@ -1,4 +1,5 @@
-use quotalane::{Call, Error, Reason};
+use quotalane::{Call, Error, Failure, Reason};
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::support::{SECOND, call, reason, start};
@@ -82,4 +83,28 @@ async fn the_global_switch_admits_everything() {
             .await
             .is_ok()
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn mistyped_names_do_not_lock_real_models_out() {
+    let (_runtime, gate) = start("models.'*'.rpd = 100\n[lanes.interactive]").await;
+    for index in 0..1_024 {
+        let permit = gate.acquire(Call::new(format!("typo{index}"))).await;
+        permit.unwrap().fail(Failure::from_status(404));
+    }
+
+    assert!(gate.try_acquire(Call::new("real")).await.is_ok());
+}
+
+/// On a real clock, so that starting the actors takes longer than a caller allows a dead one.
+#[tokio::test]
+async fn a_model_that_is_still_starting_refuses_nobody() {
+    let (_runtime, gate) = start("models.'*'.rpm = 1").await;
+    let mut calls = JoinSet::new();
+    for index in 0..300 {
+        let gate = gate.clone();
+        calls.spawn(async move { gate.try_acquire(Call::new(format!("m{index}"))).await });
+    }
+
+    assert!(calls.join_all().await.iter().all(Result::is_ok));
 }

@@ -15,8 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::support::{call, start, used};
 
 /// Long enough that nothing expires during a run, so that the totals can be compared.
-const UNREACHED: &str =
-    "limits = [{ requests = 9999, per = '1d' }, { tokens = 9999999, per = '1d' }]";
+const DAILY: &str = "rpd = 25\ntpd = 3000";
 const TIGHT: &str = "limits = [{ requests = 10, per = '1s' }, { tokens = 1500, per = '1s' }]";
 
 #[derive(Clone, Copy, Debug)]
@@ -144,7 +143,7 @@ proptest! {
 
     #[test]
     fn calls_that_are_refused_or_leave_are_charged_nothing(callers in callers()) {
-        let (sent, charged) = run(UNREACHED, callers);
+        let (sent, charged) = run(DAILY, callers);
         let tokens = sent.iter().map(|(_, tokens)| tokens).sum();
         prop_assert_eq!(charged, [sent.len() as u64, tokens]);
     }

@@ -197,3 +197,25 @@ async fn the_shared_budget_stops_a_storm_of_retries() {
 
     assert!((200..=225).contains(&retries), "{retries}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_retry_time_after_a_429_is_one_at_which_the_gate_is_open() {
+    let (_runtime, gate) = start("models.m.rpm = 100").await;
+    let first = gate.acquire(call(0)).await.unwrap();
+    let second = gate.acquire(call(0).max_attempts(1)).await.unwrap();
+    first.fail(Failure::rate_limited().retry_after(SECOND * 3_600));
+
+    let error = second.retry(Failure::rate_limited()).await.unwrap_err();
+
+    tokio::time::sleep_until(error.retry_at().unwrap()).await;
+    assert!(gate.try_acquire(call(0)).await.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_that_is_refused_keeps_the_providers_failure() {
+    let (_runtime, gate) = start("models.m.tpm = 1000").await;
+
+    let (result, _) = run(&gate, call(600).max_wait(SECOND * 9), [Failure::from_status(503)]).await;
+
+    assert_eq!(result.unwrap_err().failure().unwrap().status, Some(503));
+}

@@ -9,6 +9,10 @@ use crate::{FailureKind, RetryPolicy};
 /// Spreading callers over more than this gains nothing, and a daily reset would cost hours.
 const MAX_JITTER_ON_HINT: Duration = Duration::from_secs(5);
 
+/// The longest day. A longer hint is a mistake, such as an epoch time taken for a delay, and since
+/// a cooldown is never shortened it would close a model for good.
+const MAX_HINT: Duration = Duration::from_hours(25);
+
 /// The span within which a retry may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Backoff {
@@ -29,7 +33,7 @@ impl Backoff {
     ) -> Self {
         if let Some(hint) = hint.filter(|hint| !hint.is_zero()) {
             return Self {
-                earliest: hint,
+                earliest: hint.min(MAX_HINT),
                 spread: (hint / 4).min(MAX_JITTER_ON_HINT),
             };
         }
@@ -82,6 +86,13 @@ mod tests {
 
         assert_eq!(span(8_000), (8_000, 10_000));
         assert_eq!(span(3_600_000), (3_600_000, 3_605_000));
+    }
+
+    #[test]
+    fn an_absurd_hint_is_cut_to_a_day() {
+        let (earliest, _) = span_ms(FailureKind::RateLimited, Some(u64::MAX), 1);
+
+        assert_eq!(earliest, 25 * 3_600_000);
     }
 
     #[test]

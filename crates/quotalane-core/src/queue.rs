@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use smol_str::SmolStr;
 
-use crate::{Moment, Request, Ticket};
+use crate::{Cost, Moment, Request, Ticket};
 
 /// What a siding's waiters wait for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,6 +67,7 @@ pub(crate) struct LaneQueue<W> {
 #[derive(Debug, Default)]
 struct Index {
     line: BTreeSet<Ticket>,
+    line_cost: Cost,
     /// No siding is empty.
     sidings: BTreeMap<Siding, BTreeSet<Ticket>>,
     expiries: BTreeSet<(Moment, Ticket)>,
@@ -76,7 +77,10 @@ impl Index {
     fn add<W>(&mut self, waiter: &Waiter<W>) {
         let ticket = waiter.request.ticket;
         match &waiter.siding {
-            None => self.line.insert(ticket),
+            None => {
+                self.line_cost = self.line_cost.zip(waiter.request.cost, u64::saturating_add);
+                self.line.insert(ticket)
+            }
             Some(siding) => (self.sidings.entry(siding.clone()).or_default()).insert(ticket),
         };
         if waiter.expiry() < Moment::NEVER {
@@ -89,6 +93,7 @@ impl Index {
         self.expiries.remove(&(waiter.expiry(), ticket));
         let Some(siding) = &waiter.siding else {
             self.line.remove(&ticket);
+            self.line_cost = self.line_cost.zip(waiter.request.cost, u64::saturating_sub);
             return;
         };
         if let Some(tickets) = self.sidings.get_mut(siding) {
@@ -128,15 +133,18 @@ impl<W> LaneQueue<W> {
         Some(&self.get(*self.index.line.first()?)?.request)
     }
 
-    /// How many in the line are certain to be ahead of `ticket`. Counting them exactly for a
-    /// retry would take a walk through the line.
-    pub(crate) fn ahead_of(&self, ticket: Ticket) -> usize {
-        let line = &self.index.line;
-        match (line.first(), line.last()) {
-            (_, Some(last)) if *last < ticket => line.len(),
-            (Some(first), _) => usize::from(*first < ticket),
-            _ => 0,
+    pub(crate) fn has_any_ahead_of(&self, ticket: Ticket) -> bool {
+        self.index.line.first().is_some_and(|first| *first < ticket)
+    }
+
+    /// The cost of those in the line that are certain to be ahead of `ticket`. Adding it up exactly
+    /// for a retry would take a walk through the line.
+    pub(crate) fn cost_ahead_of(&self, ticket: Ticket) -> Cost {
+        if self.index.line.last().is_some_and(|last| *last < ticket) {
+            return self.index.line_cost;
         }
+        let head = self.head().filter(|head| head.ticket < ticket);
+        head.map(|head| head.cost).unwrap_or_default()
     }
 
     /// The first waiter of each siding, from `start` on.

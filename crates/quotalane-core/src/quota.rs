@@ -5,11 +5,13 @@
 //! one that is borrowing; otherwise the lower priority number does, then the older ticket.
 
 mod layout;
+mod standing;
 
 use crate::ledger::{Amendment, Debit, Ledger, MemoryLedger, MeterId, Receipt, Shortfall};
 use crate::meter::Level;
 use crate::{Blocked, Cost, LaneId, ModelPolicy, Moment, Rate, Reason, Refusal, Resource, Ticket};
-use layout::{Layout, LimitMeters, TALLY_CAPACITY, TALLY_WINDOW};
+use layout::{Layout, TALLY_CAPACITY, TALLY_WINDOW};
+use standing::Standing;
 
 /// A call that wants quota now: the first in its lane's line, or a new arrival.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +19,8 @@ pub(crate) struct Claim {
     pub(crate) lane: LaneId,
     pub(crate) ticket: Ticket,
     pub(crate) cost: Cost,
+    /// Its lane's cap stops it, so no room is kept for it.
+    pub(crate) is_at_cap: bool,
 }
 
 /// How full one limit is.
@@ -80,8 +84,7 @@ impl Quota {
         rivals: &[Claim],
     ) -> Result<Receipt, Blocked> {
         self.plan(now, claim, rivals);
-        let debited = self.ledger.debit(now, &self.debits);
-        debited.map_err(|shortfall| self.explain(shortfall))
+        self.debit_planned(now, claim)
     }
 
     /// Says what [`charge`](Self::charge) would.
@@ -96,27 +99,23 @@ impl Quota {
         for debit in &mut self.debits {
             debit.floor = None;
         }
-        let debited = self.ledger.debit(now, &self.debits);
-        debited.map_err(|shortfall| self.explain(shortfall))
+        self.debit_planned(now, claim)
     }
 
-    /// A time before which `claim` cannot go, if `calls_ahead` go first and `refunds` come back.
+    /// A time before which `claim` cannot go, if calls that cost `ahead` go first and `refunds` come back.
     pub(crate) fn forecast(
         &mut self,
         now: Moment,
         claim: Claim,
-        calls_ahead: usize,
+        ahead: Cost,
         refunds: Cost,
     ) -> Option<Blocked> {
         self.debits.clear();
         for limit in &self.layout.limits {
             let lane = &limit.lanes[claim.lane.0];
             let amount = claim.cost[limit.rate.resource];
-            // The calls ahead may use no tokens in the end, but each is a request.
-            let shift = match limit.rate.resource {
-                Resource::Requests => calls_ahead as Level,
-                tokens => -Level::from(refunds[tokens]),
-            };
+            let shift =
+                Level::from(ahead[limit.rate.resource]) - Level::from(refunds[limit.rate.resource]);
             // A lane with a reserve may come within it, and then it waits for less.
             let borrows = lane.reserve.is_none();
             let headroom = if borrows && !limit.daily {
@@ -159,23 +158,35 @@ impl Quota {
     pub(crate) fn is_borrowing(&mut self, now: Moment, lane: LaneId) -> bool {
         let mut lendable = self.layout.limits.iter().filter(|limit| !limit.daily);
         lendable.any(|limit| {
-            let reserve = limit.lanes[lane.0].reserve;
-            reserve.is_none_or(|meter| self.ledger.level(now, meter) <= 0)
+            let ledger = &mut *self.ledger;
+            !Standing { now, limit, ledger }.is_within_reserve(lane)
+        })
+    }
+
+    pub(crate) fn is_at_cap(&mut self, now: Moment, lane: LaneId, cost: Cost) -> bool {
+        self.layout.limits.iter().any(|limit| {
+            let need = Level::from(cost[limit.rate.resource].max(1));
+            (limit.lanes[lane.0].cap).is_some_and(|cap| self.ledger.level(now, cap) < need)
         })
     }
 
     /// When `lane` next comes back within a reserve, which lowers its floors.
     pub(crate) fn next_within_reserve(&mut self, now: Moment, lane: LaneId) -> Moment {
-        let reserves = (self.layout.limits.iter()).filter_map(|limit| limit.lanes[lane.0].reserve);
-        let shortfalls = reserves.filter_map(|meter| {
+        let lanes = self.layout.limits.iter().map(|limit| &limit.lanes[lane.0]);
+        let returns = lanes.filter_map(|lane| {
             let one = Debit {
-                meter,
+                meter: lane.reserve?,
                 amount: 1,
                 floor: Some(0),
             };
-            self.ledger.quote(now, &[one]).err()
+            let refilled = self.ledger.quote(now, &[one]).err();
+            Some(
+                refilled
+                    .map_or(now, |it| it.ready_at)
+                    .max(lane.reserve_repaid),
+            )
         });
-        (shortfalls.map(|shortfall| shortfall.ready_at).min()).unwrap_or(Moment::NEVER)
+        (returns.filter(|at| *at > now).min()).unwrap_or(Moment::NEVER)
     }
 
     pub(crate) fn amend(&mut self, now: Moment, lane: LaneId, receipt: Receipt, change: [Cost; 2]) {
@@ -230,9 +241,12 @@ impl Quota {
                 limit,
                 ledger: &mut *self.ledger,
             };
-            let within_reserve = standing.unused_reserve(claim.lane) > 0;
+            let within_reserve = standing.is_within_reserve(claim.lane);
             let claimed = standing.claimed_before(claim, within_reserve, rivals);
-            let kept = standing.kept_from(claim.lane, within_reserve);
+            let mut kept = standing.kept_from(claim.lane, within_reserve);
+            if lane.paced && limit.pacer.is_some_and(|pacer| amount > pacer.depth) {
+                kept += standing.needed_during_gap(claim.lane, amount);
+            }
 
             let mut debit = |meter, floor| {
                 self.debits.push(Debit {
@@ -263,6 +277,15 @@ impl Quota {
         });
     }
 
+    fn debit_planned(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Blocked> {
+        let debited = self.ledger.debit(now, &self.debits);
+        let receipt = debited.map_err(|shortfall| self.explain(shortfall))?;
+        for limit in &mut self.layout.limits {
+            limit.on_grant(now, claim.lane, claim.cost[limit.rate.resource]);
+        }
+        Ok(receipt)
+    }
+
     fn quote_planned(&mut self, now: Moment) -> Option<Blocked> {
         let shortfall = self.ledger.quote(now, &self.debits).err()?;
         Some(self.explain(shortfall))
@@ -291,55 +314,5 @@ fn per_call_rate(tpm: u64) -> Rate {
         resource: Resource::Tokens,
         amount: tpm,
         per: TALLY_WINDOW,
-    }
-}
-
-/// Where the lanes stand on one limit at one moment.
-struct Standing<'a> {
-    now: Moment,
-    limit: &'a LimitMeters,
-    ledger: &'a mut dyn Ledger,
-}
-
-impl Standing<'_> {
-    fn unused_reserve(&mut self, lane: LaneId) -> Level {
-        let reserve = self.limit.lanes[lane.0].reserve;
-        reserve.map_or(0, |meter| self.ledger.level(self.now, meter).max(0))
-    }
-
-    /// The cost of the waiters that outrank `claim`.
-    fn claimed_before(&mut self, claim: Claim, within_reserve: bool, rivals: &[Claim]) -> Level {
-        let limit = self.limit;
-        let rank = |claim: &Claim, within_reserve: bool| {
-            let priority = limit.lanes[claim.lane.0].priority;
-            (!within_reserve, priority, claim.ticket)
-        };
-        let own_rank = rank(&claim, within_reserve);
-        (rivals.iter().filter(|rival| rival.lane != claim.lane))
-            .filter(|rival| rank(rival, self.unused_reserve(rival.lane) > 0) < own_rank)
-            .map(|rival| Level::from(rival.cost[limit.rate.resource]))
-            .sum()
-    }
-
-    /// What other lanes do not lend to `lane`.
-    fn kept_from(&mut self, lane: LaneId, within_reserve: bool) -> Level {
-        let limit = self.limit;
-        let priority = limit.lanes[lane.0].priority;
-        let others = limit.lanes.iter().enumerate().filter(|(i, _)| *i != lane.0);
-        others
-            .map(|(index, other)| {
-                let headroom = Level::from(other.allotment.headroom);
-                if limit.daily {
-                    self.unused_reserve(LaneId(index))
-                } else if other.priority >= priority {
-                    0
-                } else if within_reserve {
-                    // Headroom is part of a reserve, and one that is used up has no part left.
-                    headroom.min(self.unused_reserve(LaneId(index)))
-                } else {
-                    headroom
-                }
-            })
-            .sum()
     }
 }

@@ -23,6 +23,9 @@ use crate::{Blocked, Cost, LaneId, ModelPolicy, Moment, Outcome, Refusal, Reques
 pub use admit::Admission;
 pub use snapshot::{LaneLoad, Snapshot};
 
+/// About the last twenty calls show how much of a reservation is usually kept.
+const SETTLED_MEMORY: f64 = 0.95;
+
 slotmap::new_key_type! {
     /// Names a call in flight. Settling it twice does nothing.
     pub struct PermitId;
@@ -42,6 +45,8 @@ pub struct Scheduler<W> {
     in_flight: SlotMap<PermitId, InFlight>,
     /// The sum of the reservations in flight: the most that refunds could bring back.
     reserved: Cost,
+    /// Decaying sums of the tokens that settled calls reserved, and of those that they kept.
+    settled: [f64; 2],
     answers: VecDeque<(W, Answer)>,
     /// Scratch space for the first waiter of each lane.
     heads: Vec<Claim>,
@@ -72,6 +77,7 @@ impl From<&Request> for Claim {
             lane: request.lane,
             ticket: request.ticket,
             cost: request.cost,
+            is_at_cap: false,
         }
     }
 }
@@ -91,6 +97,7 @@ impl<W> Scheduler<W> {
             lanes: policy.lanes.iter().map(lane).collect(),
             in_flight: SlotMap::with_key(),
             reserved: Cost::default(),
+            settled: [0.0; 2],
             answers: VecDeque::new(),
             heads: Vec::new(),
             next_wake: Moment::NEVER,
@@ -129,6 +136,10 @@ impl<W> Scheduler<W> {
         }
         if charge != call.cost {
             (self.quota).amend(now, call.lane, call.receipt, [call.cost, charge]);
+        }
+        let kept = charge.tokens.min(call.cost.tokens);
+        for (sum, tokens) in self.settled.iter_mut().zip([call.cost.tokens, kept]) {
+            *sum = *sum * SETTLED_MEMORY + tokens as f64;
         }
         self.reserved = self.reserved.zip(call.cost, u64::saturating_sub);
         (self.permits).release(call.lane, call.concurrency_key.as_deref());

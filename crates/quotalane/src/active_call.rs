@@ -8,8 +8,8 @@ use quotalane_core::{
 };
 use smol_str::SmolStr;
 
-use crate::model::Progress;
-use crate::refusal::{rate_limited, to_error, to_event};
+use crate::model::{Model, Progress};
+use crate::refusal::{after_failure, given_up, permanent, to_error, to_event};
 use crate::registry::{ModelLease, Registry};
 use crate::telemetry::{CallOutcome, Caller, EventKind};
 use crate::{Call, Error, Permit};
@@ -28,6 +28,8 @@ pub(crate) struct ActiveCall {
     /// How the call ends if nothing more happens to it.
     pub(crate) outcome: CallOutcome,
     waited: Duration,
+    /// When the present wait began, if the call is in a queue or a backoff.
+    waiting_since: Option<Moment>,
     terms: Terms,
 }
 
@@ -85,6 +87,7 @@ impl ActiveCall {
             attempts: 0,
             outcome: CallOutcome::Cancelled,
             waited: Duration::ZERO,
+            waiting_since: None,
             terms: Terms {
                 max_wait: max_wait.unwrap_or(Duration::MAX),
                 max_permit_wait: options.max_permit_wait.unwrap_or(Duration::MAX),
@@ -93,7 +96,7 @@ impl ActiveCall {
                 max_concurrency: options.max_concurrency,
                 tpm: options.tpm,
                 concurrency_key: options.concurrency_key,
-                bypass: options.bypass,
+                bypass: options.bypass || !context.enabled,
             },
             model,
         });
@@ -117,15 +120,10 @@ impl ActiveCall {
         } else {
             self.now()
         };
-        let mut queued = false;
-        let answer = self.wait_for_answer(asked, &mut queued).await;
+        let answer = self.wait_for_answer(asked).await;
         let now = self.now();
-        let waited = if queued {
-            now.since(asked)
-        } else {
-            Duration::ZERO
-        };
-        self.waited += waited;
+        let queued = self.waiting_since.is_some();
+        let waited = self.end_wait(now);
         match answer {
             Ok(id) => {
                 self.attempts += 1;
@@ -150,43 +148,48 @@ impl ActiveCall {
         let verdict = (self.model.retries.lock()).judge(now, &failure, attempts, self.patience());
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
-            Verdict::GiveUp(delay) => return Err(self.give_up(now, failure, Some(delay))),
-            Verdict::Never => return Err(self.give_up(now, failure, None)),
+            Verdict::GiveUp(delay) => {
+                return Err(given_up(&self.model, failure, self.attempts, now + delay).await);
+            }
+            Verdict::Never => return Err(permanent(&self.model, failure)),
         };
         self.outcome = CallOutcome::Cancelled;
         // After a 429 the cooldown holds this call with all others, and in the queue it keeps
         // its place before those that have not started.
-        let is_gated = self.model.context.enabled && !self.terms.bypass;
-        if !(is_gated && failure.kind == FailureKind::RateLimited) {
+        if self.terms.bypass || failure.kind != FailureKind::RateLimited {
             let event = EventKind::Wait {
                 reason: None,
                 until: (now + delay).into(),
             };
             self.emit(now, event);
-            self.waited += delay;
-            tokio::time::sleep(delay).await;
+            self.waiting_since = Some(now);
+            let mut closing = self.model.context.closing.subscribe();
+            // Either way the next step is to ask, and a runtime that is closing refuses.
+            let _ = tokio::time::timeout(delay, closing.wait_for(|closing| *closing)).await;
+            self.end_wait(self.now());
         }
-        self.admit().await
+        (self.admit().await).map_err(|error| after_failure(error, failure))
+    }
+
+    fn end_wait(&mut self, now: Moment) -> Duration {
+        let waited = (self.waiting_since.take()).map_or(Duration::ZERO, |since| now.since(since));
+        self.waited += waited;
+        waited
     }
 
     fn patience(&self) -> Duration {
         self.terms.max_wait.saturating_sub(self.waited)
     }
 
-    /// Sets `queued` if the call has to wait. A permit has no id if nothing was booked for it.
-    async fn wait_for_answer(
-        &self,
-        asked: Moment,
-        queued: &mut bool,
-    ) -> Result<Option<PermitId>, Refusal> {
-        if !self.model.context.enabled {
-            return Ok(None);
-        }
+    /// A permit has no id if nothing could be booked for it.
+    async fn wait_for_answer(&mut self, asked: Moment) -> Result<Option<PermitId>, Refusal> {
+        let (model, lane) = (self.model.clone(), self.caller.lane);
+        let deadline = asked + self.patience();
         let answer = tokio::select! {
             biased;
-            answer = self.apply(asked, queued) => answer,
-            () = self.model.unattended_after(asked + self.patience(), self.caller.lane) => {
-                Err(Refusal::Later(Blocked::until(Reason::Restarting, self.now())))
+            answer = self.apply(&model, asked) => answer,
+            () = model.unattended_after(deadline, lane) => {
+                Err(Refusal::Later(Blocked::until(Reason::Restarting, deadline)))
             }
         };
         match answer {
@@ -195,14 +198,14 @@ impl ActiveCall {
         }
     }
 
-    async fn apply(&self, asked: Moment, queued: &mut bool) -> Answer {
+    async fn apply(&mut self, model: &Model, asked: Moment) -> Answer {
         loop {
-            let room = self.model.room_to_apply(self.caller.lane).await;
-            let mut pending = self.model.apply(self.request(asked), room);
+            let room = model.room_to_apply(self.caller.lane).await;
+            let mut pending = model.apply(self.request(asked), room);
             loop {
                 match pending.progress().await {
                     Progress::Queued(blocked) => {
-                        *queued = true;
+                        self.waiting_since = Some(asked);
                         self.report_wait(&blocked);
                     }
                     Progress::Answered(answer) => return answer,
@@ -252,40 +255,17 @@ impl ActiveCall {
             self.emit(now, EventKind::RetryWindowHit { until });
         }
     }
-
-    fn give_up(&self, now: Moment, failure: Failure, delay: Option<Duration>) -> Error {
-        let model = self.model.name.to_string();
-        match delay {
-            Some(delay) if failure.kind == FailureKind::RateLimited => {
-                let blocked = Blocked {
-                    reason: Reason::ProviderRefused,
-                    limit: None,
-                    quota_metric: failure.quota_metric.as_deref().map(SmolStr::new),
-                    retry_at: now + delay,
-                };
-                rate_limited(&self.model, now, &blocked, Some(failure))
-            }
-            Some(delay) => Error::TransientFailure {
-                model,
-                attempts: self.attempts,
-                retry_at: self.model.context.clock.instant(now + delay),
-                failure: Box::new(failure),
-            },
-            None => Error::PermanentFailure {
-                model,
-                failure: Box::new(failure),
-            },
-        }
-    }
 }
 
 impl Drop for ActiveCall {
     fn drop(&mut self) {
+        let now = self.now();
+        self.end_wait(now);
         let event = EventKind::RequestStop {
             outcome: self.outcome,
             attempts: self.attempts,
             waited: self.waited,
         };
-        self.emit(self.now(), event);
+        self.emit(now, event);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use quotalane_core::{LaneId, Moment, Ticket};
 use smol_str::SmolStr;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use crate::actors::{Address, Cooldown};
 use crate::clock::Clock;
@@ -18,6 +18,8 @@ pub(crate) struct Context {
     pub(crate) lane_names: Vec<SmolStr>,
     pub(crate) retry_window: Address<Cooldown>,
     pub(crate) bus: Bus,
+    /// Turns true when the shutdown begins.
+    pub(crate) closing: watch::Sender<bool>,
     /// Signalled when a model that is shutting down has no calls left.
     pub(crate) drained: Notify,
     tickets: AtomicU64,
@@ -32,6 +34,7 @@ impl Context {
             lane_names: config.lane_names.clone(),
             retry_window: Address::new(),
             bus: Bus::new(config.event_buffer),
+            closing: watch::Sender::new(false),
             drained: Notify::new(),
             tickets: AtomicU64::new(1),
         }

@@ -33,7 +33,7 @@ pub enum Error {
         limit: Option<Rate>,
         /// The provider's name for the quota, if it answered 429 and gave one.
         quota_metric: Option<Box<str>>,
-        /// The provider's answer, for [`Reason::ProviderRefused`].
+        /// The last attempt's failure, if the call was sent at all.
         #[source]
         failure: Option<Box<Failure>>,
     },
@@ -121,6 +121,8 @@ pub enum Error {
         model: String,
         /// How many unlisted models can be in use.
         limit: usize,
+        /// When idle models are next cleared away.
+        retry_at: Instant,
     },
 
     /// The call or its HTTP request cannot be understood. Nothing was sent.
@@ -155,12 +157,13 @@ impl Error {
         match self {
             Self::RateLimited { retry_at, .. }
             | Self::TransientFailure { retry_at, .. }
+            | Self::TooManyModels { retry_at, .. }
             | Self::Unavailable { retry_at, .. } => Some(*retry_at),
             _ => None,
         }
     }
 
-    /// The provider's last failure, if that is why the call ended.
+    /// The last attempt's failure, if the call was sent at all.
     pub fn failure(&self) -> Option<&Failure> {
         match self {
             Self::RateLimited { failure, .. } => failure.as_deref(),

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_core::{Failure, Scheduler, Usage};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 
 use crate::active_call::ActiveCall;
-use crate::actors::LimiterMessage;
 use crate::refusal::to_error;
 use crate::registry::Registry;
 use crate::{Attempt, Call, Error, Permit, Status};
@@ -91,18 +90,8 @@ impl Gate {
     /// How `model` stands now. Nothing is charged.
     pub async fn status(&self, model: impl AsRef<str>) -> Result<Status, Error> {
         let model = self.registry().resolve(model.as_ref())?;
-        let _room = model.room_to_apply(quotalane_core::LaneId(0)).await;
-        loop {
-            if let Some(refusal) = model.out_of_service() {
-                return Err(to_error(&model, refusal));
-            }
-            let (reply, snapshot) = oneshot::channel();
-            model.limiter.send(LimiterMessage::Inspect(reply));
-            if let Ok(snapshot) = snapshot.await {
-                return Ok(Status::new(&model, snapshot));
-            }
-            tokio::task::yield_now().await;
-        }
+        let snapshot = model.inspect().await.map_err(|it| to_error(&model, it))?;
+        Ok(Status::new(&model, snapshot))
     }
 
     /// Sets the `metrics` gauges: fill levels, queue depths, calls in flight and cooldowns.

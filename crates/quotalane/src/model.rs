@@ -33,6 +33,8 @@ pub(crate) struct Model {
     pub(crate) retries: Mutex<Retries>,
     pub(crate) calibration: Mutex<Calibration>,
     pub(crate) metrics: ModelMetrics,
+    /// Some call to it has ended otherwise than with a permanent failure.
+    pub(crate) is_real: AtomicBool,
     desks: Vec<Desk>,
     /// Held for one bounded step of the scheduler, never across an `await` or a user's code.
     books: Mutex<Books>,
@@ -91,6 +93,7 @@ impl Model {
             retries: Mutex::new(Retries::new(policy.retry, !seed)),
             calibration: Mutex::default(),
             metrics: ModelMetrics::new(label, &context.lane_names),
+            is_real: AtomicBool::new(false),
             desks: (0..policy.lanes.len()).map(desk).collect(),
             books: Mutex::new(Books {
                 scheduler,

@@ -1,6 +1,7 @@
 //! The right to make one attempt at a call.
 
 use std::fmt;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use quotalane_core::{Failure, FailureKind, Moment, Outcome, PermitId, Usage};
@@ -20,7 +21,7 @@ use crate::telemetry::{CallOutcome, EventKind};
 pub struct Permit {
     /// Taken only by [`retry`](Self::retry), which consumes the permit.
     call: Option<Box<ActiveCall>>,
-    /// `None` if nothing was booked, as when limiting is off.
+    /// `None` if nothing was booked, as for a bypass while the limiter is down.
     id: Option<PermitId>,
     attempt: Attempt,
     granted: Moment,
@@ -170,6 +171,11 @@ impl Permit {
             Ending::Dropped => (None, CallOutcome::Dropped),
         };
         call.outcome = outcome;
+        let is_permanent =
+            matches!(ending, Ending::Failed(it) if it.kind == FailureKind::Permanent);
+        if !is_permanent && !call.model.is_real.load(Ordering::Relaxed) {
+            call.model.is_real.store(true, Ordering::Relaxed);
+        }
         let charge = (usage.map(|usage| call.rule.settle(call.cost, usage)))
             .or_else(|| self.partial.map(|usage| call.rule.top_up(call.cost, usage)));
         if let Some(permit) = self.id {

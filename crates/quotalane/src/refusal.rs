@@ -1,6 +1,6 @@
-//! Puts the scheduler's refusals in the caller's terms.
+//! Puts the scheduler's refusals and the provider's failures in the caller's terms.
 
-use quotalane_core::{Blocked, Failure, Moment, Refusal};
+use quotalane_core::{Blocked, Failure, FailureKind, Moment, Reason, Refusal};
 
 use crate::Error;
 use crate::model::Model;
@@ -27,12 +27,44 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
     }
 }
 
-pub(crate) fn rate_limited(
-    model: &Model,
-    now: Moment,
-    blocked: &Blocked,
-    failure: Option<Failure>,
-) -> Error {
+/// The error for a call that has no attempt left, and whose next would have been `due` then.
+pub(crate) async fn given_up(model: &Model, failure: Failure, attempts: u32, due: Moment) -> Error {
+    if failure.kind != FailureKind::RateLimited {
+        return Error::TransientFailure {
+            model: model.name.to_string(),
+            attempts,
+            retry_at: model.context.clock.instant(due),
+            failure: Box::new(failure),
+        };
+    }
+    // Jitter, or another call's 429, can make the cooldown outlast this call's own backoff.
+    let cooldown = (model.inspect().await.ok())
+        .and_then(|snapshot| snapshot.blocked)
+        .filter(|blocked| blocked.reason == Reason::CoolingDown);
+    let retry_at = cooldown.map_or(due, |cooldown| cooldown.retry_at.max(due));
+    let blocked = Blocked {
+        quota_metric: failure.quota_metric.as_deref().map(Into::into),
+        ..Blocked::until(Reason::ProviderRefused, retry_at)
+    };
+    rate_limited(model, model.context.clock.now(), &blocked, Some(failure))
+}
+
+pub(crate) fn permanent(model: &Model, failure: Failure) -> Error {
+    Error::PermanentFailure {
+        model: model.name.to_string(),
+        failure: Box::new(failure),
+    }
+}
+
+/// A retry that is refused still tells why the attempt before it failed.
+pub(crate) fn after_failure(mut error: Error, last: Failure) -> Error {
+    if let Error::RateLimited { failure, .. } = &mut error {
+        *failure = Some(Box::new(last));
+    }
+    error
+}
+
+fn rate_limited(model: &Model, now: Moment, blocked: &Blocked, failure: Option<Failure>) -> Error {
     Error::RateLimited {
         model: model.name.to_string(),
         retry_at: model.context.clock.instant(blocked.retry_at),

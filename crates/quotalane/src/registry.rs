@@ -3,9 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use parking_lot::RwLock;
-use quotalane_core::Scheduler;
+use quotalane_core::{Moment, Scheduler};
 use smol_str::SmolStr;
 
 use crate::actors::Tree;
@@ -17,6 +19,8 @@ use crate::{Config, Error};
 /// Model names come from outside, so what they can make us hold is bounded.
 const MAX_UNLISTED: usize = 1_024;
 const MAX_UNLISTED_LABELS: usize = 128;
+/// Looking for idle models holds up all calls to unlisted ones, so it is not done for each.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_NAME_BYTES: usize = 256;
 
 /// A model in a caller's hands. While one exists, the model is not evicted.
@@ -47,6 +51,7 @@ struct Unlisted {
     models: HashMap<SmolStr, ModelLease>,
     /// A recorder never forgets a label, so these stay taken after an eviction.
     labels: HashSet<SmolStr>,
+    next_sweep: Moment,
     closed: bool,
 }
 
@@ -109,6 +114,7 @@ impl Registry {
         for model in self.seal() {
             model.with_scheduler(Scheduler::close);
         }
+        self.context.closing.send_replace(true);
         self.tree.close();
     }
 
@@ -127,13 +133,16 @@ impl Registry {
         if unlisted.closed {
             return Err(Error::ShuttingDown);
         }
-        if unlisted.models.len() >= MAX_UNLISTED {
+        let now = self.context.clock.now();
+        if unlisted.models.len() >= MAX_UNLISTED && now >= unlisted.next_sweep {
+            unlisted.next_sweep = now + SWEEP_INTERVAL;
             unlisted.models.retain(|_, model| !self.evict(model));
         }
         if unlisted.models.len() >= MAX_UNLISTED {
             return Err(Error::TooManyModels {
                 model: name.to_owned(),
                 limit: MAX_UNLISTED,
+                retry_at: self.context.clock.instant(unlisted.next_sweep),
             });
         }
         let name = SmolStr::new(name);
@@ -152,10 +161,11 @@ impl Registry {
         ModelLease(Arc::new(Leased(model)))
     }
 
-    /// Stops a model that nobody uses and that has nothing to remember.
+    /// Stops a model that nobody uses, if it has nothing to remember or is a mistyped name.
     fn evict(&self, lease: &ModelLease) -> bool {
         let unused = Arc::strong_count(&lease.0) == 1;
-        let evictable = unused && lease.with_scheduler(Scheduler::is_pristine);
+        let is_real = lease.is_real.load(Ordering::Relaxed);
+        let evictable = unused && (!is_real || lease.with_scheduler(Scheduler::is_pristine));
         if evictable {
             self.tree.remove(&lease.0.0);
         }

@@ -69,6 +69,7 @@ impl Runtime {
         for model in &models {
             model.with_scheduler(|scheduler, now| scheduler.drain(now, deadline));
         }
+        context.closing.send_replace(true);
         let drained = async {
             for model in &models {
                 loop {

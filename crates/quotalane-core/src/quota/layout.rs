@@ -4,14 +4,18 @@ use std::time::Duration;
 
 use crate::ledger::MeterId;
 use crate::meter::MeterSpec;
+use crate::time::nanos;
 use crate::{
-    Allotment, LaneAllotment, LaneId, Limit, MeterKind, ModelPolicy, Rate, Reason, Resource,
+    Allotment, LaneAllotment, LaneId, Limit, MeterKind, ModelPolicy, Moment, Rate, Reason, Resource,
 };
 
 /// The pacer holds this fraction of a window: enough for timer jitter, too little for a burst.
 const PACER_DEPTH_DIVISOR: u64 = 60;
 /// The default allowance for the trip to the provider is 0.5% of the window.
 const TRANSIT_DIVISOR: u32 = 200;
+
+/// A default headroom grows to hold this many of its lane's calls.
+const CALLS_IN_HEADROOM: u64 = 2;
 
 pub(super) const TALLY_CAPACITY: u64 = u64::MAX;
 pub(super) const TALLY_WINDOW: Duration = Duration::from_secs(60);
@@ -51,6 +55,18 @@ pub(super) struct LaneMeters {
     pub(super) cap: Option<MeterId>,
     /// Shows what the lane has used within the window. Nothing waits on it.
     pub(super) tally: MeterId,
+    /// A call larger than the reserve spends it for several windows, until this.
+    pub(super) reserve_repaid: Moment,
+    /// The size of the lane's recent calls, if its headroom was left to us.
+    typical_call: Option<u64>,
+}
+
+impl LaneMeters {
+    /// On a small quota, a share of it can be less than one call.
+    pub(super) fn headroom(&self) -> u64 {
+        let for_calls = self.typical_call.unwrap_or(0) * CALLS_IN_HEADROOM;
+        (self.allotment.headroom).max(for_calls.min(self.allotment.reserve))
+    }
 }
 
 impl Layout {
@@ -147,6 +163,9 @@ impl LimitMeters {
                     .then(|| add(part(share.reserve, true), Reason::OverLimit)),
                 cap: share.cap.map(|cap| add(part(cap, false), Reason::LaneCap)),
                 tally: add(tally.clone(), Reason::OverLimit),
+                reserve_repaid: Moment::default(),
+                typical_call: (lane.headroom.is_none() && limit.resource != Resource::Requests)
+                    .then_some(0),
             })
             .collect();
         Self {
@@ -159,6 +178,24 @@ impl LimitMeters {
         }
     }
 
+    pub(super) fn on_grant(&mut self, now: Moment, lane: LaneId, amount: u64) {
+        let lane = &mut self.lanes[lane.0];
+        let amount = amount.min(self.capacity);
+        if let Some(typical) = &mut lane.typical_call {
+            // Quick to rise and slow to fall: too little headroom costs more than too much.
+            *typical = if amount > *typical {
+                typical.midpoint(amount)
+            } else {
+                *typical - (*typical - amount) / 16
+            };
+        }
+        if lane.reserve.is_some() && amount > lane.allotment.reserve && now >= lane.reserve_repaid {
+            let repaid_in = in_proportion(nanos(self.rate.per), amount, lane.allotment.reserve);
+            lane.reserve_repaid = now + Duration::from_nanos(repaid_in);
+        }
+    }
+
+    /// The least that is ever kept from `lane` while it borrows.
     pub(super) fn headroom_above(&self, lane: LaneId) -> u64 {
         let priority = self.lanes[lane.0].priority;
         let above = self.lanes.iter().filter(|other| other.priority < priority);
@@ -168,7 +205,7 @@ impl LimitMeters {
 
 fn in_proportion(amount: u64, part: u64, whole: u64) -> u64 {
     let scaled = u128::from(amount) * u128::from(part) / u128::from(whole);
-    u64::try_from(scaled).unwrap_or(amount)
+    u64::try_from(scaled).unwrap_or(u64::MAX)
 }
 
 #[derive(Default)]

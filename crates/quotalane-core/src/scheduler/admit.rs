@@ -3,7 +3,7 @@
 use super::{PermitId, Scheduler};
 use crate::queue::{Siding, expiry};
 use crate::quota::Claim;
-use crate::{Blocked, Cost, Moment, Reason, Refusal, Request};
+use crate::{Blocked, Cost, Moment, Reason, Refusal, Request, Tokens};
 
 /// The first answer to a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,7 +29,7 @@ impl<W> Scheduler<W> {
         let charged = if request.bypass {
             self.quota.overdraw(now, claim).ok()
         } else if self.is_clear(now, &request) {
-            self.collect_heads();
+            self.collect_heads(now);
             self.quota.charge(now, claim, &self.heads).ok()
         } else {
             None
@@ -64,7 +64,9 @@ impl<W> Scheduler<W> {
     }
 
     fn is_clear(&mut self, now: Moment, request: &Request) -> bool {
-        self.lanes[request.lane.0].queue.ahead_of(request.ticket) == 0
+        !self.lanes[request.lane.0]
+            .queue
+            .has_any_ahead_of(request.ticket)
             && self.cooldown.blocks(now).is_none()
             && self.siding_for(now, request).is_none()
     }
@@ -84,7 +86,8 @@ impl<W> Scheduler<W> {
             _ => expires,
         };
         let queue = &self.lanes[lane.0].queue;
-        let (ahead, waiting) = (queue.ahead_of(request.ticket), queue.len());
+        let (ahead, waiting) = (queue.cost_ahead_of(request.ticket), queue.len());
+        let is_first = !queue.has_any_ahead_of(request.ticket);
         if self.cannot_start_by(now, Claim::from(&request), ahead, horizon) {
             return Admission::Refused(Refusal::Later(blocked));
         }
@@ -94,7 +97,7 @@ impl<W> Scheduler<W> {
         }
 
         let needs_a_timer = match siding {
-            None => ahead == 0,
+            None => is_first,
             Some(Siding::OwnTokens { .. }) => true,
             Some(Siding::Permit { .. }) => false,
         };
@@ -105,19 +108,38 @@ impl<W> Scheduler<W> {
         Admission::Queued(blocked)
     }
 
-    /// True only if the call misses `horizon` even when every call in flight is refunded whole.
+    /// True only if the call misses `horizon` even when every call in flight is refunded whole, and
+    /// the calls `ahead` keep half as many of their tokens as recent ones did.
     pub(super) fn cannot_start_by(
         &mut self,
         now: Moment,
         claim: Claim,
-        calls_ahead: usize,
+        ahead: Cost,
         horizon: Moment,
     ) -> bool {
+        let ahead = self.as_settled(ahead, 0.5);
+        let refunds = Cost {
+            requests: 0,
+            ..self.reserved
+        };
         let too_late = |blocked: Blocked| blocked.retry_at > horizon;
         horizon < Moment::NEVER
             && (self.cooldown.blocks(now).is_some_and(too_late)
-                || (self.quota.forecast(now, claim, calls_ahead, self.reserved))
-                    .is_some_and(too_late))
+                || (self.quota.forecast(now, claim, ahead, refunds)).is_some_and(too_late))
+    }
+
+    /// What calls that reserve `cost` are likely to keep of it, times `share`.
+    fn as_settled(&self, cost: Cost, share: f64) -> Cost {
+        let [reserved, kept] = self.settled;
+        let factor = if kept > 0.0 {
+            share * kept / reserved
+        } else {
+            0.0
+        };
+        Cost {
+            requests: cost.requests,
+            ..Cost::from_fn(|resource| Tokens(cost[resource]).scaled(factor).0)
+        }
     }
 
     /// The siding that `request` belongs in, if something of its own is in its way.
@@ -148,9 +170,12 @@ impl<W> Scheduler<W> {
     ) -> Blocked {
         let claim = Claim::from(request);
         let lane = &self.lanes[request.lane.0];
-        let ahead = lane.queue.ahead_of(request.ticket);
-        let head = lane.blocked.clone().filter(|_| ahead > 0);
-        self.collect_heads();
+        let ahead = self.as_settled(lane.queue.cost_ahead_of(request.ticket), 1.0);
+        let head = lane
+            .blocked
+            .clone()
+            .filter(|_| lane.queue.has_any_ahead_of(request.ticket));
+        self.collect_heads(now);
         let known = [
             head,
             self.quota.quote(now, claim, &self.heads),

@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 use super::Scheduler;
 use crate::queue::{Siding, Waiter};
 use crate::quota::Claim;
-use crate::{LaneId, Moment, Refusal, Ticket};
+use crate::{Cost, LaneId, Moment, Refusal, Ticket};
 
 /// A long queue moves in batches, so that a new call in a higher lane is heard between them.
 const BATCH: usize = 256;
@@ -47,7 +47,7 @@ impl<W> Scheduler<W> {
         for lane in self.lane_ids() {
             wake = wake.min(self.recall_for_own_tokens(now, lane));
         }
-        self.collect_heads();
+        self.collect_heads(now);
         let (quota, lanes) = (&mut self.quota, &self.policy.lanes);
         self.heads.sort_unstable_by_key(|head| {
             let is_borrowing = quota.is_borrowing(now, head.lane);
@@ -94,10 +94,13 @@ impl<W> Scheduler<W> {
     }
 
     /// Lists the first waiter of each lane's line.
-    pub(super) fn collect_heads(&mut self) {
+    pub(super) fn collect_heads(&mut self, now: Moment) {
         self.heads.clear();
         let heads = self.lanes.iter().filter_map(|lane| lane.queue.head());
-        self.heads.extend(heads.map(Claim::from));
+        self.heads.extend(heads.map(|request| Claim {
+            is_at_cap: self.quota.is_at_cap(now, request.lane, request.cost),
+            ..request.into()
+        }));
     }
 
     pub(super) fn remove(
@@ -109,7 +112,7 @@ impl<W> Scheduler<W> {
         let queue = &mut self.lanes[lane.0].queue;
         let waiter = queue.remove(ticket)?;
         let was_in_the_way = match waiter.siding {
-            None => queue.ahead_of(ticket) == 0,
+            None => !queue.has_any_ahead_of(ticket),
             Some(Siding::OwnTokens { .. }) => true,
             Some(Siding::Permit { .. }) => false,
         };
@@ -157,14 +160,15 @@ impl<W> Scheduler<W> {
 
     pub(super) fn refuse_hopeless(&mut self, now: Moment, deadline: Moment) {
         for lane in self.lane_ids() {
-            let mut kept = 0;
+            let mut kept = Cost::default();
             for ticket in self.lanes[lane.0].queue.tickets() {
                 let waiter = self.lanes[lane.0].queue.get(ticket);
                 let claim = waiter.map(|waiter| Claim::from(&waiter.request));
-                if claim.is_some_and(|claim| self.cannot_start_by(now, claim, kept, deadline)) {
-                    self.refuse(now, lane, ticket, Refusal::Closed);
-                } else {
-                    kept += 1;
+                match claim {
+                    Some(claim) if !self.cannot_start_by(now, claim, kept, deadline) => {
+                        kept = kept.zip(claim.cost, u64::saturating_add);
+                    }
+                    _ => self.refuse(now, lane, ticket, Refusal::Closed),
                 }
             }
         }

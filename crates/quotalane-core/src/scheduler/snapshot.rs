@@ -63,7 +63,7 @@ impl<W> Scheduler<W> {
             ..Cost::default()
         };
         let request = Request::new(Ticket(u64::MAX), LaneId(0), smallest);
-        self.collect_heads();
+        self.collect_heads(now);
         (self.cooldown.blocks(now))
             .or_else(|| (self.has_line(request.lane)).then(|| self.explain(now, &request, None)))
             .or_else(|| self.quota.quote(now, (&request).into(), &self.heads))

@@ -2,7 +2,9 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use quotalane_core::Resource::{Requests, Tokens};
-use quotalane_core::{LaneId, LanePolicy, Limit, MeterKind, Reason, Refusal, Share};
+use quotalane_core::{
+    LaneId, LanePolicy, Limit, MeterKind, ModelPolicy, Moment, Reason, Refusal, Share,
+};
 
 use crate::driver::{BULK, CHAT, Driver, MINUTE, SECOND, per_minute, policy};
 
@@ -177,4 +179,64 @@ fn a_call_that_would_need_the_headroom_can_never_fit_in_a_lower_lane() {
     };
     assert_eq!(largest, 980);
     assert!(driver.is_granted(chat));
+}
+
+/// The waits of chat calls of 1,100 tokens, one every `gap`, beside endless bulk calls.
+fn chat_waits(policy: ModelPolicy, bulk_tokens: u64, gap: Duration) -> Vec<Duration> {
+    let mut driver = Driver::new(policy);
+    driver.flood(CHAT, 1_100, 3);
+    driver.flood(BULK, bulk_tokens, 5_000);
+    let calls: Vec<_> = (0..200)
+        .map(|_| {
+            driver.pass(gap);
+            (
+                driver.now.since(Moment::default()),
+                driver.call(CHAT, 1_100),
+            )
+        })
+        .collect();
+    driver.pass(MINUTE * 2);
+    let waits = calls
+        .iter()
+        .map(|(asked, call)| driver.answered_at(*call).abs_diff(*asked));
+    waits.filter(|wait| !wait.is_zero()).collect()
+}
+
+#[test]
+fn chat_does_not_wait_whatever_the_sizes_of_the_quota_and_of_bulk_calls() {
+    for tpm in [30_000, 200_000, 1_000_000] {
+        for percent in [1, 2, 9, 25, 50, 80] {
+            // Chat takes about a tenth of the quota.
+            let gap = Duration::from_millis(670_000_000 / tpm);
+            let waits = chat_waits(policy([per_minute(Tokens, tpm)]), tpm * percent / 100, gap);
+            assert_eq!(waits, [], "{tpm} tpm, bulk calls of {percent}%");
+        }
+    }
+}
+
+#[test]
+fn calls_larger_than_a_low_lanes_reserve_get_its_share_over_time_and_no_more() {
+    let mut policy = policy([per_minute(Tokens, 1_000)]);
+    policy.lanes[BULK.0].reserve = Share::percent(5);
+    let mut driver = Driver::new(policy);
+    driver.flood(CHAT, 10, 9_000);
+    let bulk = driver.flood(BULK, 500, 100);
+
+    driver.pass(MINUTE * 59);
+
+    assert_eq!(driver.count_granted(&bulk), 6);
+}
+
+#[test]
+fn no_room_is_kept_for_a_call_that_its_cap_stops() {
+    let mut policy = policy([Limit {
+        resource: Tokens,
+        ..daily(1_000)
+    }]);
+    policy.lanes[CHAT.0].cap = Some(Share::percent(40));
+    let mut driver = Driver::new(policy);
+    driver.flood(CHAT, 300, 2);
+    let bulk = driver.flood(BULK, 100, 10);
+
+    assert_eq!(driver.count_granted(&bulk), 7);
 }

@@ -92,7 +92,7 @@ fn policy() -> impl Strategy<Value = ModelPolicy> {
     })
 }
 
-fn step() -> impl Strategy<Value = Step> {
+fn step(most_used: u64) -> impl Strategy<Value = Step> {
     let wait = |chance| option::weighted(chance, millis(30_000));
     let shape = (
         (any::<Index>(), 0..600_u64),
@@ -125,7 +125,7 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         6 => call.prop_map(Step::Call),
         1 => any::<Index>().prop_map(Step::Cancel),
-        4 => (any::<Index>(), outcome, option::of(0..=100_u64))
+        4 => (any::<Index>(), outcome, option::of(0..=most_used))
             .prop_map(|(call, outcome, used)| Step::Settle(call, outcome, used)),
         2 => millis(8_000).prop_map(Step::Pass),
     ]
@@ -256,8 +256,9 @@ fn allowed(limit: &Limit, first: Duration, last: Duration) -> Option<u128> {
     }
 }
 
-fn run() -> impl Strategy<Value = (ModelPolicy, Vec<Step>)> {
-    (policy(), collection::vec(step(), 1..150))
+/// Calls use up to `most_used` percent of their estimates. Above 100 they run meters into debt.
+fn run(most_used: u64) -> impl Strategy<Value = (ModelPolicy, Vec<Step>)> {
+    (policy(), collection::vec(step(most_used), 1..150))
 }
 
 proptest! {
@@ -268,7 +269,7 @@ proptest! {
     })]
 
     #[test]
-    fn no_window_exceeds_its_limit((policy, steps) in run()) {
+    fn no_window_exceeds_its_limit((policy, steps) in run(100)) {
         let run = Run::play(policy, steps);
         for limit in &run.policy.limits {
             let charges = run.charges(limit.resource);
@@ -284,13 +285,13 @@ proptest! {
     }
 
     #[test]
-    fn every_waiter_is_answered_by_its_deadline_and_no_permit_is_left((policy, steps) in run()) {
+    fn every_waiter_is_answered_by_its_deadline_and_no_permit_is_left((policy, steps) in run(400)) {
         let mut run = Run::play(policy, steps);
         for (ticket, call) in &run.calls {
             let answered = run.driver.answers.get(ticket).map(|(at, _)| *at);
             prop_assert!(answered.is_some_and(|at| at <= call.patience.deadline), "{call:?}");
         }
-        run.driver.pass(Limit::DAY * 3);
+        run.driver.pass(Limit::DAY * 30);
         prop_assert!(run.driver.scheduler.is_pristine(run.driver.now));
         prop_assert_eq!(run.driver.scheduler.next_wake(), Moment::NEVER);
     }

@@ -158,3 +158,17 @@ fn with_nobody_waiting_there_is_nothing_to_wake_for() {
 
     assert_eq!(driver.scheduler.next_wake(), Moment::NEVER);
 }
+
+#[test]
+fn a_backlog_of_tokens_counts_toward_the_forecast() {
+    let mut driver = tpm(10_000);
+    let backlog = driver.flood(CHAT, 9_000, 100);
+    driver.finish(backlog[0]);
+
+    let late = driver.call_within(CHAT, 9_000, MINUTE * 10);
+
+    assert_eq!(
+        driver.blocked(late).retry_at,
+        Moment::default() + MINUTE * 90
+    );
+}

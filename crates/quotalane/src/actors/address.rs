@@ -7,10 +7,16 @@ use parking_lot::RwLock;
 use ractor::{ActorRef, ActorStatus, MessagingErr};
 
 /// A message for one of our actors.
-pub(crate) trait Letter: Send + Sync + 'static {
+pub(crate) trait Letter: Sized + Send + Sync + 'static {
     /// Whether to keep it while its actor is past the restart limit. Callers bound their number.
     fn outlasts_outage(&self) -> bool {
         false
+    }
+
+    /// A copy to deliver if the actor dies while handling this. Only for messages that nobody
+    /// would send again, and that do no harm when handled twice.
+    fn spare(&self) -> Option<Self> {
+        None
     }
 }
 
@@ -33,8 +39,14 @@ pub(crate) struct Envelope<M: Letter> {
 struct Numbered<M>(u64, M);
 
 impl<M: Letter> Envelope<M> {
-    pub(super) fn open(mut self) -> Option<M> {
-        self.message.take().map(|Numbered(_, message)| message)
+    pub(super) fn open<T>(mut self, handle: impl FnOnce(Option<M>) -> T) -> T {
+        let message = self.message.take().map(|Numbered(number, message)| {
+            self.message = message.spare().map(|spare| Numbered(number, spare));
+            message
+        });
+        let result = handle(message);
+        self.message = None;
+        result
     }
 }
 
@@ -60,6 +72,7 @@ struct Route<M: Letter> {
 }
 
 enum State<M: Letter> {
+    New,
     Open(ActorRef<Mail<M>>),
     Vacant,
     Outage,
@@ -70,7 +83,7 @@ impl<M: Letter> Address<M> {
     pub(crate) fn new() -> Self {
         Self(Arc::new(Post {
             route: RwLock::new(Route {
-                state: State::Vacant,
+                state: State::New,
                 held: Vec::new(),
             }),
             sent: AtomicU64::new(0),
@@ -92,9 +105,13 @@ impl<M: Letter> Address<M> {
         }
     }
 
-    pub(crate) fn is_staffed(&self) -> bool {
-        let route = self.0.route.read();
-        matches!(&route.state, State::Open(actor) if actor.get_status() < ActorStatus::Draining)
+    /// Whether an actor has died here, and none has taken its place yet.
+    pub(crate) fn is_down(&self) -> bool {
+        match &self.0.route.read().state {
+            State::Open(actor) => actor.get_status() >= ActorStatus::Draining,
+            State::Vacant | State::Outage => true,
+            State::New | State::Closed => false,
+        }
     }
 
     /// Hands the post to `actor`, with the mail that was kept for it.
@@ -141,7 +158,7 @@ impl<M: Letter> Address<M> {
             return;
         };
         let keep = match route.state {
-            State::Open(_) | State::Vacant => true,
+            State::New | State::Open(_) | State::Vacant => true,
             State::Outage => message.1.outlasts_outage(),
             State::Closed => false,
         };

@@ -16,6 +16,7 @@ pub(crate) enum LimiterMessage {
     Inspect(oneshot::Sender<Snapshot>),
 }
 
+#[derive(Clone)]
 pub(crate) struct Settlement {
     pub(crate) permit: PermitId,
     pub(crate) outcome: Outcome,
@@ -29,6 +30,14 @@ impl Letter for LimiterMessage {
     /// Questions get an error instead. What has happened must still be booked.
     fn outlasts_outage(&self) -> bool {
         matches!(self, Self::Settle(_) | Self::Resize(_))
+    }
+
+    fn spare(&self) -> Option<Self> {
+        match self {
+            Self::Settle(settlement) => Some(Self::Settle(settlement.clone())),
+            Self::Resize(limit) => Some(Self::Resize(*limit)),
+            Self::Admit(_) | Self::Inspect(_) => None,
+        }
     }
 }
 

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use super::child::Child;
 use crate::{ActorKind, Event, EventKind, Events, Runtime};
 
-/// Makes an actor panic at one of its next few steps: before it reads a message, or after it has
-/// acted on one.
+/// Makes an actor panic at one of its next few steps: before it reads a message, while it holds
+/// one, or after it has acted on one.
 #[derive(Clone, Default)]
 pub(super) struct Fuse(Arc<(AtomicU32, AtomicU32)>);
 

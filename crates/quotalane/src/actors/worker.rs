@@ -51,10 +51,15 @@ impl<W: Worker> Actor for Shell<W> {
     ) -> Result<(), ActorProcessingErr> {
         #[cfg(test)]
         self.fuse.burn();
-        let wake = self.worker.handle(match mail {
-            Mail::Message(envelope) => envelope.open(),
-            Mail::Wake => None,
-        });
+        let handle = |message| {
+            #[cfg(test)]
+            self.fuse.burn();
+            self.worker.handle(message)
+        };
+        let wake = match mail {
+            Mail::Message(envelope) => envelope.open(handle),
+            Mail::Wake => handle(None),
+        };
         #[cfg(test)]
         self.fuse.burn();
         alarm.set(wake);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use quotalane_core::{
     Admission, Answer, Blocked, LaneId, Moment, Outcome, PermitId, Refusal, Request, Scheduler,
-    Ticket,
+    Snapshot, Ticket,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
@@ -137,15 +137,31 @@ impl Model {
         let mut check = deadline;
         loop {
             clock.sleep_until(check + ANSWER_GRACE).await;
-            if !(self.limiter.is_staffed() && self.desk(lane).dispatcher.is_staffed()) {
+            if self.limiter.is_down() || self.desk(lane).dispatcher.is_down() {
                 return;
             }
             check = clock.now();
         }
     }
 
+    /// The model as it stands once the limiter has read all that was sent before.
+    pub(crate) async fn inspect(&self) -> Result<Snapshot, Refusal> {
+        let _room = self.room_to_apply(LaneId(0)).await;
+        loop {
+            if let Some(refusal) = self.out_of_service() {
+                return Err(refusal);
+            }
+            let (reply, snapshot) = oneshot::channel();
+            self.limiter.send(LimiterMessage::Inspect(reply));
+            if let Ok(snapshot) = snapshot.await {
+                return Ok(snapshot);
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
     /// Why an actor dropped a message, unless it simply died on it.
-    pub(crate) fn out_of_service(&self) -> Option<Refusal> {
+    fn out_of_service(&self) -> Option<Refusal> {
         self.with_scheduler(|scheduler, now| scheduler.out_of_service(now))
     }
 

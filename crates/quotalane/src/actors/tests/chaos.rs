@@ -87,7 +87,7 @@ async fn killer(runtime: &Runtime, mut rng: Rng, pace: Pace) {
         rng.shuffle(&mut posts);
         for post in posts {
             sleep(pace.tick * rng.u32(0..8)).await;
-            post.fuse.light(rng.u32(0..6), rng.u32(1..=2));
+            post.fuse.light(rng.u32(0..9), rng.u32(1..=2));
             post.role.wake();
         }
         if round % 4 == 0 {
