@@ -11,10 +11,11 @@
 //!
 //! **When the gate refuses**, the client returns an [`Error`](crate::Error), which can be
 //! downcast from its own error type. **When the provider does**, and retries did not help, its
-//! last response is returned as it came, with an [`Error`](crate::Error) in its extensions.
+//! last response is returned whole, with an [`Error`](crate::Error) in its extensions.
 
 mod body;
 mod exchange;
+mod fault;
 mod layer;
 mod middleware;
 mod prepare;
@@ -40,5 +41,10 @@ impl Adapter {
     fn new(gate: Gate, defaults: Call) -> Self {
         let defaults = defaults.into();
         Self { gate, defaults }
+    }
+
+    /// With limiting off, nothing may be refused.
+    fn is_limiting(&self) -> bool {
+        self.gate.registry().context.enabled
     }
 }

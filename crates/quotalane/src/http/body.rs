@@ -11,16 +11,18 @@ use http_body::{Body, Frame, SizeHint};
 use quotalane_core::Failure;
 use quotalane_providers::ReplyReader;
 
+use super::BoxError;
+use super::fault::Fault;
 use crate::Permit;
 
 /// A provider's reply, passed on chunk by chunk.
 ///
 /// It holds the call's permit until the reply has ended. Dropping it before then frees the permit
 /// and keeps the estimated charge.
-pub struct MeteredBody<B: Body> {
+pub struct MeteredBody<B> {
     inner: Pin<Box<B>>,
     /// Frames that were read from `inner` and not yet passed on.
-    ahead: VecDeque<Result<Frame<Bytes>, B::Error>>,
+    ahead: VecDeque<Result<Frame<Bytes>, BoxError>>,
     progress: Progress,
     reader: Option<Box<ReplyReader>>,
     permit: Option<Permit>,
@@ -32,12 +34,11 @@ enum Progress {
     Open,
     Ended,
     Broken,
+    /// The caller's own timeout ended it, which is no failure of the provider's.
+    TimedOut,
 }
 
-// Nothing is pinned in place: `inner` is boxed.
-impl<B: Body> Unpin for MeteredBody<B> {}
-
-impl<B: Body<Data = Bytes>> MeteredBody<B> {
+impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     pub(super) fn new(inner: B) -> Self {
         Self {
             inner: Box::pin(inner),
@@ -75,12 +76,15 @@ impl<B: Body<Data = Bytes>> MeteredBody<B> {
 
     /// What has been read ahead.
     pub(super) fn peek(&self) -> Vec<u8> {
-        self.data_ahead().flatten().copied().collect()
+        let chunks: Vec<&[u8]> = self.data_ahead().map(AsRef::as_ref).collect();
+        chunks.concat()
     }
 
-    /// An error that came under a successful status.
-    pub(super) fn failure(&self) -> Option<&Failure> {
-        self.reader.as_ref()?.failure()
+    /// An error that came under a successful status, or the loss of the reply's end.
+    pub(super) fn failure(&self) -> Option<Failure> {
+        let reader = self.reader.as_ref()?;
+        let is_cut = self.progress == Progress::Broken && !reader.is_complete();
+        (reader.failure().cloned()).or_else(|| is_cut.then(Failure::transient))
     }
 
     fn data_ahead(&self) -> impl Iterator<Item = &Bytes> {
@@ -104,7 +108,11 @@ impl<B: Body<Data = Bytes>> MeteredBody<B> {
                 self.ahead.push_back(Ok(trailers));
             }
             Some(Err(error)) => {
-                self.finish(Progress::Broken);
+                let error: BoxError = error.into();
+                self.finish(match Fault::of(error.as_ref()) {
+                    Fault::CallersTimeout => Progress::TimedOut,
+                    Fault::Connection | Fault::Other => Progress::Broken,
+                });
                 self.ahead.push_back(Err(error));
             }
             None => self.finish(Progress::Ended),
@@ -137,23 +145,23 @@ impl<B: Body<Data = Bytes>> MeteredBody<B> {
         let Some(permit) = self.permit.take_if(|_| is_over) else {
             return;
         };
-        match (reader.failure(), reader.is_complete(), self.progress) {
-            (Some(failure), ..) => permit.fail(failure.clone()),
-            (None, true, _) => permit.complete(reader.usage()),
-            (None, false, Progress::Broken) => permit.fail(Failure::transient()),
-            (None, false, _) => permit.complete(None),
+        match self.failure() {
+            Some(failure) => permit.fail(failure),
+            None if reader.is_complete() => permit.complete(reader.usage()),
+            None if self.progress == Progress::TimedOut => drop(permit),
+            None => permit.complete(None),
         }
     }
 }
 
-impl<B: Body<Data = Bytes>> Body for MeteredBody<B> {
+impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for MeteredBody<B> {
     type Data = Bytes;
-    type Error = B::Error;
+    type Error = BoxError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         while self.ahead.is_empty() && self.progress == Progress::Open {
             ready!(self.poll_inner(cx));
         }
@@ -172,7 +180,7 @@ impl<B: Body<Data = Bytes>> Body for MeteredBody<B> {
                 .exact()
                 .filter(|_| self.has_known_length),
             Progress::Ended => Some(0),
-            Progress::Broken => None,
+            Progress::Broken | Progress::TimedOut => None,
         };
         let ahead: u64 = self.data_ahead().map(|data| data.len() as u64).sum();
         rest.map_or_else(SizeHint::default, |rest| {
@@ -181,7 +189,7 @@ impl<B: Body<Data = Bytes>> Body for MeteredBody<B> {
     }
 }
 
-impl<B: Body> fmt::Debug for MeteredBody<B> {
+impl<B> fmt::Debug for MeteredBody<B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("MeteredBody").finish_non_exhaustive()
     }

@@ -1,21 +1,32 @@
 //! Sends a request through the gate: admit, send, classify, retry.
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{Request, Response};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, Request, Response};
 use http_body::Body;
 use quotalane_core::{Failure, Tokens};
 use quotalane_providers::Endpoint;
 
 use super::body::MeteredBody;
-use super::prepare::Prepared;
-use super::transport::{Fault, Transport};
-use super::{Adapter, BoxError};
+use super::fault::Fault;
+use super::prepare::{Prepared, collect};
+use super::transport::Transport;
+use super::{Adapter, BoxError, tags};
 use crate::{Error, Permit};
 
 /// Providers' error bodies are far smaller.
 const ERROR_BYTES: usize = 64 << 10;
 /// A plain reply up to this size is settled before the caller sees it. A larger one, as it is read.
 const PLAIN_REPLY_BYTES: usize = 4 << 20;
+
+/// Headers that describe one connection (RFC 9110, section 7.6.1).
+const HOP_BY_HOP: [&str; 6] = [
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
 
 type Reply<T> = Response<MeteredBody<<T as Transport>::Body>>;
 
@@ -37,7 +48,16 @@ impl Adapter {
         B: Body<Error: Into<BoxError>>,
         T: Transport,
     {
-        let (prepared, call) = self.prepare(endpoint, request).await.map_err(T::refused)?;
+        let request = collect(request).await.map_err(T::refused)?;
+        let original = (!self.is_limiting()).then(|| request.clone());
+        let (prepared, call) = match (self.prepare(endpoint, request).await, original) {
+            (Ok(ready), _) => ready,
+            (Err(error), None) => return Err(T::refused(error)),
+            (Err(_), Some(mut request)) => {
+                tags::strip(request.headers_mut());
+                return Ok(transport.send(request).await?.map(MeteredBody::new));
+            }
+        };
         let input = Tokens(call.expected_input);
         let mut permit = call.admit().await.map_err(T::refused)?;
         loop {
@@ -73,6 +93,7 @@ impl Adapter {
         };
         let (endpoint, clock) = (&prepared.endpoint, self.gate.registry().context.clock);
         let mut body = MeteredBody::new(body);
+        strip_hop_by_hop(&mut head.headers);
 
         if !head.status.is_success() {
             body.read_ahead(ERROR_BYTES).await;
@@ -85,21 +106,32 @@ impl Adapter {
             .headers
             .get(CONTENT_TYPE)
             .and_then(|it| it.to_str().ok());
+        let is_stream = prepared.is_stream
+            || content_type.is_some_and(|it| it.starts_with("text/event-stream"));
         body.watch(endpoint.reader(content_type, prepared.hides_usage, clock.now().into()));
         if prepared.hides_usage {
             head.headers.remove(CONTENT_LENGTH);
             body.may_shrink();
         }
-        if prepared.is_stream {
+        if is_stream {
             permit.start_stream();
         } else {
             body.read_ahead(PLAIN_REPLY_BYTES).await;
-            if let Some(failure) = body.failure().cloned() {
+            if let Some(failure) = body.failure() {
                 return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
             }
         }
         body.settle_with(permit);
         Sent::Done(Ok(Response::from_parts(head, body)))
+    }
+}
+
+/// The body is framed anew, and whoever relays the reply must not repeat the old framing.
+fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    let listed: Vec<_> = headers.get_all(CONNECTION).iter().cloned().collect();
+    let lists = listed.iter().filter_map(|list| list.to_str().ok());
+    for name in lists.flat_map(|list| list.split(',')).chain(HOP_BY_HOP) {
+        headers.remove(name.trim());
     }
 }
 

@@ -10,9 +10,10 @@ use http::{Request, Response};
 use http_body::Body;
 use tower::{Layer, Service};
 
+use super::fault::Fault;
 use super::prepare::recognise;
 use super::transport::{
-    Fault, Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
+    Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
 };
 use super::{Adapter, BoxError, MeteredBody, tags};
 use crate::{Call, Error, Gate};
@@ -102,7 +103,7 @@ where
     S::Future: Send,
     S::Error: Into<BoxError>,
     In: Body<Data: Send, Error: Into<BoxError>> + From<Bytes> + Send + 'static,
-    Out: Body<Data = Bytes, Error: Send> + Send + 'static,
+    Out: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
     type Response = Response<MeteredBody<Out>>;
     type Error = BoxError;
@@ -167,7 +168,7 @@ where
     S::Future: Send,
     S::Error: Into<BoxError>,
     In: From<Bytes> + Send,
-    Out: Body<Data = Bytes>,
+    Out: Body<Data = Bytes, Error: Into<BoxError>>,
 {
     type Body = Out;
     type Error = BoxError;

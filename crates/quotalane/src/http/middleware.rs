@@ -4,9 +4,10 @@ use bytes::Bytes;
 use http::Extensions;
 use reqwest_middleware::{Middleware, Next};
 
+use super::fault::Fault;
 use super::prepare::recognise;
 use super::transport::{
-    Fault, Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
+    Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
 };
 use super::{Adapter, tags};
 use crate::{Call, Error, Gate};

@@ -1,21 +1,23 @@
 //! Reads an outgoing request: whose it is, which model it is for, and what it will cost.
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, Request, Uri};
 use http_body::Body;
 use http_body_util::{BodyExt, Limited};
-use quotalane_core::Inspected;
-use quotalane_providers::{Endpoint, Inspection};
+use quotalane_core::{Inspected, TokenRule};
+use quotalane_providers::Endpoint;
 
+use super::fault::causes;
 use super::{Adapter, BoxError, tags};
 use crate::active_call::ActiveCall;
+use crate::registry::ModelLease;
 use crate::{Call, Error};
 
 /// The largest request that any provider takes.
 const MAX_BODY_BYTES: usize = 512 << 20;
-/// A body above this takes long enough to estimate that it would hold up other tasks.
+/// A body above this takes long enough to read and rewrite that it would hold up other tasks.
 const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
     8 << 10
 } else {
@@ -31,34 +33,69 @@ pub(super) struct Prepared {
     pub(super) hides_usage: bool,
 }
 
+/// What a call begins with.
+type Terms = (ModelLease, TokenRule, Call);
+
 pub(super) fn recognise(method: &Method, path: &str) -> Option<Endpoint> {
     (method == Method::POST).then(|| Endpoint::recognise(path))?
 }
 
+/// The whole body is needed to estimate a request, and to send it again.
+pub(super) async fn collect<B>(request: Request<B>) -> Result<Request<Bytes>, Error>
+where
+    B: Body<Error: Into<BoxError>>,
+{
+    let (mut head, body) = request.into_parts();
+    let body = (Limited::new(body, MAX_BODY_BYTES).collect().await).map_err(|error| {
+        let cause = causes(error.as_ref()).last().unwrap_or(error.as_ref());
+        invalid(format_args!("the request's body cannot be read: {cause}"))
+    })?;
+    head.headers.remove(TRANSFER_ENCODING);
+    Ok(Request::from_parts(head, body.to_bytes()))
+}
+
 impl Adapter {
-    pub(super) async fn prepare<B>(
+    pub(super) async fn prepare(
         &self,
         endpoint: Endpoint,
-        request: Request<B>,
-    ) -> Result<(Prepared, Box<ActiveCall>), Error>
-    where
-        B: Body<Error: Into<BoxError>>,
-    {
-        let (mut head, body) = request.into_parts();
-        let from_headers = tags::read(&head.headers)?.or(&self.defaults);
-        tags::strip(&mut head.headers);
-        let mut call = match head.extensions.remove::<Call>() {
-            Some(call) => call.or(&from_headers),
-            None => from_headers,
+        request: Request<Bytes>,
+    ) -> Result<(Prepared, Box<ActiveCall>), Error> {
+        let (prepared, (model, rule, call)) = if request.body().len() <= INLINE_BODY_BYTES {
+            self.read(endpoint, request)?
+        } else {
+            let adapter = self.clone();
+            let reading = tokio::task::spawn_blocking(move || adapter.read(endpoint, request));
+            reading.await.map_err(|_| Error::ShuttingDown)??
         };
+        Ok((prepared, ActiveCall::begin_with(model, rule, call)?))
+    }
+
+    /// Takes the call's options out of the request.
+    fn take_call(&self, head: &mut Parts) -> Result<Call, Error> {
+        let from_headers = match tags::read(&head.headers) {
+            Err(_) if !self.is_limiting() => Call::from_request(),
+            read => read?,
+        };
+        tags::strip(&mut head.headers);
+        let own = head.extensions.remove().unwrap_or_else(Call::from_request);
+        let mut call = own.or(&from_headers).or(&self.defaults);
+        if !self.is_limiting() {
+            let context = &self.gate.registry().context;
+            (call.0.lane).take_if(|lane| context.lane(Some(lane)).is_err());
+        }
+        Ok(call)
+    }
+
+    fn read(
+        &self,
+        mut endpoint: Endpoint,
+        request: Request<Bytes>,
+    ) -> Result<(Prepared, Terms), Error> {
+        let (mut head, mut body) = request.into_parts();
+        let mut call = self.take_call(&mut head)?;
         // Usage can only be read from a plain reply. A client that decompresses adds its own.
         head.headers.remove(ACCEPT_ENCODING);
-
-        let collected = Limited::new(body, MAX_BODY_BYTES).collect().await;
-        let mut body = collected
-            .map_err(|error| invalid(format_args!("the request's body cannot be read: {error}")))?
-            .to_bytes();
-        let inspection = inspect(&endpoint, &body).await?;
+        let mut inspection = endpoint.inspect(&body).map_err(invalid)?;
 
         let named = call.0.model.as_deref();
         let model = (self.gate.registry()).resolve(named.unwrap_or(&inspection.model))?;
@@ -67,7 +104,10 @@ impl Adapter {
             body = rewrite.body.map_or(body, Bytes::from);
             if let Some(path) = rewrite.path {
                 set_path(&mut head, &path)?;
+                endpoint = Endpoint::recognise(&path).unwrap_or(endpoint);
             }
+            // The price of text and media depends on the model, of which an alias says nothing.
+            inspection = endpoint.inspect(&body).map_err(invalid)?;
         }
 
         let host = head.uri.host();
@@ -100,17 +140,8 @@ impl Adapter {
             is_stream: inspection.stream,
             hides_usage,
         };
-        Ok((prepared, ActiveCall::begin_with(model, rule, call)?))
+        Ok((prepared, (model, rule, call)))
     }
-}
-
-async fn inspect(endpoint: &Endpoint, body: &Bytes) -> Result<Inspection, Error> {
-    if body.len() <= INLINE_BODY_BYTES {
-        return endpoint.inspect(body).map_err(invalid);
-    }
-    let (endpoint, body) = (endpoint.clone(), body.clone());
-    let inspected = tokio::task::spawn_blocking(move || endpoint.inspect(&body)).await;
-    inspected.map_err(|_| Error::ShuttingDown)?.map_err(invalid)
 }
 
 fn set_path(head: &mut Parts, path: &str) -> Result<(), Error> {

@@ -1,0 +1,62 @@
+//! Tells a failed connection from the caller's own doing.
+
+use std::error::Error;
+use std::io::{self, ErrorKind};
+
+/// How hyper words a connection that could not be made, or was closed before any answer. No
+/// `io::Error` need lie beneath these.
+const HYPER_CONNECTION_ERRORS: [&str; 3] = [
+    "client error (Connect)",
+    "connection closed before message completed",
+    "operation was canceled",
+];
+
+/// Why a response did not come, or did not end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    /// It could not be made, or was lost. Worth another attempt.
+    Connection,
+    /// The caller's own limit on time says nothing about the provider, and must not be multiplied.
+    CallersTimeout,
+    Other,
+}
+
+impl Fault {
+    /// The outermost cause that is known decides.
+    pub(super) fn of(error: &(dyn Error + 'static)) -> Self {
+        causes(error).find_map(Self::known).unwrap_or(Self::Other)
+    }
+
+    fn known(cause: &(dyn Error + 'static)) -> Option<Self> {
+        if let Some(error) = cause.downcast_ref::<reqwest::Error>() {
+            return Some(match error {
+                _ if error.is_connect() => Self::Connection,
+                _ if error.is_timeout() => Self::CallersTimeout,
+                _ if error.is_request() => Self::Connection,
+                _ => Self::Other,
+            });
+        }
+        if let Some(error) = cause.downcast_ref::<io::Error>() {
+            return Some(match error.kind() {
+                ErrorKind::ConnectionRefused
+                | ErrorKind::ConnectionReset
+                | ErrorKind::ConnectionAborted
+                | ErrorKind::BrokenPipe
+                | ErrorKind::UnexpectedEof => Self::Connection,
+                ErrorKind::TimedOut => Self::CallersTimeout,
+                _ => Self::Other,
+            });
+        }
+        if cause.is::<tokio::time::error::Elapsed>() {
+            return Some(Self::CallersTimeout);
+        }
+        (HYPER_CONNECTION_ERRORS.contains(&cause.to_string().as_str())).then_some(Self::Connection)
+    }
+}
+
+/// An error and its sources, outermost first.
+pub(super) fn causes<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |error| (*error).source())
+}
