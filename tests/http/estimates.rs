@@ -1,0 +1,118 @@
+//! What a request reserves before its usage is known.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use quotalane::Call;
+use quotalane_sim::emulator::{self, Tokenizer};
+use serde_json::{Value, json};
+
+use crate::apis::{ANTHROPIC, CHAT, GEMINI};
+use crate::client::Way;
+use crate::rig::{ROOMY, RequestExt, Rig};
+
+every_way!(
+    estimates_converge_on_reported_usage,
+    the_callers_estimates_replace_ours,
+    text_is_reserved_by_its_script,
+    an_image_is_reserved_by_its_providers_rule,
+    an_alias_is_estimated_as_its_model,
+);
+
+async fn estimates_converge_on_reported_usage(way: Way) {
+    let provider = emulator::Config {
+        tokenizer: Tokenizer::try_from(2.0).unwrap(),
+        ..emulator::Config::default()
+    };
+    let mut rig = Rig::against(way, ROOMY, provider).await;
+
+    let mut reserved = Vec::new();
+    for _ in 0..20 {
+        rig.text(rig.request(ANTHROPIC.streamed(), 4_000)).await;
+        reserved.push(rig.log().settled().reserved);
+    }
+
+    let (first, last) = (reserved[0], reserved[19]);
+    assert!(first.input_tokens < 2_500, "{first:?}");
+    assert!(last.input_tokens.abs_diff(4_000) < 40, "{last:?}");
+    assert!(last.output_tokens < first.output_tokens / 10, "{last:?}");
+}
+
+async fn the_callers_estimates_replace_ours(way: Way) {
+    let mut rig = Rig::new(way).await;
+    let call = Call::from_request().input_tokens(9_000);
+    let call = call.cached_tokens(8_000).output_tokens(50);
+
+    rig.text(rig.request(ANTHROPIC, 100).call(call)).await;
+
+    assert_eq!(rig.log().settled().reserved.tokens, 1_050);
+}
+
+/// The input that a gate which has learnt nothing reserves for this request.
+async fn reserved_input(way: Way, path: &str, body: &Value) -> u64 {
+    let config = "[models.'*']\ntpm = 1_000_000\n[aliases]\nsmall = 'gpt-4o-mini'";
+    let mut rig = Rig::with(way, config).await;
+    rig.text(rig.post(path, body.to_string())).await;
+    rig.log().settled().reserved.input_tokens
+}
+
+async fn text_is_reserved_by_its_script(way: Way) {
+    // Tokens per 1,000 characters. Counting bytes, or four characters to a token, misses these.
+    for (sentence, expected) in [
+        ("The ferry leaves at dawn with the mail. ", 180..290),
+        ("Паром уходит на рассвете и везёт почту. ", 200..420),
+        ("渡轮在黎明时分出发，把邮件送到对岸。", 600..1_100),
+        ("フェリーは夜明けに郵便を積んで出発します。", 550..1_000),
+        ("🚢🌅📬", 1_000..3_000),
+    ] {
+        let prompt: String = sentence.chars().cycle().take(1_000).collect();
+        let reserved = reserved_input(way, CHAT.path, &CHAT.body(&prompt)).await;
+        assert!(expected.contains(&reserved), "{sentence}: {reserved}");
+    }
+}
+
+/// The header of a 1024 × 1024 PNG, and enough bytes to be costly if they were taken for text.
+fn png() -> String {
+    let mut file = b"\x89PNG\r\n\x1a\n\0\0\0\x0dIHDR\0\0\x04\0\0\0\x04\0".to_vec();
+    file.resize(60_000, 7);
+    STANDARD.encode(file)
+}
+
+fn with_image(model: &str, part: &Value) -> Value {
+    json!({ "model": model, "max_tokens": 9, "messages": [{ "role": "user", "content": [part] }] })
+}
+
+fn openai_image(model: &str) -> Value {
+    let url = format!("data:image/png;base64,{}", png());
+    let part = json!({ "type": "image_url", "image_url": { "url": url } });
+    with_image(model, &part)
+}
+
+async fn an_image_is_reserved_by_its_providers_rule(way: Way) {
+    let source = json!({ "type": "base64", "media_type": "image/png", "data": png() });
+    let claude = with_image(
+        "claude-sonnet-4-5",
+        &json!({ "type": "image", "source": source }),
+    );
+    let part = json!({ "inlineData": { "mimeType": "image/png", "data": png() } });
+    let gemini = json!({ "contents": [{ "parts": [part] }] });
+    let gemini_path = GEMINI.path.replace("/m:", "/gemini-2.5-flash:");
+
+    for (path, body, image) in [
+        (CHAT.path, openai_image("gpt-4o"), 85 + 4 * 170),
+        (ANTHROPIC.path, claude, 37 * 37),
+        (&gemini_path, gemini, 4 * 258),
+    ] {
+        let reserved = reserved_input(way, path, &body).await;
+        assert!(
+            (image..image + 20).contains(&reserved),
+            "{path}: {reserved}"
+        );
+    }
+}
+
+async fn an_alias_is_estimated_as_its_model(way: Way) {
+    let direct = reserved_input(way, CHAT.path, &openai_image("gpt-4o-mini")).await;
+    let aliased = reserved_input(way, CHAT.path, &openai_image("small")).await;
+
+    assert!(direct >= 2_833 + 4 * 5_667);
+    assert_eq!(aliased, direct);
+}
