@@ -100,7 +100,12 @@ async fn every_start_has_one_stop_however_the_call_ends() {
     let stops = drain(&mut events)
         .into_iter()
         .filter_map(|event| match event.kind {
-            EventKind::RequestStop { outcome, attempts, waited, .. } => Some((outcome, attempts, waited.as_secs())),
+            EventKind::RequestStop {
+                outcome,
+                attempts,
+                waited,
+                ..
+            } => Some((outcome, attempts, waited.as_secs())),
             _ => None,
         });
     let expected = [

@@ -128,5 +128,8 @@ async fn shutdown_drains_and_ends_backoffs_with_limiting_off_too() {
     };
 
     assert_eq!(tokio::join!(callers, stopped).1, SECOND);
-    assert!(matches!(gate.acquire(call(0)).await, Err(Error::ShuttingDown)));
+    assert!(matches!(
+        gate.acquire(call(0)).await,
+        Err(Error::ShuttingDown)
+    ));
 }

@@ -79,7 +79,7 @@ async fn the_global_switch_admits_everything() {
 
     assert!(gate.try_acquire(call(5_000)).await.is_ok());
     assert!(
-        gate.try_acquire(Call::new("other").lane("bulk"))
+        gate.try_acquire(Call::new("other").lane("nowhere"))
             .await
             .is_ok()
     );

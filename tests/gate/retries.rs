@@ -215,7 +215,12 @@ async fn the_retry_time_after_a_429_is_one_at_which_the_gate_is_open() {
 async fn a_retry_that_is_refused_keeps_the_providers_failure() {
     let (_runtime, gate) = start("models.m.tpm = 1000").await;
 
-    let (result, _) = run(&gate, call(600).max_wait(SECOND * 9), [Failure::from_status(503)]).await;
+    let (result, _) = run(
+        &gate,
+        call(600).max_wait(SECOND * 9),
+        [Failure::from_status(503)],
+    )
+    .await;
 
     assert_eq!(result.unwrap_err().failure().unwrap().status, Some(503));
 }

@@ -85,8 +85,8 @@ async fn azure_is_never_refunded(way: Way) {
         let (settled, _) = mostly_cached(way, api).await;
         assert_eq!(settled.reserved.tokens, settled.estimated_input + CAP);
         assert_eq!(settled.charged.output_tokens, CAP, "{api:?}");
-        let least = settled.reserved.tokens.max(10_000 + OUTPUT);
-        assert!(settled.charged.tokens >= least, "{api:?}");
+        let input = settled.estimated_input.max(10_000);
+        assert_eq!(settled.charged.tokens, input + CAP, "{api:?}");
 
         let rig = Rig::new(way).await;
         let too_high = Call::from_request().input_tokens(3_000);

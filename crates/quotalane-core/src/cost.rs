@@ -145,7 +145,11 @@ impl TokenRule {
     /// The final charge for a call that reserved `reserved` and reported `usage`.
     pub fn settle(self, reserved: Cost, usage: Usage) -> Cost {
         match self.counted {
-            TokensCounted::Reserved => self.top_up(reserved, usage),
+            TokensCounted::Reserved => {
+                let mut charged = usage;
+                charged.output_tokens = usage.output_tokens.max(reserved.output_tokens);
+                self.top_up(reserved, charged)
+            }
             TokensCounted::Input | TokensCounted::Total => self.cost(reserved.requests, usage),
         }
     }
@@ -193,6 +197,6 @@ mod tests {
         let charge = |usage| rule.settle(reserved, usage)[Resource::Tokens];
 
         assert_eq!(charge(Usage::new(100, 10)), 1_000);
-        assert_eq!(charge(Usage::new(400, 900)), 1_300);
+        assert_eq!(charge(Usage::new(400, 10)), 1_300);
     }
 }

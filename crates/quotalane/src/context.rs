@@ -49,6 +49,8 @@ impl Context {
             return Ok(LaneId(0));
         };
         let index = self.lane_names.iter().position(|known| known == name);
+        // With limiting off no call is refused.
+        let index = index.or((!self.enabled).then_some(0));
         index.map(LaneId).ok_or_else(|| Error::UnknownLane {
             lane: name.to_owned(),
             known: self.lane_names.iter().map(ToString::to_string).collect(),

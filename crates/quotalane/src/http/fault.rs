@@ -3,13 +3,7 @@
 use std::error::Error;
 use std::io::{self, ErrorKind};
 
-/// How hyper words a connection that could not be made, or was closed before any answer. No
-/// `io::Error` need lie beneath these.
-const HYPER_CONNECTION_ERRORS: [&str; 3] = [
-    "client error (Connect)",
-    "connection closed before message completed",
-    "operation was canceled",
-];
+use hyper_util::client::legacy::Error as ClientError;
 
 /// Why a response did not come, or did not end.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +44,11 @@ impl Fault {
         if cause.is::<tokio::time::error::Elapsed>() {
             return Some(Self::CallersTimeout);
         }
-        (HYPER_CONNECTION_ERRORS.contains(&cause.to_string().as_str())).then_some(Self::Connection)
+        // No `io::Error` need lie beneath these.
+        let not_made = (cause.downcast_ref()).is_some_and(ClientError::is_connect);
+        let closed = (cause.downcast_ref::<hyper::Error>())
+            .is_some_and(|error| error.is_incomplete_message() || error.is_canceled());
+        (not_made || closed).then_some(Self::Connection)
     }
 }
 

@@ -78,12 +78,7 @@ impl Adapter {
         };
         tags::strip(&mut head.headers);
         let own = head.extensions.remove().unwrap_or_else(Call::from_request);
-        let mut call = own.or(&from_headers).or(&self.defaults);
-        if !self.is_limiting() {
-            let context = &self.gate.registry().context;
-            (call.0.lane).take_if(|lane| context.lane(Some(lane)).is_err());
-        }
-        Ok(call)
+        Ok(own.or(&from_headers).or(&self.defaults))
     }
 
     fn read(

@@ -1,0 +1,17 @@
+//! Compiles the Rust snippets of the README and the manual.
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+mod readme {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/embedding.md")]
+mod embedding {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/http.md")]
+mod http {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/telemetry.md")]
+mod telemetry {}
