@@ -1,7 +1,9 @@
 //! The `quotalane` command.
 
 mod check;
+mod init;
 mod output;
+mod report;
 
 use std::process::ExitCode;
 
@@ -19,11 +21,17 @@ struct Cli {
 enum Command {
     /// Validate a config and print the limits in effect.
     Check(check::Args),
+    /// Write a commented starter config for a provider.
+    Init(init::Args),
+    /// Tell from a usage log who used the quota.
+    Report(report::Args),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Check(args) => check::run(&args),
+        Command::Init(args) => init::run(&args),
+        Command::Report(args) => report::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

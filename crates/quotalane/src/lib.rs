@@ -45,6 +45,7 @@ mod error;
 mod gate;
 #[cfg(feature = "http")]
 pub mod http;
+mod millis;
 mod model;
 mod permit;
 mod refusal;
@@ -52,13 +53,14 @@ mod registry;
 mod runtime;
 mod status;
 mod telemetry;
+pub mod usage;
 
 pub use call::Call;
 pub use config::{Config, ConfigError};
 pub use error::Error;
 pub use gate::Gate;
 pub use permit::{Attempt, Permit};
-pub use quotalane_core::{Cost, Failure, FailureKind, Rate, Reason, Resource, Usage};
+pub use quotalane_core::{Cost, Decision, Failure, FailureKind, Rate, Reason, Resource, Usage};
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{LaneStatus, LimitStatus, State, Status};
 pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};

@@ -6,6 +6,8 @@ use jiff::Timestamp;
 use quotalane_core::{Cost, Failure, FailureKind, Reason, Usage};
 use serde::{Deserialize, Serialize};
 
+use crate::millis;
+
 /// Something that happened in a runtime. It serialises as one flat object, named by `event`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -304,21 +306,5 @@ named_variants! {
         AdaptiveConcurrency = "adaptive_concurrency",
         /// Looks after one lane's queue.
         Dispatcher = "dispatcher",
-    }
-}
-
-/// Durations as milliseconds, to the microsecond.
-mod millis {
-    use std::time::Duration;
-
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
-        out.serialize_f64(time.as_micros() as f64 / 1e3)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-        Duration::try_from_secs_f64(f64::deserialize(input)? / 1e3).map_err(D::Error::custom)
     }
 }

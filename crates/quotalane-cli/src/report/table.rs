@@ -1,0 +1,135 @@
+//! The report for a terminal: a table for each model.
+
+use std::fmt::{self, Display, Formatter};
+use std::iter;
+use std::time::Duration;
+
+use quotalane::usage::{Group, ModelReport, Report, Row};
+use unicode_width::UnicodeWidthStr;
+
+use super::text;
+
+/// A longer name pushes its own row out of line, and not the whole table off the screen.
+const MAX_NAME_WIDTH: usize = 40;
+const MINUTE: &str = "%Y-%m-%d %H:%M";
+
+/// Two lines of heading, and the cell.
+type Column = ([&'static str; 2], fn(&Row) -> String);
+
+#[rustfmt::skip]
+const USE: [Column; 11] = [
+    (["", "calls"], |row| count(row.calls)),
+    (["avg", "RPM"], |row| average(row.requests.average_per_minute)),
+    (["peak", "RPM"], |row| count(row.requests.peak_per_minute)),
+    (["share", "of peak"], |row| percent(row.requests.share_of_peak)),
+    (["avg", "TPM"], |row| average(row.tokens.average_per_minute)),
+    (["peak", "TPM"], |row| count(row.tokens.peak_per_minute)),
+    (["share", "of peak"], |row| percent(row.tokens.share_of_peak)),
+    (["mean", "wait"], |row| time(row.mean_wait)),
+    (["max", "wait"], |row| time(row.longest_wait)),
+    (["", "rejected"], |row| count(row.rejected)),
+    (["", "429s"], |row| count(row.rate_limited)),
+];
+
+const OBSERVED: [Column; 3] = [
+    (["would", "delay"], |row| count(row.would_delay)),
+    (["by up", "to"], |row| time(row.longest_delay)),
+    (["would", "reject"], |row| count(row.would_reject)),
+];
+
+pub(super) struct Table<'a>(pub(super) &'a Report);
+
+impl Display for Table<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Report { by, from, to, .. } = self.0;
+        let (from, to) = (from.strftime(MINUTE), to.strftime(MINUTE));
+        writeln!(f, "Usage from {from} to {to} UTC")?;
+        for model in &self.0.models {
+            write_title(f, model)?;
+            write_rows(f, by.as_str(), model)?;
+        }
+        Ok(())
+    }
+}
+
+fn write_title(f: &mut Formatter<'_>, model: &ModelReport) -> fmt::Result {
+    let name = model.model.as_deref().map(text::cell);
+    write!(f, "\n{}", name.as_deref().unwrap_or("(other models)"))?;
+    for (unit, rates) in [("RPM", model.total.requests), ("TPM", model.total.tokens)] {
+        if let Some(at) = rates.peak_at {
+            write!(f, ", peak {unit} at {}", at.strftime(MINUTE))?;
+        }
+    }
+    writeln!(f)
+}
+
+fn write_rows(f: &mut Formatter<'_>, heading: &str, model: &ModelReport) -> fmt::Result {
+    let observed = OBSERVED.iter().filter(|_| model.total.observed > 0);
+    let columns = || USE.iter().chain(observed.clone());
+    let headings = ["", heading].into_iter().enumerate().map(|(line, first)| {
+        let rest = columns().map(|(heading, _)| heading[line]);
+        iter::once(first).chain(rest).map(str::to_owned).collect()
+    });
+    let rows = model.rows.iter().chain([&model.total]).map(|row| {
+        let figures = columns().map(|(_, cell)| cell(row));
+        iter::once(name(&row.group)).chain(figures).collect()
+    });
+    let lines: Vec<Vec<String>> = headings.chain(rows).collect();
+
+    let width = |column: usize| lines.iter().map(|line| line[column].width()).max();
+    let widths: Vec<_> = (0..=columns().count()).filter_map(width).collect();
+    for line in &lines {
+        let padding = widths[0]
+            .min(MAX_NAME_WIDTH)
+            .saturating_sub(line[0].width());
+        let figures = line.iter().zip(&widths).skip(1);
+        let figures: Vec<_> = figures.map(|(it, width)| format!("{it:>width$}")).collect();
+        let text = format!("  {}{:padding$}  {}", line[0], "", figures.join("  "));
+        writeln!(f, "{}", text.trim_end())?;
+    }
+    Ok(())
+}
+
+fn name(group: &Group) -> String {
+    match group {
+        Group::Named(name) => text::cell(name),
+        Group::Untagged => "(untagged)".to_owned(),
+        Group::Other => "(others)".to_owned(),
+        Group::Total => "(total)".to_owned(),
+    }
+}
+
+fn count(number: impl Display) -> String {
+    let digits = number.to_string();
+    let mut grouped = String::new();
+    for (index, digit) in digits.char_indices() {
+        if index > 0 && (digits.len() - index).is_multiple_of(3) {
+            grouped.push(',');
+        }
+        grouped.push(digit);
+    }
+    grouped
+}
+
+fn average(rate: f64) -> String {
+    if rate < 99.95 {
+        format!("{rate:.1}")
+    } else {
+        count(format_args!("{rate:.0}"))
+    }
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+fn time(time: Duration) -> String {
+    match time.as_secs() {
+        0 if time.is_zero() => "0".to_owned(),
+        0 if time.as_millis() == 0 => "<1ms".to_owned(),
+        0 => format!("{}ms", time.as_millis()),
+        1..120 => format!("{:.1}s", time.as_secs_f64()),
+        120..7_200 => format!("{:.1}m", time.as_secs_f64() / 60.0),
+        _ => format!("{:.1}h", time.as_secs_f64() / 3_600.0),
+    }
+}

@@ -1,0 +1,128 @@
+//! Splits a log, however it was saved, into lines of bounded length.
+
+use std::io::{self, BufRead, BufReader, Chain, Cursor, ErrorKind, Read};
+
+use super::ReadError;
+
+/// Eight times the longest line that is ever written.
+const MAX_LINE_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug)]
+enum Encoding {
+    Utf8,
+    Utf16(fn([u8; 2]) -> u16),
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(super) enum NotText {
+    #[error("it is longer than 64 KiB")]
+    TooLong,
+    #[error("it is not valid {0}")]
+    Encoding(&'static str),
+}
+
+#[derive(Debug)]
+pub(super) struct Lines<R> {
+    input: BufReader<Chain<Cursor<Vec<u8>>, R>>,
+    encoding: Encoding,
+    /// The start of the present line: one byte too many, if it is too long.
+    bytes: Vec<u8>,
+    after_return: bool,
+}
+
+impl<R: Read> Lines<R> {
+    pub(super) fn new(mut input: R) -> Result<Self, ReadError> {
+        let mut start = Vec::new();
+        input.by_ref().take(4).read_to_end(&mut start)?;
+        // A log starts with an ASCII character, so a zero byte beside it marks UTF-16 too.
+        let encoding = match start[..] {
+            [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] => {
+                return Err(ReadError::Compressed);
+            }
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0] => Encoding::Utf16(u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f] => Encoding::Utf16(u16::from_be_bytes),
+            _ => Encoding::Utf8,
+        };
+        Ok(Self {
+            input: BufReader::new(Cursor::new(start).chain(input)),
+            encoding,
+            bytes: Vec::new(),
+            after_return: false,
+        })
+    }
+
+    pub(super) fn read(&mut self) -> io::Result<Option<Result<String, NotText>>> {
+        loop {
+            self.bytes.clear();
+            let end = match self.encoding {
+                Encoding::Utf8 => self.read_utf8()?,
+                Encoding::Utf16(unit) => self.read_utf16(unit)?,
+            };
+            let completes_crlf = self.after_return && end == Some(b'\n');
+            self.after_return = end == Some(b'\r');
+            match end {
+                None if self.bytes.is_empty() => return Ok(None),
+                _ if completes_crlf && self.bytes.is_empty() => {}
+                _ => return Ok(Some(self.decode())),
+            }
+        }
+    }
+
+    /// Returns the character that ended the line, or `None` if the input did.
+    fn read_utf8(&mut self) -> io::Result<Option<u8>> {
+        loop {
+            let chunk = match self.input.fill_buf() {
+                Ok([]) => return Ok(None),
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                chunk => chunk?,
+            };
+            let length = (chunk.iter().position(|byte| is_end(*byte))).unwrap_or(chunk.len());
+            let end = chunk.get(length).copied();
+            keep(&mut self.bytes, &chunk[..length]);
+            self.input.consume(length + usize::from(end.is_some()));
+            if end.is_some() {
+                return Ok(end);
+            }
+        }
+    }
+
+    fn read_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> io::Result<Option<u8>> {
+        loop {
+            let mut pair = [0; 2];
+            match self.input.read_exact(&mut pair) {
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
+                read => read?,
+            }
+            match u8::try_from(unit(pair)) {
+                Ok(end) if is_end(end) => return Ok(Some(end)),
+                _ => keep(&mut self.bytes, &pair),
+            }
+        }
+    }
+
+    fn decode(&self) -> Result<String, NotText> {
+        if self.bytes.len() > MAX_LINE_BYTES {
+            return Err(NotText::TooLong);
+        }
+        match self.encoding {
+            Encoding::Utf8 => {
+                let text = str::from_utf8(&self.bytes).map(str::to_owned);
+                text.map_err(|_| NotText::Encoding("UTF-8"))
+            }
+            Encoding::Utf16(unit) => {
+                let units = self.bytes.as_chunks().0.iter().copied().map(unit);
+                let text: Result<String, _> = char::decode_utf16(units).collect();
+                text.map_err(|_| NotText::Encoding("UTF-16"))
+            }
+        }
+    }
+}
+
+fn is_end(byte: u8) -> bool {
+    matches!(byte, b'\n' | b'\r')
+}
+
+fn keep(line: &mut Vec<u8>, more: &[u8]) {
+    let room = MAX_LINE_BYTES + 1 - line.len();
+    line.extend_from_slice(&more[..more.len().min(room)]);
+}
