@@ -15,3 +15,7 @@ mod http {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/telemetry.md")]
 mod telemetry {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/usage.md")]
+mod usage {}

@@ -111,7 +111,7 @@ async fn handles_can_be_sent_to_other_threads() {
 
 #[tokio::test(start_paused = true)]
 async fn shutdown_drains_and_ends_backoffs_with_limiting_off_too() {
-    let (runtime, gate) = start("enabled = false").await;
+    let (runtime, gate) = start("mode = 'off'").await;
     let running = gate.acquire(call(0)).await.unwrap();
     let failed = gate.acquire(call(0)).await.unwrap();
     let began = Instant::now();

@@ -72,7 +72,7 @@ async fn endless_model_names_evict_only_models_with_nothing_to_remember() {
 
 #[tokio::test(start_paused = true)]
 async fn the_global_switch_admits_everything() {
-    let config = "enabled = false\nmodels.m = { tpm = 10, max_concurrency = 1 }\n[lanes.bulk]";
+    let config = "mode = 'off'\nmodels.m = { tpm = 10, max_concurrency = 1 }\n[lanes.bulk]";
     let (_runtime, gate) = start(config).await;
 
     let _first = gate.try_acquire(call(5_000)).await.unwrap();

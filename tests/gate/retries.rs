@@ -51,7 +51,7 @@ async fn a_rate_limit_backs_off_exponentially_and_each_attempt_is_charged() {
 async fn a_hint_is_waited_out_with_limiting_on_off_or_bypassed() {
     let cases = [
         ("", call(0)),
-        ("enabled = false", call(0)),
+        ("mode = 'off'", call(0)),
         ("", call(0).bypass()),
     ];
     for (config, call) in cases {

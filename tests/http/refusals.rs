@@ -122,7 +122,7 @@ async fn a_bad_header_gets_a_clear_error(way: Way) {
 }
 
 async fn with_limiting_off_a_bad_body_passes_through(way: Way) {
-    let rig = Rig::with(way, "enabled = false").await;
+    let rig = Rig::with(way, "mode = 'off'").await;
     for (body, _) in BAD_BODIES {
         let request = rig.post(CHAT.path, body);
         let response = rig.send(request.header("x-quotalane-tenant", "acme")).await;
@@ -136,7 +136,7 @@ async fn with_limiting_off_a_bad_body_passes_through(way: Way) {
 }
 
 async fn with_limiting_off_bad_tags_and_spent_limits_refuse_nothing(way: Way) {
-    let config = "enabled = false\n[models.real]\nrpm = 1\ntpm = 10\n[aliases]\nm = 'real'";
+    let config = "mode = 'off'\n[models.real]\nrpm = 1\ntpm = 10\n[aliases]\nm = 'real'";
     let rig = Rig::with(way, config).await;
     let unknown_lane = ("x-quotalane-lane", &b"slow"[..], "");
     for (name, value, _) in BAD_HEADERS.into_iter().chain([unknown_lane]) {

@@ -76,17 +76,17 @@ fn a_missing_file_is_named() {
 
 #[test]
 fn warnings_do_not_fail_the_check() {
-    let (code, _, stderr) = check("enabled = false");
+    let (code, _, stderr) = check("mode = 'off'");
 
     assert_eq!(code, Some(0));
-    assert!(stderr.starts_with("warning: `enabled = false`"), "{stderr}");
+    assert!(stderr.starts_with("warning: `mode = "), "{stderr}");
 }
 
 #[test]
 fn closed_pipes_leave_the_exit_code_alone() {
     let closed_pipe = || io::pipe().unwrap().1;
 
-    for (text, expected) in [("enabled = false", 0), ("enabled = 0", 1)] {
+    for (text, expected) in [("mode = 'off'", 0), ("mode = 0", 1)] {
         let (mut command, _folder) = command(text);
         command.stdout(closed_pipe()).stderr(closed_pipe());
 

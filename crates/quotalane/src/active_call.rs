@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use quotalane_core::{
-    Answer, Blocked, Calibration, Cost, Estimate, Failure, FailureKind, Moment, Patience, PermitId,
-    Reason, Refusal, Request, TokenRule, Verdict,
+    Answer, Blocked, Calibration, Cost, Estimate, Failure, FailureKind, Moment, Observation,
+    Patience, PermitId, Reason, Refusal, Request, TokenRule, Verdict,
 };
 use smol_str::SmolStr;
 
 use crate::model::{Model, Progress};
-use crate::refusal::{after_failure, given_up, permanent, to_error, to_event};
+use crate::refusal::{after_failure, given_up, permanent, to_error, to_event, to_name};
 use crate::registry::{ModelLease, Registry};
 use crate::telemetry::{CallOutcome, Caller, EventKind};
-use crate::{Call, Error, Permit};
+use crate::usage::{Ended, Outcome};
+use crate::{Call, Error, Mode, Permit};
 
 pub(crate) struct ActiveCall {
     pub(crate) model: ModelLease,
@@ -27,6 +28,13 @@ pub(crate) struct ActiveCall {
     pub(crate) attempts: u32,
     /// How the call ends if nothing more happens to it.
     pub(crate) outcome: CallOutcome,
+    /// When the present attempt came to the gate, or its backoff began.
+    pub(crate) asked: Moment,
+    /// What an enforcing gate would have done with the present attempt.
+    pub(crate) observation: Option<Observation>,
+    /// What the call itself asked for, whatever the config says.
+    pub(crate) own_max_wait: Option<Duration>,
+    pub(crate) own_bypass: bool,
     waited: Duration,
     /// When the present wait began, if the call is in a queue or a backoff.
     waiting_since: Option<Moment>,
@@ -43,6 +51,8 @@ struct Terms {
     tpm: Option<u64>,
     concurrency_key: Option<SmolStr>,
     bypass: bool,
+    /// Why an enforcing gate would not even have queued the call.
+    unknown_name: Option<&'static str>,
 }
 
 impl ActiveCall {
@@ -68,12 +78,17 @@ impl ActiveCall {
         let mut largest = model.desk(lane).largest_call;
         largest.tokens = largest.tokens.min(options.tpm.unwrap_or(u64::MAX));
         let max_wait = options.max_wait.or(policy.lanes[lane.0].max_wait);
+        let unknown_name = match context.mode {
+            Mode::Observe => context.unknown_name(&model.name, options.lane.as_deref()),
+            Mode::Enforce | Mode::Off => None,
+        };
+        let started = context.clock.now();
         let call = Box::new(Self {
             caller: Caller {
                 ticket: context.next_ticket(),
                 lane,
                 tags: options.tags,
-                started: context.clock.now(),
+                started,
             },
             estimate,
             rule,
@@ -86,6 +101,10 @@ impl ActiveCall {
             expected_input: estimate.input(&calibration).0,
             attempts: 0,
             outcome: CallOutcome::Cancelled,
+            asked: started,
+            observation: None,
+            own_max_wait: options.max_wait,
+            own_bypass: options.bypass,
             waited: Duration::ZERO,
             waiting_since: None,
             terms: Terms {
@@ -96,7 +115,8 @@ impl ActiveCall {
                 max_concurrency: options.max_concurrency,
                 tpm: options.tpm,
                 concurrency_key: options.concurrency_key,
-                bypass: options.bypass || !context.enabled,
+                bypass: options.bypass || !context.mode.is_limiting(),
+                unknown_name,
             },
             model,
         });
@@ -113,14 +133,17 @@ impl ActiveCall {
         self.model.context.emit(now, subject, kind);
     }
 
+    pub(crate) fn record(&self, now: Moment, ended: &Ended) {
+        self.model.context.usage.record(now, self, ended);
+    }
+
     /// Waits until the next attempt may go.
     pub(crate) async fn admit(mut self: Box<Self>) -> Result<Permit, Error> {
-        let asked = if self.attempts == 0 {
-            self.caller.started
-        } else {
-            self.now()
-        };
-        let answer = self.wait_for_answer(asked).await;
+        if self.attempts > 0 {
+            self.asked = self.now();
+        }
+        let _asking = self.model.context.usage.expect_answer();
+        let answer = self.wait_for_answer(self.asked).await;
         let now = self.now();
         let queued = self.waiting_since.is_some();
         let waited = self.end_wait(now);
@@ -131,10 +154,13 @@ impl ActiveCall {
                 Ok(Permit::new(self, id, now, waited))
             }
             Err(refusal) => {
+                self.outcome = CallOutcome::Rejected;
+                let mut ended = Ended::unsent(&self, Outcome::Rejected, waited);
+                ended.reason = Some(to_name(&refusal));
+                self.record(now, &ended);
                 if let (Refusal::Later(blocked), false) = (&refusal, queued) {
                     self.report_cooldown(now, blocked);
                 }
-                self.outcome = CallOutcome::Rejected;
                 self.emit(now, to_event(&refusal));
                 Err(to_error(&self.model, refusal))
             }
@@ -154,6 +180,7 @@ impl ActiveCall {
             Verdict::Never => return Err(permanent(&self.model, failure)),
         };
         self.outcome = CallOutcome::Cancelled;
+        (self.asked, self.observation) = (now, None);
         // After a 429 the cooldown holds this call with all others, and in the queue it keeps
         // its place before those that have not started.
         if self.terms.bypass || failure.kind != FailureKind::RateLimited {
@@ -163,6 +190,7 @@ impl ActiveCall {
             };
             self.emit(now, event);
             self.waiting_since = Some(now);
+            let _asking = self.model.context.usage.expect_answer();
             let mut closing = self.model.context.closing.subscribe();
             // Either way the next step is to ask, and a runtime that is closing refuses.
             let _ = tokio::time::timeout(delay, closing.wait_for(|closing| *closing)).await;
@@ -208,7 +236,11 @@ impl ActiveCall {
                         self.waiting_since = Some(asked);
                         self.report_wait(&blocked);
                     }
-                    Progress::Answered(answer) => return answer,
+                    Progress::Answered(answer, observation) => {
+                        let never = self.terms.unknown_name.map(Observation::never);
+                        self.observation = observation.map(|it| never.unwrap_or(it));
+                        return answer;
+                    }
                     Progress::Lost => break,
                 }
             }
@@ -234,7 +266,11 @@ impl ActiveCall {
             max_concurrency: terms.max_concurrency,
             tpm: terms.tpm,
             is_retry: self.attempts > 0,
-            bypass: terms.bypass,
+            // An observing limiter must see the request that an enforcing one would.
+            bypass: match self.model.context.mode {
+                Mode::Observe => self.own_bypass,
+                Mode::Enforce | Mode::Off => terms.bypass,
+            },
             ..Request::new(self.caller.ticket, self.caller.lane, self.cost)
         }
     }
@@ -260,7 +296,10 @@ impl ActiveCall {
 impl Drop for ActiveCall {
     fn drop(&mut self) {
         let now = self.now();
-        self.end_wait(now);
+        let waited = self.end_wait(now);
+        if self.outcome == CallOutcome::Cancelled {
+            self.record(now, &Ended::unsent(self, Outcome::Cancelled, waited));
+        }
         let event = EventKind::RequestStop {
             outcome: self.outcome,
             attempts: self.attempts,

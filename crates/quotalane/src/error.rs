@@ -1,7 +1,9 @@
 //! Why a call did not go through.
 
-use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use jiff::SignedDuration;
 use quotalane_core::{Failure, Rate, Reason};
@@ -144,6 +146,19 @@ pub enum Error {
         model: String,
         /// When they are started again.
         retry_at: Instant,
+    },
+
+    /// The runtime did not start, because its usage log cannot be opened.
+    #[error(
+        "cannot open the usage log {path:?}: {cause}; its folder must exist and be writable, \
+         or change `log` under [usage]"
+    )]
+    #[non_exhaustive]
+    UsageLog {
+        /// The path in the config.
+        path: PathBuf,
+        /// What the operating system said.
+        cause: Arc<io::Error>,
     },
 
     /// The runtime has been shut down, or is draining.

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use crate::active_call::ActiveCall;
 use crate::refusal::to_error;
 use crate::registry::Registry;
+use crate::usage::{GroupBy, Report};
 use crate::{Attempt, Call, Error, Permit, Status};
 
 /// Decides when each call may go. Clones are cheap, and share one runtime.
@@ -92,6 +93,14 @@ impl Gate {
         let model = self.registry().resolve(model.as_ref())?;
         let snapshot = model.inspect().await.map_err(|it| to_error(&model, it))?;
         Ok(Status::new(&model, snapshot))
+    }
+
+    /// Who used each model's quota in the last three hours. It needs no usage log.
+    ///
+    /// An attempt is counted once it has ended.
+    pub fn usage(&self, by: GroupBy) -> Report {
+        let context = &self.registry().context;
+        context.usage.report(context.clock.now(), by)
     }
 
     /// Sets the `metrics` gauges: fill levels, queue depths, calls in flight and cooldowns.

@@ -43,8 +43,8 @@ impl Adapter {
         Self { gate, defaults }
     }
 
-    /// With limiting off, nothing may be refused.
+    /// Unless the limits are enforced, nothing may be refused.
     fn is_limiting(&self) -> bool {
-        self.gate.registry().context.enabled
+        self.gate.registry().context.mode.is_limiting()
     }
 }

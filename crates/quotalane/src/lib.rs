@@ -28,6 +28,7 @@
 //! - [`Gate`] admits a [`Call`] and gives a [`Permit`]. [`Gate::run`] adds retries.
 //! - The `http` module does all of that inside a reqwest client or a tower stack.
 //! - [`Runtime::events`] tells what happens. The same goes to `tracing` and `metrics`.
+//! - [`Gate::usage`] and the [`usage`] module tell who used the quota.
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
@@ -56,7 +57,7 @@ mod telemetry;
 pub mod usage;
 
 pub use call::Call;
-pub use config::{Config, ConfigError};
+pub use config::{Config, ConfigError, Mode};
 pub use error::Error;
 pub use gate::Gate;
 pub use permit::{Attempt, Permit};

@@ -11,6 +11,7 @@ use crate::Error;
 use crate::active_call::ActiveCall;
 use crate::actors::{LimiterMessage, Settlement};
 use crate::telemetry::{CallOutcome, EventKind};
+use crate::usage::{self, Ended};
 
 /// The right to send a call. Hold it until the reply has ended, for a stream too.
 ///
@@ -89,6 +90,9 @@ impl Permit {
         if let Some(call) = &permit.call {
             if call.attempts == 1 {
                 call.model.retries.lock().on_first_attempt();
+            }
+            if let Some(observation) = call.observation {
+                call.emit(now, EventKind::observed(observation));
             }
             call.emit(now, event);
         }
@@ -178,6 +182,27 @@ impl Permit {
         }
         let charge = (usage.map(|usage| call.rule.settle(call.cost, usage)))
             .or_else(|| self.partial.map(|usage| call.rule.top_up(call.cost, usage)));
+        let now = call.now();
+        let (charged, held) = (charge.unwrap_or(call.cost), now.since(self.granted));
+        let failure = match ending {
+            Ending::Failed(failure) => Some(failure),
+            Ending::Completed(_) | Ending::Dropped => None,
+        };
+        let cause = failure
+            .map(|it| it.kind)
+            .filter(|it| *it != FailureKind::RateLimited);
+        // Before the settlement, which may be the last thing that a shutdown waits for.
+        let ended = Ended {
+            attempt: call.attempts,
+            outcome: ending.logged(),
+            reason: cause.map(FailureKind::as_str),
+            status: failure.and_then(|it| it.status),
+            waited: self.waited,
+            held: Some(held),
+            reported: usage,
+            charged,
+        };
+        call.record(now, &ended);
         if let Some(permit) = self.id {
             let outcome = ending.outcome(call.attempts);
             let is_rate_limit = matches!(outcome, Outcome::RateLimited { .. });
@@ -194,8 +219,7 @@ impl Permit {
             (call.estimate).teach(&mut call.model.calibration.lock(), usage);
         }
 
-        let now = call.now();
-        if let Ending::Failed(failure) = ending {
+        if let Some(failure) = failure {
             call.emit(now, EventKind::error(failure, call.attempts));
         }
         if self.is_stream {
@@ -203,10 +227,10 @@ impl Permit {
         }
         let event = EventKind::QuotaSettled {
             reserved: call.cost,
-            charged: charge.unwrap_or(call.cost),
+            charged,
             estimated_input_tokens: call.expected_input,
             usage,
-            held: now.since(self.granted),
+            held,
         };
         call.emit(now, event);
     }
@@ -224,6 +248,15 @@ impl Ending<'_> {
                 }
             }
             Self::Failed(_) | Self::Dropped => Outcome::Ended,
+        }
+    }
+
+    fn logged(self) -> usage::Outcome {
+        match self {
+            Self::Completed(_) => usage::Outcome::Completed,
+            Self::Failed(it) if it.kind == FailureKind::RateLimited => usage::Outcome::RateLimited,
+            Self::Failed(_) => usage::Outcome::Failed,
+            Self::Dropped => usage::Outcome::Dropped,
         }
     }
 

@@ -76,8 +76,14 @@ fn rate_limited(model: &Model, now: Moment, blocked: &Blocked, failure: Option<F
     }
 }
 
-pub(crate) fn to_event(refusal: &Refusal) -> EventKind {
-    let (rejection, reason, retry_at) = match refusal {
+/// The reason for a refusal, as the metrics name it.
+pub(crate) fn to_name(refusal: &Refusal) -> &'static str {
+    let (rejection, reason, _) = classify(refusal);
+    reason.map_or(rejection.as_str(), Reason::as_str)
+}
+
+fn classify(refusal: &Refusal) -> (Rejection, Option<Reason>, Option<Moment>) {
+    match refusal {
         Refusal::Later(blocked) => (
             Rejection::RateLimited,
             Some(blocked.reason),
@@ -86,7 +92,11 @@ pub(crate) fn to_event(refusal: &Refusal) -> EventKind {
         Refusal::TooLarge { .. } => (Rejection::TooLarge, None, None),
         Refusal::Unavailable { until } => (Rejection::Unavailable, None, Some(*until)),
         Refusal::Closed => (Rejection::ShuttingDown, None, None),
-    };
+    }
+}
+
+pub(crate) fn to_event(refusal: &Refusal) -> EventKind {
+    let (rejection, reason, retry_at) = classify(refusal);
     EventKind::QuotaRejected {
         rejection,
         reason,

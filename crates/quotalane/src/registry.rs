@@ -57,8 +57,12 @@ struct Unlisted {
 
 impl Registry {
     pub(crate) fn new(config: Config, context: Arc<Context>) -> Self {
-        // With limiting off no call is refused, not even for its model's name.
-        let any_model = || Config::default().unlisted.filter(|_| !config.enabled);
+        // Unless the limits are enforced no call is refused, not even for its model's name.
+        let any_model = || {
+            Config::default()
+                .unlisted
+                .filter(|_| !config.mode.is_limiting())
+        };
         let mut registry = Self {
             tree: Tree::new(&context),
             listed: HashMap::new(),

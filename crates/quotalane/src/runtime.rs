@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use crate::clock::Clock;
 use crate::context::Context;
 use crate::registry::Registry;
+use crate::usage::Log;
 use crate::{Config, Error, Events, Gate};
 
 /// The running actors of one config.
@@ -60,7 +61,7 @@ impl Runtime {
     /// Refuses new calls, lets those that are waiting or in flight finish, and stops the actors.
     ///
     /// It takes at most the config's `shutdown_timeout`. Waiters that cannot start within it get
-    /// [`Error::ShuttingDown`]; calls in flight are never cut.
+    /// [`Error::ShuttingDown`]; calls in flight are never cut. Then it flushes the usage log.
     pub async fn shutdown(&self) {
         let registry = self.gate.registry();
         let context = &registry.context;
@@ -86,6 +87,7 @@ impl Runtime {
         let stop = self.gate.stop_signal();
         stop.send_replace(());
         stop.closed().await;
+        context.usage.flush().await;
     }
 }
 
@@ -108,10 +110,14 @@ impl RuntimeBuilder {
         // Loading the tokenizers takes too long for an async task, or for the first call.
         let _ = tokio::task::spawn_blocking(quotalane_providers::warm_up).await;
 
+        let log = match self.config.usage_log.clone() {
+            Some(path) => Some(Log::open(path).await?),
+            None => None,
+        };
         let clock = Clock::starting_at(self.wall_time.unwrap_or_else(Timestamp::now));
         let seed = self.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
         let shutdown_timeout = self.config.shutdown_timeout;
-        let context = Arc::new(Context::new(&self.config, clock, seed));
+        let context = Arc::new(Context::new(&self.config, clock, seed, log));
         let registry = Arc::new(Registry::new(self.config, context));
         let (stop, stopped) = watch::channel(());
         let keeper = Keeper {

@@ -76,7 +76,7 @@ pub struct LaneStatus {
 impl Status {
     pub(crate) fn new(model: &Model, snapshot: Snapshot) -> Self {
         let context = &model.context;
-        let blocked = snapshot.blocked.filter(|_| context.enabled);
+        let blocked = snapshot.blocked.filter(|_| context.mode.is_limiting());
         let state = blocked.map_or(State::Ready, |blocked| {
             let retry_at = context.clock.instant(blocked.retry_at);
             match blocked.reason {

@@ -15,7 +15,7 @@ use tracing::Level;
 pub(crate) use self::bus::Bus;
 pub use self::bus::Events;
 pub use self::event::{ActorKind, CallOutcome, Event, EventKind, Rejection};
-pub(crate) use self::metrics::ModelMetrics;
+pub(crate) use self::metrics::{ModelMetrics, count_lost_records};
 #[cfg(feature = "prometheus")]
 pub use self::prometheus::{Prometheus, RecorderInstalled};
 use crate::call::Tags;

@@ -1,4 +1,5 @@
 //! Who used the quota: the usage log's [`Record`], its [`Reader`], and the [`Report`].
+//! [`Gate::usage`](crate::Gate::usage) reports the last three hours without a log.
 //!
 //! ```no_run
 //! use quotalane::usage::{GroupBy, Reader, ReportBuilder};
@@ -13,14 +14,19 @@
 //! ```
 
 mod lines;
+mod log;
 mod reader;
 mod record;
+mod recorder;
+mod writer;
 
 use quotalane_core::report::Tally;
 pub use quotalane_core::report::{Group, GroupBy, ModelReport, Rates, Report, Row, TooManyMinutes};
 
+pub(crate) use self::log::Log;
 pub use self::reader::{DamagedLine, Omissions, ReadError, Reader};
 pub use self::record::{Estimated, Observed, Outcome, Record};
+pub(crate) use self::recorder::{Ended, Recorder};
 
 /// Adds records up into a [`Report`]. They may come in any order, and from several logs.
 #[derive(Debug)]

@@ -14,7 +14,7 @@ use super::limits::MINUTE;
 use super::models::WILDCARD;
 use super::providers::APIS;
 use super::secret::{Shown, mask_url};
-use super::{Config, ModelConfig, ProviderConfig};
+use super::{Config, Mode, ModelConfig, ProviderConfig};
 
 const NONE: &str = "-";
 
@@ -23,10 +23,17 @@ impl Display for Config {
         writeln!(
             f,
             "Limiting is {}. Shutdown drains for up to {}. The event buffer holds {}.\n",
-            if self.enabled { "on" } else { "OFF" },
+            match self.mode {
+                Mode::Enforce => "on",
+                Mode::Observe => "only OBSERVED",
+                Mode::Off => "OFF",
+            },
             Time(self.shutdown_timeout),
             Count(self.event_buffer),
         )?;
+        if let Some(path) = &self.usage_log {
+            writeln!(f, "Usage is logged to {}.\n", path.display())?;
+        }
         write_lanes(f, self)?;
         for (name, model) in self.entries() {
             write_model(f, name, model, &self.lane_names)?;

@@ -9,7 +9,7 @@ use super::models::{self, Inherited};
 use super::profile::Profile;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
-use super::{Config, aliases, providers};
+use super::{Config, Mode, aliases, providers, usage};
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 const EVENT_BUFFER: usize = 4096;
@@ -19,7 +19,8 @@ const MAX_EVENT_BUFFER: usize = 1 << 20;
 pub(super) fn empty() -> Config {
     let inherited = Inherited::default();
     Config {
-        enabled: true,
+        mode: Mode::default(),
+        usage_log: None,
         shutdown_timeout: SHUTDOWN_TIMEOUT,
         event_buffer: EVENT_BUFFER,
         unlisted: Some(inherited.bare_model()),
@@ -31,7 +32,7 @@ pub(super) fn empty() -> Config {
 }
 
 pub(super) fn read(root: &Table<'_>) -> Result<Config> {
-    let enabled = root.read("enabled", Field::boolean)?;
+    let mode = root.read("mode", Mode::read)?;
     let shutdown_timeout = root.read("shutdown_timeout", Field::duration)?;
     let event_buffer = root.read("event_buffer", |it| it.integer(1..=MAX_EVENT_BUFFER))?;
     let inherited = Inherited {
@@ -54,7 +55,8 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
     })?;
 
     Ok(Config {
-        enabled: enabled.unwrap_or(true),
+        mode: mode.unwrap_or_default(),
+        usage_log: root.read("usage", usage::read)?.flatten(),
         shutdown_timeout: shutdown_timeout.unwrap_or(SHUTDOWN_TIMEOUT),
         event_buffer: event_buffer.unwrap_or(EVENT_BUFFER),
         lane_names: inherited.lanes.names,

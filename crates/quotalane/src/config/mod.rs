@@ -10,6 +10,7 @@ mod document;
 mod error;
 mod lanes;
 mod limits;
+mod mode;
 mod models;
 mod profile;
 mod providers;
@@ -22,17 +23,19 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod value;
 mod warnings;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
 use smol_str::SmolStr;
 
 pub use self::error::ConfigError;
+pub use self::mode::Mode;
 pub(crate) use self::models::ModelConfig;
 pub(crate) use self::providers::ProviderConfig;
 pub(crate) use self::suggest::closest;
@@ -53,7 +56,8 @@ pub(crate) use self::suggest::closest;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub(crate) enabled: bool,
+    pub(crate) mode: Mode,
+    pub(crate) usage_log: Option<PathBuf>,
     pub(crate) shutdown_timeout: Duration,
     pub(crate) event_buffer: usize,
     /// In the order of every model's `policy.lanes`.
@@ -80,6 +84,21 @@ impl Config {
     /// Settings that are legal but probably not meant, one sentence each.
     pub fn warnings(&self) -> Vec<String> {
         warnings::find(self).map(|it| it.to_string()).collect()
+    }
+
+    /// The same config in another mode.
+    #[must_use]
+    pub fn with_mode(mut self, mode: Mode) -> Self {
+        self.mode = mode;
+        self
+    }
+
+    /// The same config with another usage log, or none. A test or a simulation that runs a
+    /// service's config should not write to that service's log.
+    #[must_use]
+    pub fn with_usage_log(mut self, path: Option<PathBuf>) -> Self {
+        self.usage_log = path;
+        self
     }
 
     /// The listed models, then the entry for all others under the name `*`.

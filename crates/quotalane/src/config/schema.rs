@@ -12,12 +12,12 @@ pub(super) struct Section {
     pub(super) keys: &'static [&'static str],
 }
 
-pub(super) const ALL: [&Section; 6] = [&ROOT, &PROVIDER, &MODEL, &LIMIT, &LANE, &RETRY];
+pub(super) const ALL: [&Section; 7] = [&ROOT, &PROVIDER, &MODEL, &LIMIT, &LANE, &RETRY, &USAGE];
 
 pub(super) const ROOT: Section = Section {
     home: "at the top level, before the first table",
     keys: &[
-        "enabled",
+        "mode",
         "profile",
         "safety_margin",
         "estimate_multiplier",
@@ -28,6 +28,7 @@ pub(super) const ROOT: Section = Section {
         "lanes",
         "retry",
         "aliases",
+        "usage",
     ],
 };
 
@@ -102,6 +103,11 @@ pub(super) const RETRY: Section = Section {
     ],
 };
 
+pub(super) const USAGE: Section = Section {
+    home: "under [usage]",
+    keys: &["log"],
+};
+
 /// What providers and other tools call our keys. No edit distance would find these.
 const SYNONYMS: [(&str, &str); 10] = [
     ("requests_per_minute", "rpm"),
@@ -122,11 +128,17 @@ impl Section {
         if names_a_secret(key) {
             return Some(Problem::Secret);
         }
+        if key == "enabled" && self.keys.contains(&"mode") {
+            let advice = "write `mode = \"enforce\"`, `\"observe\"` or `\"off\"` in its place";
+            return Some(Problem::UnknownKey(Hint::Advice(advice)));
+        }
         let synonym = SYNONYMS
             .iter()
             .find(|(theirs, _)| *theirs == key && !is_table);
         let meant = synonym.map_or(key, |(_, ours)| ours);
-        let near = closest(meant, self.keys.iter().copied());
+        // `[model.x]` is as near to `mode` as to `models`, but a mode is never a table.
+        let fits = |known: &&str| !is_table || *known != "mode";
+        let near = closest(meant, self.keys.iter().copied().filter(fits));
         // `[provider.main]` is a misspelt table, although `provider` is a key elsewhere.
         let elsewhere = misplaced(meant).filter(|_| {
             let is_misspelt_table = is_table && near.is_some();

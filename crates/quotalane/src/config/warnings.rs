@@ -2,12 +2,12 @@
 
 use quotalane_core::{MeterKind, Share};
 
-use super::{Config, ModelConfig};
+use super::{Config, Mode, ModelConfig};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Warning<'a> {
-    #[error("`enabled = false`: no call is limited")]
-    Disabled,
+    #[error("`mode = \"{0}\"`: no call is limited")]
+    NotEnforced(&'static str),
     #[error("the config sets nothing, so every model gets the `prod` profile")]
     Empty,
     #[error("lane `{0}` has no `reserve`, so lower lanes can leave it nothing")]
@@ -33,9 +33,13 @@ pub(super) fn find(config: &Config) -> impl Iterator<Item = Warning<'_>> {
     let models = config
         .entries()
         .filter_map(|(name, it)| for_model(name, it));
-    let disabled = (!config.enabled).then_some(Warning::Disabled);
+    let mode = match config.mode {
+        Mode::Enforce => None,
+        Mode::Observe => Some(Warning::NotEnforced("observe")),
+        Mode::Off => Some(Warning::NotEnforced("off")),
+    };
     let empty = config.sets_nothing.then_some(Warning::Empty);
-    disabled.or(empty).into_iter().chain(lanes).chain(models)
+    mode.or(empty).into_iter().chain(lanes).chain(models)
 }
 
 fn for_model<'a>(name: &'a str, model: &ModelConfig) -> Option<Warning<'a>> {

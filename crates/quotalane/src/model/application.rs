@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use quotalane_core::{
-    Admission, Answer, Blocked, LaneId, Moment, Outcome, PermitId, Refusal, Request, Scheduler,
-    Snapshot, Ticket,
+    Admission, Answer, Blocked, LaneId, Moment, Observation, Outcome, PermitId, Refusal, Request,
+    Scheduler, Snapshot, Ticket,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{Model, Waiter};
+use crate::Mode;
 use crate::actors::{Letter, LimiterMessage, Settlement};
 
 /// Enough for an actor's timer to fire, or for an actor's first restart.
@@ -19,6 +20,8 @@ const ANSWER_GRACE: Duration = Duration::from_millis(2);
 /// The actors' end.
 pub(crate) struct Application {
     request: Request,
+    /// It is granted in any case, and told what would have happened.
+    is_observed: bool,
     reply: oneshot::Sender<Reply>,
     _unread: Option<OwnedSemaphorePermit>,
 }
@@ -26,7 +29,7 @@ pub(crate) struct Application {
 impl Letter for Application {}
 
 enum Reply {
-    Answered(Answer),
+    Answered(Answer, Option<Observation>),
     Queued(Blocked, oneshot::Receiver<Answer>),
 }
 
@@ -53,18 +56,23 @@ impl Application {
             answer = Some(receiver);
             sender
         };
-        let reply = match (decide(scheduler, now, self.request, &mut waiter), answer) {
-            (Admission::Granted(permit), _) => Reply::Answered(Ok(permit)),
-            (Admission::Refused(refusal), _) => Reply::Answered(Err(refusal)),
+        let (admission, observation) = if self.is_observed {
+            Observation::admit(scheduler, now, self.request, &mut waiter)
+        } else {
+            (decide(scheduler, now, self.request, &mut waiter), None)
+        };
+        let reply = match (admission, answer) {
+            (Admission::Granted(permit), _) => Reply::Answered(Ok(permit), observation),
+            (Admission::Refused(refusal), _) => Reply::Answered(Err(refusal), None),
             (Admission::Queued(blocked), Some(answer)) => Reply::Queued(blocked, answer),
             (Admission::Queued(_), None) => return,
         };
         match self.reply.send(reply) {
-            Err(Reply::Answered(Ok(unwanted))) => {
+            Err(Reply::Answered(Ok(unwanted), _)) => {
                 scheduler.settle(now, unwanted, Outcome::Unsent, None);
             }
             Err(Reply::Queued(..)) => scheduler.cancel(now, lane, ticket),
-            Err(Reply::Answered(Err(_))) | Ok(()) => {}
+            Err(Reply::Answered(Err(_), _)) | Ok(()) => {}
         }
     }
 }
@@ -73,7 +81,7 @@ impl Application {
 pub(crate) enum Progress {
     /// The call waits. Ask again for the answer.
     Queued(Blocked),
-    Answered(Answer),
+    Answered(Answer, Option<Observation>),
     /// An actor died with the request in its hands. Apply again.
     Lost,
 }
@@ -109,13 +117,15 @@ impl Model {
         // A retry follows its own settlement to the limiter, so it cannot overtake its cooldown.
         let joins_line =
             desk.has_line.load(Ordering::Relaxed) && request.can_wait() && !request.is_retry;
+        let is_observed = self.context.mode == Mode::Observe;
         let (reply, receiver) = oneshot::channel();
         let application = Application {
             request,
+            is_observed,
             reply,
             _unread: room,
         };
-        if joins_line {
+        if joins_line && !is_observed {
             desk.dispatcher.send(application);
         } else {
             self.limiter.send(LimiterMessage::Admit(application));
@@ -183,7 +193,10 @@ impl Pending<'_> {
                     self.stage = Stage::Queued(answer);
                     return Progress::Queued(blocked);
                 }
-                Ok(Reply::Answered(answer)) => Some(answer),
+                Ok(Reply::Answered(answer, observation)) => {
+                    self.stage = Stage::Over;
+                    return Progress::Answered(answer, observation);
+                }
                 Err(_) => None,
             },
             Stage::Queued(answer) => answer.await.ok(),
@@ -191,7 +204,7 @@ impl Pending<'_> {
         };
         self.stage = Stage::Over;
         let answer = answer.or_else(|| self.model.out_of_service().map(Err));
-        answer.map_or(Progress::Lost, Progress::Answered)
+        answer.map_or(Progress::Lost, |answer| Progress::Answered(answer, None))
     }
 
     fn leave_queue(&self, mut answer: oneshot::Receiver<Answer>) {
@@ -210,9 +223,9 @@ impl Drop for Pending<'_> {
                 // After this, either the reply is here or the actor's attempt to send it fails.
                 reply.close();
                 match reply.try_recv() {
-                    Ok(Reply::Answered(Ok(permit))) => self.model.give_back(permit),
+                    Ok(Reply::Answered(Ok(permit), _)) => self.model.give_back(permit),
                     Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
-                    Ok(Reply::Answered(Err(_))) | Err(_) => {}
+                    Ok(Reply::Answered(Err(_), _)) | Err(_) => {}
                 }
             }
             Stage::Queued(answer) => self.leave_queue(answer),

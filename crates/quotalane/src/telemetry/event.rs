@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use quotalane_core::{Cost, Failure, FailureKind, Reason, Usage};
+use quotalane_core::{Cost, Decision, Failure, FailureKind, Observation, Reason, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::millis;
@@ -103,6 +103,19 @@ pub enum EventKind {
         reason: Option<Reason>,
         /// When it could try again.
         retry_at: Option<Timestamp>,
+    },
+
+    /// In observe mode, what an enforcing gate would have done with an attempt.
+    #[serde(rename = "quota.observed")]
+    #[non_exhaustive]
+    QuotaObserved {
+        /// Whether it would have gone at once, later or not at all.
+        decision: Decision,
+        /// What was in the way, by its name in metrics, such as `paced` or `too_large`.
+        reason: Option<String>,
+        /// How long it would have been in the way, if that can be known.
+        #[serde(rename = "delay_ms", with = "millis::optional")]
+        delay: Option<Duration>,
     },
 
     /// An attempt ended, and its permit is free.
@@ -216,6 +229,7 @@ impl EventKind {
             Self::Error { .. } => "error",
             Self::QuotaReserved { .. } => "quota.reserved",
             Self::QuotaRejected { .. } => "quota.rejected",
+            Self::QuotaObserved { .. } => "quota.observed",
             Self::QuotaSettled { .. } => "quota.settled",
             Self::RetryWindowSet { .. } => "retry_window.set",
             Self::RetryWindowHit { .. } => "retry_window.hit",
@@ -227,6 +241,14 @@ impl EventKind {
             Self::ConcurrencyChanged { .. } => "concurrency.changed",
             Self::ActorRestarted { .. } => "actor.restarted",
             Self::Missed { .. } => "events.missed",
+        }
+    }
+
+    pub(crate) fn observed(observation: Observation) -> Self {
+        Self::QuotaObserved {
+            decision: observation.decision,
+            reason: observation.reason.map(str::to_owned),
+            delay: observation.delay,
         }
     }
 

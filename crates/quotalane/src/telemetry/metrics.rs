@@ -18,6 +18,8 @@ pub(super) const DURATION: &str = "quotalane_request_duration_seconds";
 pub(super) const ESTIMATE_RATIO: &str = "quotalane_estimate_ratio";
 const REQUESTS: &str = "quotalane_requests_total";
 const REJECTIONS: &str = "quotalane_rejections_total";
+const OBSERVED: &str = "quotalane_observed_total";
+const LOST_RECORDS: &str = "quotalane_usage_log_lost_total";
 const RATE_LIMITS: &str = "quotalane_provider_rate_limits_total";
 const ERRORS: &str = "quotalane_provider_errors_total";
 const RETRIES: &str = "quotalane_retries_total";
@@ -57,6 +59,8 @@ fn describe() {
         RATE_LIMITS,
         "Attempts that the provider refused with a rate limit."
     );
+    describe_counter!(OBSERVED, "What an enforcing gate would have done.");
+    describe_counter!(LOST_RECORDS, "Attempts missing from the usage log.");
     describe_counter!(ERRORS, "Attempts that failed in another way, by kind.");
     describe_counter!(RETRIES, "Attempts that were admitted after a call's first.");
     describe_counter!(CHARGED, "Quota charged, after settling, by resource.");
@@ -159,6 +163,15 @@ impl ModelMetrics {
                 let reason = reason.map_or(rejection.as_str(), Reason::as_str);
                 count(REJECTIONS, &[("reason", reason)]);
             }
+            EventKind::QuotaObserved {
+                decision,
+                ref reason,
+                ..
+            } => {
+                let mut labels = self.labels(Some(lane), &[("decision", decision.as_str())]);
+                labels.push(label("reason", reason.as_deref().unwrap_or("none")));
+                counter!(OBSERVED, labels).increment(1);
+            }
             EventKind::QuotaSettled {
                 charged,
                 estimated_input_tokens: estimated,
@@ -214,6 +227,10 @@ impl ModelMetrics {
             }
         }
     }
+}
+
+pub(crate) fn count_lost_records(cause: &'static str, count: u64) {
+    counter!(LOST_RECORDS, "cause" => cause).increment(count);
 }
 
 pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) {

@@ -10,7 +10,7 @@ use serde_json::error::Category;
 
 use super::Record;
 use super::lines::Lines;
-use super::record::{Gap, Header, Kind, VERSION};
+use super::record::{Gap, Header, Kind, VERSION, Versioned};
 
 const MAX_NAMED_LINES: usize = 10;
 const MAX_PROBLEM_CHARS: usize = 160;
@@ -133,18 +133,22 @@ impl<R: Read> Reader<R> {
         if !text.starts_with('{') {
             return Err("it is not a JSON object".to_owned());
         }
-        let (Header { version, kind }, omissions) = (parse(text)?, &mut self.omissions);
-        match kind {
-            _ if version > VERSION => {
+        let omissions = &mut self.omissions;
+        let kind = match parse::<Header>(text) {
+            Ok(header) if header.version <= VERSION => header.kind,
+            header => {
+                let Versioned { version } = parse(text)?;
+                if version <= VERSION {
+                    return header.map(|_| None);
+                }
                 omissions.newer += 1;
                 omissions.newest_version = omissions.newest_version.max(version);
+                return Ok(None);
             }
-            Some(Kind::Attempt) => return parse(text).map(Some),
-            Some(Kind::Gap) => {
-                omissions.lost = omissions.lost.saturating_add(parse::<Gap>(text)?.lost);
-            }
-            Some(Kind::Unknown) => {}
-            None => return Err("missing field `type`".to_owned()),
+        };
+        match kind {
+            Kind::Attempt => return parse(text).map(Some),
+            Kind::Gap => omissions.lost = omissions.lost.saturating_add(parse::<Gap>(text)?.lost),
         }
         Ok(None)
     }

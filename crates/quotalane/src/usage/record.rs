@@ -125,11 +125,17 @@ pub struct Observed {
 }
 
 /// What every line has, in every version.
+#[derive(Deserialize)]
+pub(super) struct Versioned {
+    pub(super) version: u64,
+}
+
+/// What every line of this version has.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header {
     pub(super) version: u64,
     #[serde(rename = "type")]
-    pub(super) kind: Option<Kind>,
+    pub(super) kind: Kind,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -137,9 +143,6 @@ pub(super) struct Header {
 pub(super) enum Kind {
     Attempt,
     Gap,
-    /// Added later, and safe to pass over.
-    #[serde(other)]
-    Unknown,
 }
 
 /// Marks that records were not written.

@@ -39,7 +39,9 @@ fn misspellings_suggest_the_right_name() {
         ("models.m.time_zone = 'PST'", "models.m.time_zone", "an IANA name"),
         ("retry.retries = 2", "retry.retries", "`max_attempts`?"),
         ("models.gpt-4o.rpm = 1\naliases.a = 'gpt4o'", "aliases.a", "`gpt-4o`?"),
-        ("[tenants.acme]", "tenants", "one of enabled, profile"),
+        ("[tenants.acme]", "tenants", "one of mode, profile"),
+        ("enabled = false", "enabled", "`mode = \"enforce\"`"),
+        ("mode = 'obsreve'", "mode", "`observe`?"),
     ]);
 }
 
@@ -51,8 +53,8 @@ fn a_key_in_the_wrong_table_is_told_where_it_belongs() {
         ("provider = 'p'", "provider", "under [models.\"NAME\"]"),
         ("[models]\nrpm = 5", "models.rpm", "under [models.\"NAME\"]"),
         ("[models.m]\nmax_wait = '2s'", "models.m.max_wait", "under [lanes.NAME]"),
-        ("[lanes.bulk]\nenabled = false", "lanes.bulk.enabled", "at the top level"),
-        ("[aliases]\nenabled = false", "aliases.enabled", "at the top level"),
+        ("[lanes.bulk]\nmode = 'off'", "lanes.bulk.mode", "at the top level"),
+        ("[aliases]\nevent_buffer = 8", "aliases.event_buffer", "at the top level"),
     ]);
 }
 
@@ -76,7 +78,7 @@ fn broken_toml_gets_a_remedy() {
         ("[models.m]\ntpm = 30,000", "tpm", "30_000"),
         ("[models.m]\nrpm = 1\nrpm = 2", "rpm", "remove one"),
         ("profile = “dev”", "profile", "curly quotes"),
-        ("enabled =\u{a0}true", "enabled", "invisible character"),
+        ("mode =\u{a0}'off'", "mode", "invisible character"),
         ("```toml", "", "Markdown fence"),
         ("models.m.rpm = '5'", "models.m.rpm", "found 5 in quotes"),
         ("rpm: 5", "", "`key = value`"),
@@ -115,7 +117,9 @@ fn values_out_of_range_are_refused() {
         ("estimate_multiplier", &["0", "-1", "nan", "inf", "101"]),
         ("event_buffer", &["0", "1_048_577"]),
         ("retry.max_attempts", &["0", "101"]),
-        ("enabled", &["'true'", "1"]),
+        ("mode", &["true", "1"]),
+        ("usage.log", &["true", "''", r#""C:\temp""#]),
+        ("lanes.bulk.paced", &["'true'", "1"]),
         ("models.m.meter", &["'calendar'"]),
         ("models", &["1", "[]"]),
     ] {

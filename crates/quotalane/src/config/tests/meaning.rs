@@ -327,7 +327,8 @@ fn token_keys_override_the_providers_rule() {
 #[test]
 fn doubtful_settings_draw_one_warning_each() {
     for (text, fragment) in [
-        ("enabled = false", "no call is limited"),
+        ("mode = 'off'", "no call is limited"),
+        ("mode = 'observe'", "no call is limited"),
         ("# to do", "sets nothing"),
         (
             "[lanes.interactive]\n[lanes.bulk]",
