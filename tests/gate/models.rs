@@ -1,8 +1,8 @@
-use quotalane::{Call, Error, Failure, Reason};
+use quotalane::{Call, Error, Reason};
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::sleep_until;
 
-use crate::support::{SECOND, call, reason, start};
+use crate::support::{call, reason, start};
 
 #[tokio::test(start_paused = true)]
 async fn an_alias_draws_on_its_models_quota() {
@@ -53,21 +53,24 @@ async fn an_unknown_model_or_lane_is_named_with_the_remedy() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn endless_model_names_evict_only_models_with_nothing_to_remember() {
+async fn endless_model_names_evict_idle_models_and_forget_nothing_that_was_spent() {
     let (_runtime, gate) = start("models.'*'.rpm = 1\n[lanes.interactive]").await;
-    let held = gate.acquire(Call::new("held")).await.unwrap();
-    for index in 1..1_024 {
-        drop(gate.acquire(Call::new(format!("m{index}"))).await.unwrap());
+    let mut permits = Vec::new();
+    for index in 0..1_024 {
+        permits.push(gate.acquire(Call::new(format!("m{index}"))).await.unwrap());
     }
 
-    let crowded = gate.acquire(Call::new("late")).await;
-    assert!(matches!(crowded, Err(Error::TooManyModels { .. })));
+    let crowded = gate.acquire(Call::new("late")).await.unwrap_err();
+    assert!(matches!(crowded, Error::TooManyModels { .. }));
 
-    sleep(SECOND * 61).await;
+    permits.truncate(1);
+    sleep_until(crowded.retry_at().unwrap()).await;
     assert!(gate.try_acquire(Call::new("late")).await.is_ok());
-    assert!(gate.try_acquire(Call::new("m1")).await.is_ok());
-    assert_eq!(gate.status("held").await.unwrap().in_flight, 1);
-    drop(held);
+    assert_eq!(
+        reason(gate.try_acquire(Call::new("m1")).await),
+        Reason::OverLimit
+    );
+    assert_eq!(gate.status("m0").await.unwrap().in_flight, 1);
 }
 
 #[tokio::test(start_paused = true)]
@@ -83,17 +86,6 @@ async fn the_global_switch_admits_everything() {
             .await
             .is_ok()
     );
-}
-
-#[tokio::test(start_paused = true)]
-async fn mistyped_names_do_not_lock_real_models_out() {
-    let (_runtime, gate) = start("models.'*'.rpd = 100\n[lanes.interactive]").await;
-    for index in 0..1_024 {
-        let permit = gate.acquire(Call::new(format!("typo{index}"))).await;
-        permit.unwrap().fail(Failure::from_status(404));
-    }
-
-    assert!(gate.try_acquire(Call::new("real")).await.is_ok());
 }
 
 /// On a real clock, so that starting the actors takes longer than a caller allows a dead one.

@@ -3,7 +3,7 @@
 use crate::{LanePolicy, Limit, MeterKind, ModelPolicy, Share};
 
 /// Enough for a burst of chat to start while the pacer makes lower lanes give way.
-const SLIDING_HEADROOM: Share = Share::percent(2);
+pub(crate) const SLIDING_HEADROOM: Share = Share::percent(2);
 
 /// One limit as it is enforced.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,10 @@ pub struct Allotment {
     pub capacity: u64,
     /// The amount per window at which paced lanes fill the limit. `None` if nothing is paced.
     pub pace: Option<u64>,
+    /// The amount per window that is promised to tenants. It may exceed the limit.
+    pub committed: u64,
+    /// The amount per window that tenants may borrow. `None` if this limit does not bound that.
+    pub overflow: Option<u64>,
     /// Each lane's part of `capacity`, in the order of the policy's lanes.
     pub lanes: Vec<LaneAllotment>,
 }
@@ -34,16 +38,23 @@ pub struct LaneAllotment {
 impl Allotment {
     /// Divides `limit` between the lanes of `policy`.
     pub fn new(limit: &Limit, policy: &ModelPolicy) -> Self {
-        let less_margin = |amount: u64| (amount - policy.safety_margin.of(amount)).max(1);
+        let margin = match &limit.shared {
+            _ if !limit.is_rate() => Share::ZERO,
+            Some(shared) => shared.safety_margin,
+            None => policy.safety_margin,
+        };
+        let less_margin = |amount: u64| (amount - margin.of(amount)).max(1);
         let usable = less_margin(limit.amount);
         let (capacity, is_bucket) = match limit.meter {
             MeterKind::Bucket { burst } => (less_margin(burst), true),
-            MeterKind::Sliding | MeterKind::Calendar { .. } => (usable, false),
+            MeterKind::Sliding | MeterKind::Calendar { .. } | MeterKind::InFlight => {
+                (usable, false)
+            }
         };
         let reserves = reserves(&policy.lanes, capacity);
         let headrooms: Vec<u64> = std::iter::zip(&policy.lanes, &reserves)
             .map(|(lane, &reserve)| match lane.headroom {
-                _ if limit.is_daily() => reserve,
+                _ if limit.is_slow() => reserve,
                 Some(share) => share.at_least_one_of(capacity).min(reserve),
                 None if is_bucket => reserve,
                 None => SLIDING_HEADROOM.at_least_one_of(capacity).min(reserve),
@@ -53,7 +64,7 @@ impl Allotment {
             let others = headrooms.iter().enumerate().filter(|(i, _)| *i != index);
             others
                 .filter(|(i, _)| {
-                    limit.is_daily() || policy.lanes[*i].priority < policy.lanes[index].priority
+                    limit.is_slow() || policy.lanes[*i].priority < policy.lanes[index].priority
                 })
                 .map(|(_, headroom)| headroom)
                 .sum()
@@ -62,9 +73,16 @@ impl Allotment {
         let lanes = policy.lanes.iter().enumerate();
         // A bucket's headroom is a level, not a rate: keeping it costs no throughput.
         let pace = (lanes.clone())
-            .filter(|(_, lane)| lane.paced && !limit.is_daily())
+            .filter(|(_, lane)| lane.paced && !limit.is_slow())
             .map(|(index, _)| usable - if is_bucket { 0 } else { kept_from(index) })
             .max();
+        let committed = policy.committed(limit);
+        // Calls outside any commitment are paced once they borrow from those within one.
+        let pace = pace.or((committed > 0 && !limit.is_slow()).then_some(usable));
+        let overflow = (limit.is_rate() && limit.shared.is_none()).then(|| match policy.overflow {
+            Some(share) => share.of(usable),
+            None => usable.saturating_sub(committed),
+        });
         let lanes = lanes
             .map(|(index, lane)| {
                 let cap = lane.cap.map(|share| share.of(capacity).max(1));
@@ -80,6 +98,8 @@ impl Allotment {
             usable,
             capacity,
             pace,
+            committed,
+            overflow,
             lanes,
         }
     }
@@ -107,12 +127,12 @@ pub fn permit_shares(lanes: &[LanePolicy], permits: u64) -> Vec<PermitShare> {
 /// Higher lanes are served first, and one unit is always left over so that no lane is shut out.
 fn reserves(lanes: &[LanePolicy], capacity: u64) -> Vec<u64> {
     let mut left = capacity.saturating_sub(1);
-    lanes
-        .iter()
-        .map(|lane| {
-            let reserve = lane.reserve.at_least_one_of(capacity).min(left);
-            left -= reserve;
-            reserve
-        })
-        .collect()
+    let mut by_priority: Vec<usize> = (0..lanes.len()).collect();
+    by_priority.sort_by_key(|index| lanes[*index].priority);
+    let mut reserves = vec![0; lanes.len()];
+    for index in by_priority {
+        reserves[index] = lanes[index].reserve.at_least_one_of(capacity).min(left);
+        left -= reserves[index];
+    }
+    reserves
 }

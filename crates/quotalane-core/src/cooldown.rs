@@ -43,8 +43,7 @@ impl Cooldown {
         policy: &RetryPolicy,
         (hint, quota_metric, attempt): (Option<Duration>, Option<SmolStr>, u32),
     ) -> Option<Moment> {
-        // Calls that were in flight together report one and the same shortage.
-        if granted >= self.opens {
+        if self.is_news(granted) {
             self.streak = self.streak.saturating_add(1);
         }
         let failures = self.streak.max(attempt);
@@ -60,8 +59,22 @@ impl Cooldown {
         Some(self.opens)
     }
 
+    /// Calls that were in flight together report one and the same shortage.
+    pub(crate) fn is_news(&self, granted: Moment) -> bool {
+        granted >= self.opens
+    }
+
+    /// Takes on another model's cooldown.
+    pub(crate) fn join(&mut self, until: Moment, quota_metric: Option<SmolStr>) {
+        if until > self.opens {
+            (self.opens, self.quota_metric) = (until, quota_metric);
+            self.next_waiter = self.next_waiter.max(until);
+            self.fully_open = self.fully_open.max(until);
+        }
+    }
+
     pub(crate) fn on_success(&mut self, granted: Moment) {
-        if granted >= self.opens {
+        if self.is_news(granted) {
             self.streak = 0;
         }
     }

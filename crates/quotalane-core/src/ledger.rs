@@ -1,11 +1,21 @@
 //! The seam for storage: debit these meters, all or none, and amend the debit later.
 
-use crate::Moment;
-use crate::meter::{Level, Meter, MeterSpec};
+mod key;
+mod memory;
+mod shared;
 
-/// A meter's position in the list that the ledger was made from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MeterId(pub usize);
+use crate::Moment;
+use crate::meter::{Level, MeterSpec};
+pub use key::MeterKey;
+pub(crate) use key::{Role, Scope};
+pub use memory::MemoryLedger;
+pub use shared::SharedLedger;
+pub(crate) use shared::{Inbox, OpenMeter, Rank};
+
+slotmap::new_key_type! {
+    /// Names an open meter.
+    pub struct MeterId;
+}
 
 /// One meter's part in an admission.
 #[derive(Clone, Copy, Debug)]
@@ -47,8 +57,15 @@ pub struct Shortfall {
     pub ready_at: Moment,
 }
 
-/// Keeps a set of meters. Queues and fairness are not its business.
+/// Keeps all of a runtime's meters. Queues and fairness are not its business.
 pub trait Ledger: std::fmt::Debug + Send {
+    /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
+    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> MeterId;
+
+    /// Undoes one [`open`](Self::open), and says whether that was the last. The meter is
+    /// forgotten once nothing is spent on it.
+    fn close(&mut self, meter: MeterId) -> bool;
+
     /// Makes all of `debits`, or none.
     fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall>;
 
@@ -60,66 +77,15 @@ pub trait Ledger: std::fmt::Debug + Send {
 
     /// What is left on `meter`.
     fn level(&mut self, now: Moment, meter: MeterId) -> Level;
+
+    /// How many meters are kept.
+    fn meter_count(&self) -> usize;
 }
 
-/// A ledger in this process's memory.
-#[derive(Debug)]
-pub struct MemoryLedger {
-    meters: Vec<Box<dyn Meter>>,
-    serial: u64,
-}
-
-impl MemoryLedger {
-    /// A ledger with nothing spent.
-    pub fn new(meters: Vec<MeterSpec>) -> Self {
-        Self {
-            meters: meters.into_iter().map(MeterSpec::build).collect(),
-            serial: 0,
-        }
-    }
-
-    fn next_receipt(&mut self, at: Moment) -> Receipt {
-        self.serial += 1;
-        let serial = self.serial;
-        Receipt { at, serial }
-    }
-}
-
-impl Ledger for MemoryLedger {
-    fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
-        self.quote(now, debits)?;
-        let receipt = self.next_receipt(now);
-        for debit in debits.iter().filter(|debit| debit.amount > 0) {
-            self.meters[debit.meter.0].charge(receipt, debit.amount);
-        }
-        Ok(receipt)
-    }
-
-    fn quote(&mut self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
-        let shortfalls = debits.iter().filter_map(|debit| {
-            let need = debit.floor? + Level::from(debit.amount);
-            let meter = &mut self.meters[debit.meter.0];
-            (meter.level(now) < need).then(|| Shortfall {
-                meter: debit.meter,
-                ready_at: meter.ready_at(now, need),
-            })
-        });
-        let longest = shortfalls.reduce(|a, b| if b.ready_at > a.ready_at { b } else { a });
-        longest.map_or(Ok(()), Err)
-    }
-
-    fn amend(&mut self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
-        let late = self.next_receipt(now);
-        for &Amendment { meter, from, to } in amendments {
-            if to > from {
-                self.meters[meter.0].charge(late, to - from);
-            } else if to < from {
-                self.meters[meter.0].refund(now, receipt, from - to);
-            }
-        }
-    }
-
-    fn level(&mut self, now: Moment, meter: MeterId) -> Level {
-        self.meters[meter.0].level(now)
-    }
+/// The floor that leaves `wanted`, lowered so that a full meter always admits the call.
+///
+/// A call without an estimate will still use something, so it needs at least one unit to be free.
+pub(crate) fn floor_within(capacity: u64, amount: u64, wanted: Level) -> Level {
+    let need = (Level::from(amount.max(1)) + wanted).min(Level::from(capacity));
+    need - Level::from(amount)
 }

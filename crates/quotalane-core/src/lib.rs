@@ -6,14 +6,19 @@
 mod aimd;
 mod allotment;
 mod backoff;
+mod breaker;
+mod budget;
 mod calibration;
 mod cooldown;
 mod cost;
 mod estimate;
 mod failure;
+mod lane;
 pub mod ledger;
 mod meter;
+mod notice;
 mod observe;
+mod pause;
 mod permits;
 mod policy;
 mod queue;
@@ -22,26 +27,40 @@ pub mod report;
 mod request;
 mod restart;
 mod retry;
+mod schedule;
 mod scheduler;
 mod share;
+mod tenant;
 mod time;
 mod usage;
 
 pub use aimd::Aimd;
 pub use allotment::{Allotment, LaneAllotment, PermitShare, permit_shares};
 pub use backoff::Backoff;
+pub use breaker::{Breaker, BreakerPolicy};
+pub use budget::{Amount, Budget, BudgetLevel, Money, NotMoney, Period, Prices, Spend};
 pub use calibration::Calibration;
 pub use cost::{Cost, Resource, TokenRule, TokensCounted};
 pub use estimate::{Estimate, Inspected};
 pub use failure::{Failure, FailureKind};
 pub use meter::{Level, MeterSpec};
+pub use notice::Notice;
 pub use observe::{Decision, Observation};
-pub use policy::{Concurrency, LanePolicy, Limit, MeterKind, ModelPolicy, RetryPolicy};
-pub use quota::LimitLevel;
-pub use request::{Blocked, LaneId, Outcome, Patience, Rate, Reason, Refusal, Request, Ticket};
+pub use pause::PausePolicy;
+pub use policy::{
+    Concurrency, LanePolicy, Limit, MeterKind, ModelPolicy, RetryPolicy, Shared, Sharing,
+};
+pub use quota::{DriftCause, LimitLevel, QuotaReport};
+pub use request::{
+    Blocked, Checks, LaneId, Outcome, Patience, Rate, Reason, Refusal, Request, Ticket, Who,
+};
 pub use restart::{Restart, RestartRecord};
 pub use retry::{Retries, Verdict};
-pub use scheduler::{Admission, Answer, LaneLoad, PermitId, Scheduler, Snapshot};
+pub use schedule::{Schedule, Window};
+pub use scheduler::{Admission, Answer, Ending, Grant, LaneLoad, PermitId, Scheduler, Snapshot};
 pub use share::Share;
+pub use tenant::{
+    ANY_MODEL, FeaturePolicy, Funding, TenantLevel, TenantPolicy, Tenants, WhenEmpty,
+};
 pub use time::Moment;
 pub use usage::{Tokens, Usage};

@@ -2,16 +2,18 @@
 
 mod bucket;
 mod calendar;
+mod in_flight;
 mod sliding;
 
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-use crate::Moment;
 use crate::ledger::Receipt;
+use crate::{Moment, Period};
 use bucket::Bucket;
 use calendar::Calendar;
+use in_flight::InFlight;
 use sliding::Sliding;
 
 /// What is left on a meter. It is negative in debt, and wide enough that no sum overflows.
@@ -39,17 +41,26 @@ pub enum MeterSpec {
         /// forgives debt beyond one period.
         lenient: bool,
     },
-    /// Empties at midnight.
+    /// Empties at the start of each day or month.
     Calendar {
-        /// The most that a day may hold.
+        /// The most that a period may hold.
         capacity: u64,
+        /// How often it empties.
+        period: Period,
         /// Whose midnight.
         zone: TimeZone,
+    },
+    /// Holds each charge until it is refunded.
+    InFlight {
+        /// The most that may be held.
+        capacity: u64,
     },
 }
 
 /// `now` never goes back between calls on one meter.
 pub(crate) trait Meter: std::fmt::Debug + Send {
+    fn capacity(&self) -> u64;
+
     fn level(&mut self, now: Moment) -> Level;
 
     /// When the level will reach `need`, which it has not yet. A need beyond the capacity stands
@@ -61,11 +72,18 @@ pub(crate) trait Meter: std::fmt::Debug + Send {
 
     /// Gives back as much of `amount` as the meter still misses from that charge.
     fn refund(&mut self, now: Moment, receipt: Receipt, amount: u64);
+
+    /// Takes on `spec` and keeps what is spent. False if `spec` is of another kind.
+    fn reshape(&mut self, now: Moment, spec: &MeterSpec) -> bool;
+
+    fn used(&mut self, now: Moment) -> u64 {
+        u64::try_from(Level::from(self.capacity()) - self.level(now)).unwrap_or(u64::MAX)
+    }
 }
 
 impl MeterSpec {
-    pub(crate) fn build(self) -> Box<dyn Meter> {
-        match self {
+    pub(crate) fn build(&self) -> Box<dyn Meter> {
+        match *self {
             Self::Sliding { capacity, hold } => Box::new(Sliding::new(capacity, hold)),
             Self::Bucket {
                 capacity,
@@ -73,10 +91,25 @@ impl MeterSpec {
                 per,
                 lenient,
             } => Box::new(Bucket::new(capacity, refill, per, lenient)),
-            Self::Calendar { capacity, zone } => Box::new(Calendar::new(capacity, zone)),
+            Self::Calendar {
+                capacity,
+                period,
+                ref zone,
+            } => Box::new(Calendar::new(capacity, period, zone.clone())),
+            Self::InFlight { capacity } => Box::new(InFlight::new(capacity)),
+        }
+    }
+
+    /// A meter that only counts: nothing ever waits for it to empty.
+    pub(crate) fn tally(window: Duration) -> Self {
+        Self::Sliding {
+            capacity: TALLY_CAPACITY,
+            hold: window,
         }
     }
 }
+
+pub(crate) const TALLY_CAPACITY: u64 = u64::MAX;
 
 #[cfg(test)]
 mod tests;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Admission, Moment, Reason, Refusal, Request, Scheduler};
+use crate::{Admission, Checks, Moment, Reason, Refusal, Request, Scheduler};
 
 /// What an enforcing gate would have done with an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -79,9 +79,10 @@ impl Observation {
             }
             Admission::Refused(Refusal::Later(it)) => Self::held(now, it.reason, it.retry_at),
             Admission::Refused(Refusal::TooLarge { .. }) => Self::never("too_large"),
+            Admission::Refused(Refusal::OverBudget(_)) => Self::never("budget_exceeded"),
             out_of_service @ Admission::Refused(_) => return (out_of_service, None),
         };
-        request.bypass = true;
+        request.checks = Checks::Nothing;
         (scheduler.admit(now, request, reply), Some(observation))
     }
 

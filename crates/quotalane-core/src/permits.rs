@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 use crate::{LaneId, LanePolicy, PermitShare, permit_shares};
 
 /// Each concurrency key has a gate of the full size, and calls without a key share one.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Permits {
     limit: Option<u32>,
     shares: Vec<PermitShare>,
@@ -19,16 +19,6 @@ pub(crate) struct Permits {
 }
 
 impl Permits {
-    pub(crate) fn new(lanes: &[LanePolicy], limit: Option<u32>) -> Self {
-        Self {
-            limit,
-            shares: limit.map_or_else(Vec::new, |limit| permit_shares(lanes, limit.into())),
-            unkeyed: vec![0; lanes.len()],
-            keyed: HashMap::new(),
-            held_by_lane: vec![0; lanes.len()],
-        }
-    }
-
     pub(crate) fn limit(&self) -> Option<u32> {
         self.limit
     }
@@ -38,9 +28,15 @@ impl Permits {
     }
 
     /// Shrinking revokes nothing: the gate stays shut until enough calls have ended.
-    pub(crate) fn resize(&mut self, lanes: &[LanePolicy], limit: u32) {
-        self.limit = Some(limit);
-        self.shares = permit_shares(lanes, limit.into());
+    pub(crate) fn resize(&mut self, lanes: &[LanePolicy], limit: Option<u32>) {
+        self.limit = limit;
+        self.shares = limit.map_or_else(Vec::new, |limit| permit_shares(lanes, limit.into()));
+        if lanes.len() > self.unkeyed.len() {
+            self.held_by_lane.resize(lanes.len(), 0);
+            for held in self.keyed.values_mut().chain([&mut self.unkeyed]) {
+                held.resize(lanes.len(), 0);
+            }
+        }
     }
 
     pub(crate) fn has_room(&self, lane: LaneId, key: Option<&str>, own_limit: Option<u32>) -> bool {

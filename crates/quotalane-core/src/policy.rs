@@ -1,11 +1,14 @@
 //! What the user asked for, already validated: limits, lanes and retries.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
+use smol_str::SmolStr;
 
-use crate::{Resource, Share};
+use crate::share::in_proportion;
+use crate::{LaneId, MeterSpec, PausePolicy, Period, Rate, Resource, Schedule, Share, Tenants};
 
 /// So much of a resource per window.
 #[derive(Clone, Debug, PartialEq)]
@@ -18,6 +21,26 @@ pub struct Limit {
     pub per: Duration,
     /// How the window is measured.
     pub meter: MeterKind,
+    /// Set if it is one limit over several models.
+    pub shared: Option<Shared>,
+}
+
+/// What makes a limit the same for all models that share it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shared {
+    /// Which models.
+    pub among: Sharing,
+    /// In place of each model's own.
+    pub safety_margin: Share,
+}
+
+/// The models that share a limit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// All of this provider's.
+    Account(SmolStr),
+    /// Those that draw on this quota.
+    Quota(SmolStr),
 }
 
 impl Limit {
@@ -28,9 +51,82 @@ impl Limit {
     /// The longest window.
     pub const MAX_WINDOW: Duration = Duration::from_hours(24 * 366);
 
-    /// Daily and longer limits come back too slowly to be lent or paced.
+    /// A limit of one model or tenant alone.
+    pub fn new(resource: Resource, amount: u64, per: Duration, meter: MeterKind) -> Self {
+        Self {
+            resource,
+            amount,
+            per,
+            meter,
+            shared: None,
+        }
+    }
+
+    /// A limit on calls in flight that is kept in the ledger: a tenant's, or one that is shared.
+    pub fn in_flight(calls: u64) -> Self {
+        Self::new(
+            Resource::Requests,
+            calls,
+            Duration::ZERO,
+            MeterKind::InFlight,
+        )
+    }
+
+    /// Whether its window is a day or longer.
     pub fn is_daily(&self) -> bool {
         self.per >= Self::DAY
+    }
+
+    /// Whether it counts over time, and not calls in flight.
+    pub fn is_rate(&self) -> bool {
+        self.meter != MeterKind::InFlight
+    }
+
+    /// What is spent of a daily limit, or of one on calls in flight, comes back too slowly for it
+    /// to be lent or paced.
+    pub(crate) fn is_slow(&self) -> bool {
+        self.is_daily() || !self.is_rate()
+    }
+
+    /// The limit without its meter.
+    pub fn rate(&self) -> Rate {
+        Rate {
+            resource: self.resource,
+            amount: self.amount,
+            per: self.per,
+        }
+    }
+
+    /// The most that a part of this limit holds at once, if it allows `amount` per window.
+    pub(crate) fn capacity_for(&self, amount: u64) -> u64 {
+        match self.meter {
+            MeterKind::Bucket { burst } => in_proportion(burst, amount, self.amount).max(1),
+            _ => amount,
+        }
+    }
+
+    /// A meter of this limit's kind, in another size.
+    pub(crate) fn spec(
+        &self,
+        (capacity, refill): (u64, u64),
+        hold: Duration,
+        lenient: bool,
+    ) -> MeterSpec {
+        match &self.meter {
+            MeterKind::Sliding => MeterSpec::Sliding { capacity, hold },
+            MeterKind::Bucket { .. } => MeterSpec::Bucket {
+                capacity,
+                refill,
+                per: self.per,
+                lenient,
+            },
+            MeterKind::Calendar { zone } => MeterSpec::Calendar {
+                capacity,
+                period: Period::Day,
+                zone: zone.clone(),
+            },
+            MeterKind::InFlight => MeterSpec::InFlight { capacity },
+        }
     }
 }
 
@@ -49,11 +145,15 @@ pub enum MeterKind {
         /// Whose midnight.
         zone: TimeZone,
     },
+    /// There is no window: a call counts until it ends.
+    InFlight,
 }
 
 /// A class of traffic and its claim on every limit of a model.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LanePolicy {
+    /// Unique among the lanes.
+    pub name: SmolStr,
     /// A lower number goes first.
     pub priority: u32,
     /// The share that the lane gets whatever others do.
@@ -69,11 +169,16 @@ pub struct LanePolicy {
     pub max_wait: Option<Duration>,
     /// How many calls may wait, per model.
     pub max_queue: usize,
+    /// When it pauses for another lane's sake.
+    pub pause: Option<PausePolicy>,
+    /// When it may run.
+    pub schedule: Option<Schedule>,
 }
 
 impl Default for LanePolicy {
     fn default() -> Self {
         Self {
+            name: SmolStr::default(),
             priority: 0,
             reserve: Share::ZERO,
             headroom: None,
@@ -81,6 +186,8 @@ impl Default for LanePolicy {
             paced: false,
             max_wait: None,
             max_queue: 100_000,
+            pause: None,
+            schedule: None,
         }
     }
 }
@@ -127,6 +234,12 @@ impl Default for RetryPolicy {
 /// Everything that decides when a model's calls may go.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ModelPolicy {
+    /// The model's name.
+    pub name: SmolStr,
+    /// The aliases that mean this model alone.
+    pub aliases: Vec<SmolStr>,
+    /// Its provider's name. Models of one provider share their lanes' health.
+    pub account: Option<SmolStr>,
     /// A call passes all of these or is charged to none.
     pub limits: Vec<Limit>,
     /// The share of each limit that is left unused. Less than the whole.
@@ -138,19 +251,43 @@ pub struct ModelPolicy {
     pub concurrency: Option<Concurrency>,
     /// How failed calls are retried.
     pub retry: RetryPolicy,
-    /// The lanes, by ascending priority number. At least one.
+    /// At least one.
     pub lanes: Vec<LanePolicy>,
+    /// The terms of tenants and features.
+    pub tenants: Arc<Tenants>,
+    /// The share of each limit that tenants may borrow. `None` is all that is not committed.
+    pub overflow: Option<Share>,
+    /// Whether to lower our view of a limit when the provider's is lower.
+    pub follows_provider: bool,
+}
+
+impl ModelPolicy {
+    /// The first of the lanes with the lowest priority number.
+    pub fn top_lane(&self) -> LaneId {
+        let lanes = self.lanes.iter().enumerate();
+        LaneId(
+            lanes
+                .min_by_key(|(_, lane)| lane.priority)
+                .map_or(0, |(index, _)| index),
+        )
+    }
 }
 
 impl Default for ModelPolicy {
     fn default() -> Self {
         Self {
+            name: SmolStr::default(),
+            aliases: Vec::new(),
+            account: None,
             limits: Vec::new(),
             safety_margin: Share::percent(2),
             transit_allowance: None,
             concurrency: None,
             retry: RetryPolicy::default(),
             lanes: vec![LanePolicy::default()],
+            tenants: Arc::default(),
+            overflow: None,
+            follows_provider: true,
         }
     }
 }

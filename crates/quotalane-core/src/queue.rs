@@ -1,62 +1,24 @@
 //! One lane's waiters.
 //!
-//! Those that wait for the lane's shared quota stand in the *line*, by ticket. One that waits for
-//! something of its own steps into a *siding*, so that it blocks nobody, and keeps its ticket for
-//! when it returns.
+//! Those that wait for the lane's shared quota stand in a *line*: one for calls within their
+//! tenant's commitment, and one for all others. A call that waits for something of its own steps
+//! into a *siding*, so that it blocks nobody, and keeps its ticket for when it returns.
+
+mod line;
+mod shares;
+mod waiter;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use crate::{Cost, Moment, Request, Ticket};
-
-/// What a siding's waiters wait for.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Siding {
-    /// Room under their own token limit.
-    OwnTokens { tpm: u64 },
-    /// A permit at their gate.
-    Permit {
-        key: Option<SmolStr>,
-        own_limit: Option<u32>,
-    },
-}
-
-#[derive(Debug)]
-pub(crate) struct Waiter<W> {
-    pub(crate) request: Request,
-    pub(crate) reply: W,
-    /// `None` in the line.
-    pub(crate) siding: Option<Siding>,
-    /// When it came to its present place.
-    since: Moment,
-}
-
-/// When a request that waits in `siding` from `since` runs out of patience.
-pub(crate) fn expiry(request: &Request, siding: Option<&Siding>, since: Moment) -> Moment {
-    let patience = request.patience;
-    let left = match siding {
-        Some(Siding::Permit { .. }) => patience.for_permit,
-        Some(Siding::OwnTokens { .. }) | None => patience.for_quota,
-    };
-    patience.deadline.min(since + left)
-}
-
-impl<W> Waiter<W> {
-    fn expiry(&self) -> Moment {
-        expiry(&self.request, self.siding.as_ref(), self.since)
-    }
-
-    fn spend_patience(&mut self, now: Moment) {
-        let patience = &mut self.request.patience;
-        let left = match self.siding {
-            Some(Siding::Permit { .. }) => &mut patience.for_permit,
-            Some(Siding::OwnTokens { .. }) | None => &mut patience.for_quota,
-        };
-        *left = left.saturating_sub(now.since(self.since));
-        self.since = now;
-    }
-}
+use crate::tenant::Account;
+use crate::{Blocked, Cost, Moment, Request, Ticket, Who};
+use line::Line;
+pub(crate) use shares::FlowId;
+use shares::Shares;
+pub(crate) use waiter::{Siding, Spot, Waiter};
 
 #[derive(Debug)]
 pub(crate) struct LaneQueue<W> {
@@ -66,44 +28,92 @@ pub(crate) struct LaneQueue<W> {
 
 #[derive(Debug, Default)]
 struct Index {
-    line: BTreeSet<Ticket>,
-    line_cost: Cost,
+    shares: Shares,
+    /// The ordinary line, then the committed one.
+    lines: [Line; 2],
     /// No siding is empty.
-    sidings: BTreeMap<Siding, BTreeSet<Ticket>>,
+    sidings: BTreeMap<Siding, Parked>,
     expiries: BTreeSet<(Moment, Ticket)>,
+    /// When to look at the first waiter of a siding, or of a flow in the ordinary line, again.
+    reviews: BTreeSet<(Moment, Review)>,
+    review_times: BTreeMap<Review, Moment>,
+}
+
+#[derive(Debug, Default)]
+struct Parked {
+    line: Line,
+    blocked: Option<Blocked>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Review {
+    Siding(Box<Siding>),
+    Promotion(FlowId),
 }
 
 impl Index {
     fn add<W>(&mut self, waiter: &Waiter<W>) {
-        let ticket = waiter.request.ticket;
-        match &waiter.siding {
-            None => {
-                self.line_cost = self.line_cost.zip(waiter.request.cost, u64::saturating_add);
-                self.line.insert(ticket)
-            }
-            Some(siding) => (self.sidings.entry(siding.clone()).or_default()).insert(ticket),
+        let (request, flow) = (&waiter.request, waiter.flow);
+        if waiter.spot != Spot::OwnLimit {
+            self.shares.begin_contending(flow);
+        }
+        let served = self.shares.served(Some(flow));
+        let line = match waiter.spot.siding(request) {
+            Some(siding) => &mut self.sidings.entry(siding).or_default().line,
+            None => &mut self.lines[usize::from(waiter.spot == COMMITTED)],
         };
-        if waiter.expiry() < Moment::NEVER {
-            self.expiries.insert((waiter.expiry(), ticket));
+        line.add((flow, served), request.ticket, request.cost);
+        if waiter.expires < Moment::NEVER {
+            self.expiries.insert((waiter.expires, request.ticket));
         }
     }
 
     fn remove<W>(&mut self, waiter: &Waiter<W>) {
-        let ticket = waiter.request.ticket;
-        self.expiries.remove(&(waiter.expiry(), ticket));
-        let Some(siding) = &waiter.siding else {
-            self.line.remove(&ticket);
-            self.line_cost = self.line_cost.zip(waiter.request.cost, u64::saturating_sub);
+        let (request, flow) = (&waiter.request, waiter.flow);
+        self.expiries.remove(&(waiter.expires, request.ticket));
+        if waiter.spot != Spot::OwnLimit {
+            self.shares.end_contending(flow);
+        }
+        let Some(siding) = waiter.spot.siding(request) else {
+            let line = &mut self.lines[usize::from(waiter.spot == COMMITTED)];
+            line.remove(flow, request.ticket, request.cost);
+            if self.lines[0].first_of(flow).is_none() {
+                self.forget_review(&Review::Promotion(flow));
+            }
             return;
         };
-        if let Some(tickets) = self.sidings.get_mut(siding) {
-            tickets.remove(&ticket);
-            if tickets.is_empty() {
-                self.sidings.remove(siding);
+        if let Some(parked) = self.sidings.get_mut(&siding) {
+            parked.line.remove(flow, request.ticket, request.cost);
+            if parked.line.is_empty() {
+                self.sidings.remove(&siding);
+                self.forget_review(&Review::Siding(Box::new(siding)));
             }
         }
     }
+
+    /// An earlier review stands.
+    fn review(&mut self, review: Review, at: Moment) {
+        if at
+            < self
+                .review_times
+                .get(&review)
+                .copied()
+                .unwrap_or(Moment::NEVER)
+        {
+            self.forget_review(&review);
+            self.review_times.insert(review.clone(), at);
+            self.reviews.insert((at, review));
+        }
+    }
+
+    fn forget_review(&mut self, review: &Review) {
+        if let Some((review, at)) = self.review_times.remove_entry(review) {
+            self.reviews.remove(&(at, review));
+        }
+    }
 }
+
+const COMMITTED: Spot = Spot::Line { is_committed: true };
 
 impl<W> LaneQueue<W> {
     pub(crate) fn new() -> Self {
@@ -117,8 +127,21 @@ impl<W> LaneQueue<W> {
         self.waiters.len()
     }
 
-    pub(crate) fn line_len(&self) -> usize {
-        self.index.line.len()
+    pub(crate) fn has_line(&self) -> bool {
+        !self.index.lines[0].is_empty()
+    }
+
+    /// One tenant's flood must not take every place, so a tenant with less than an equal part of
+    /// the queue may go beyond `max_queue`, up to as many again.
+    pub(crate) fn has_place(&self, who: &Who, max_queue: usize) -> bool {
+        let shares = &self.index.shares;
+        self.len() < max_queue
+            || self.len() < max_queue.saturating_mul(2)
+                && shares.is_under_its_part(shares.find(who.tenant.as_ref()), max_queue)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Waiter<W>> {
+        self.waiters.values().map(Box::as_ref)
     }
 
     pub(crate) fn tickets(&self) -> Vec<Ticket> {
@@ -129,55 +152,125 @@ impl<W> LaneQueue<W> {
         self.waiters.get(&ticket).map(Box::as_ref)
     }
 
-    pub(crate) fn head(&self) -> Option<&Request> {
-        Some(&self.get(*self.index.line.first()?)?.request)
+    /// The first waiter of each line.
+    pub(crate) fn heads(&self) -> impl Iterator<Item = &Waiter<W>> {
+        (self.index.lines.iter()).filter_map(|line| self.get(line.first()?))
     }
 
-    pub(crate) fn has_any_ahead_of(&self, ticket: Ticket) -> bool {
-        self.index.line.first().is_some_and(|first| *first < ticket)
+    pub(crate) fn is_head(&self, ticket: Ticket) -> bool {
+        self.index
+            .lines
+            .iter()
+            .any(|line| line.first() == Some(ticket))
     }
 
-    /// The cost of those in the line that are certain to be ahead of `ticket`. Adding it up exactly
-    /// for a retry would take a walk through the line.
-    pub(crate) fn cost_ahead_of(&self, ticket: Ticket) -> Cost {
-        if self.index.line.last().is_some_and(|last| *last < ticket) {
-            return self.index.line_cost;
+    /// Whether anyone in the line that `request` would join goes before it.
+    pub(crate) fn has_any_ahead_of(&self, request: &Request, is_committed: bool) -> bool {
+        let (line, shares) = (
+            &self.index.lines[usize::from(is_committed)],
+            &self.index.shares,
+        );
+        let served = || shares.served(shares.find(request.who.tenant.as_ref()));
+        !line.is_empty() && line.has_any_before(served(), request.ticket)
+    }
+
+    /// The cost of those that are certain to go before `request`: its own tenant's.
+    pub(crate) fn cost_ahead_of(&self, request: &Request, is_committed: bool) -> Cost {
+        let line = &self.index.lines[usize::from(is_committed)];
+        let flow = self.index.shares.find(request.who.tenant.as_ref());
+        flow.map(|flow| line.cost_before(flow, request.ticket))
+            .unwrap_or_default()
+    }
+
+    /// What holds an older call that has the same limits of its own as `request`.
+    pub(crate) fn older_under_own_limit(&self, request: &Request) -> Option<&Blocked> {
+        if self.index.sidings.is_empty() {
+            return None;
         }
-        let head = self.head().filter(|head| head.ticket < ticket);
-        head.map(|head| head.cost).unwrap_or_default()
-    }
-
-    /// The first waiter of each siding, from `start` on.
-    pub(crate) fn siding_heads(&self, start: &Siding) -> impl Iterator<Item = (&Siding, &Request)> {
-        let sidings = self.index.sidings.range(start..);
-        sidings
-            .filter_map(|(siding, tickets)| Some((siding, &self.get(*tickets.first()?)?.request)))
-    }
-
-    pub(crate) fn first_in(&self, siding: &Siding) -> Option<Ticket> {
-        self.index.sidings.get(siding)?.first().copied()
-    }
-
-    pub(crate) fn has_sidings(&self) -> bool {
-        !self.index.sidings.is_empty()
+        let parked = self.index.sidings.get(&Spot::OwnLimit.siding(request)?)?;
+        parked
+            .blocked
+            .as_ref()
+            .filter(|_| parked.line.first() < Some(request.ticket))
     }
 
     pub(crate) fn next_expiry(&self) -> Option<(Moment, Ticket)> {
         self.index.expiries.first().copied()
     }
 
+    pub(crate) fn next_review(&self) -> Moment {
+        (self.index.reviews.first()).map_or(Moment::NEVER, |(at, _)| *at)
+    }
+
+    /// The next waiter whose spot is due to be looked at again.
+    pub(crate) fn take_review(&mut self, now: Moment) -> Option<Ticket> {
+        if self.next_review() > now {
+            return None;
+        }
+        let (_, review) = self.index.reviews.pop_first()?;
+        self.index.review_times.remove(&review);
+        match review {
+            Review::Siding(siding) => self.index.sidings.get(&siding)?.line.first(),
+            Review::Promotion(flow) => self.index.lines[0].first_of(flow),
+        }
+    }
+
+    /// Looks at the sidings from `start` on, for as long as `verdict` has one, if it says so.
+    pub(crate) fn review_sidings(
+        &mut self,
+        now: Moment,
+        start: impl FnOnce() -> Siding,
+        verdict: impl Fn(&Siding) -> Option<bool>,
+    ) {
+        if self.index.sidings.is_empty() {
+            return;
+        }
+        let sidings = self.index.sidings.range(start()..);
+        let due: Vec<_> = (sidings.map_while(|(siding, _)| Some((siding, verdict(siding)?))))
+            .filter(|(_, is_due)| *is_due)
+            .map(|(siding, _)| Review::Siding(Box::new(siding.clone())))
+            .collect();
+        for review in due {
+            self.index.review(review, now);
+        }
+    }
+
+    /// Notes what holds the calls in the siding of `ticket`, and looks again when it has passed.
+    pub(crate) fn block_siding(&mut self, ticket: Ticket, blocked: Blocked) {
+        let waiter = self.waiters.get(&ticket);
+        if let Some(siding) = waiter.and_then(|waiter| waiter.spot.siding(&waiter.request))
+            && let Some(parked) = self.index.sidings.get_mut(&siding)
+            && parked.line.first() == Some(ticket)
+        {
+            let at = blocked.retry_at;
+            parked.blocked = Some(blocked);
+            self.index.review(Review::Siding(Box::new(siding)), at);
+        }
+    }
+
+    /// At `at`, the first call of `flow` in the ordinary line may be within its commitment.
+    pub(crate) fn promote_at(&mut self, flow: FlowId, at: Moment) {
+        if at < Moment::NEVER && self.index.lines[0].first_of(flow).is_some() {
+            self.index.review(Review::Promotion(flow), at);
+        }
+    }
+
     pub(crate) fn insert(
         &mut self,
         now: Moment,
-        request: Request,
-        siding: Option<Siding>,
+        (request, account): (Request, Option<Arc<Account>>),
+        spot: Spot,
         reply: W,
     ) {
+        let weight = account.as_ref().map_or(1, |account| account.weight);
         let waiter = Waiter {
-            request,
-            reply,
-            siding,
+            flow: self.index.shares.open(request.who.tenant.as_ref(), weight),
+            expires: spot.expiry(&request, now),
             since: now,
+            request,
+            account,
+            reply,
+            spot,
         };
         self.index.add(&waiter);
         self.waiters.insert(waiter.request.ticket, Box::new(waiter));
@@ -186,16 +279,75 @@ impl<W> LaneQueue<W> {
     pub(crate) fn remove(&mut self, ticket: Ticket) -> Option<Box<Waiter<W>>> {
         let waiter = self.waiters.remove(&ticket)?;
         self.index.remove(&waiter);
+        self.index.shares.close(waiter.flow);
         Some(waiter)
     }
 
-    /// Moves a waiter to a siding, or back to the line.
-    pub(crate) fn shunt(&mut self, now: Moment, ticket: Ticket, siding: Option<Siding>) {
-        if let Some(waiter) = self.waiters.get_mut(&ticket) {
+    pub(crate) fn shunt(&mut self, now: Moment, ticket: Ticket, spot: Spot) {
+        if let Some(waiter) = self.waiters.get_mut(&ticket).filter(|it| it.spot != spot) {
+            // A tenant's only waiter must not lose its turn on the way.
+            self.index.shares.begin_contending(waiter.flow);
             self.index.remove(waiter);
-            waiter.spend_patience(now);
-            waiter.siding = siding;
+            waiter.move_to(now, spot);
             self.index.add(waiter);
+            self.index.shares.end_contending(waiter.flow);
         }
     }
+
+    pub(crate) fn replace_account(&mut self, ticket: Ticket, account: Option<Arc<Account>>) {
+        if let Some(waiter) = self.waiters.get_mut(&ticket) {
+            let weight = account.as_ref().map_or(1, |account| account.weight);
+            let flow = self
+                .index
+                .shares
+                .open(waiter.request.who.tenant.as_ref(), weight);
+            self.index.shares.close(flow);
+            waiter.account = account;
+        }
+    }
+
+    /// Counts a grant against its tenant's share, if anyone is waiting to share with.
+    pub(crate) fn serve(
+        &mut self,
+        request: &Request,
+        weight: u32,
+        is_in_turn: bool,
+    ) -> Option<FlowId> {
+        if self.waiters.is_empty() {
+            return None;
+        }
+        let flow = self.index.shares.open(request.who.tenant.as_ref(), weight);
+        if is_in_turn {
+            self.index.shares.catch_up_with(flow);
+        }
+        self.index.shares.begin_contending(flow);
+        self.correct(flow, request.concurrency_key.as_ref(), size(request.cost));
+        self.index.shares.end_contending(flow);
+        self.index.shares.close(flow);
+        Some(flow)
+    }
+
+    /// Changes what `flow` has been served by `tokens`.
+    pub(crate) fn correct(&mut self, flow: FlowId, gate: Option<&SmolStr>, tokens: i128) {
+        let index = &mut self.index;
+        index.shares.serve(flow, tokens);
+        let served = index.shares.served(Some(flow));
+        let at_gate = (!index.sidings.is_empty()).then(|| Siding::Permit {
+            key: gate.cloned(),
+            own_limit: None,
+        });
+        let at_gate = at_gate.and_then(|siding| index.sidings.get_mut(&siding));
+        for line in index
+            .lines
+            .iter_mut()
+            .chain(at_gate.map(|parked| &mut parked.line))
+        {
+            line.reorder(flow, served);
+        }
+    }
+}
+
+/// What a call counts for in its tenant's share. Calls without tokens share by their number.
+pub(crate) fn size(cost: Cost) -> i128 {
+    cost.tokens.max(1).into()
 }

@@ -1,59 +1,102 @@
-//! A model's limits as meters in a ledger, and the floor that each lane must leave on them.
+//! A model's limits as meters in a ledger, and the floor that each call must leave on them.
 //!
 //! Priority is expressed wholly in floors. A lane leaves the headroom of the lanes above it, and
-//! room for the first waiter of every lane that outranks it. A lane within its reserve outranks
-//! one that is borrowing; otherwise the lower priority number does, then the older ticket.
+//! room for the first waiter of every line that [outranks](crate::ledger::Rank) it.
 
+mod follower;
+mod following;
 mod layout;
 mod standing;
+mod views;
 
-use crate::ledger::{Amendment, Debit, Ledger, MemoryLedger, MeterId, Receipt, Shortfall};
-use crate::meter::Level;
+use std::sync::Arc;
+
+use crate::ledger::{Amendment, Debit, Inbox, Receipt, SharedLedger, Shortfall, floor_within};
+use crate::meter::{Level, TALLY_CAPACITY};
+use crate::share::in_proportion;
+use crate::time::nanos;
 use crate::{Blocked, Cost, LaneId, ModelPolicy, Moment, Rate, Reason, Refusal, Resource, Ticket};
-use layout::{Layout, TALLY_CAPACITY, TALLY_WINDOW};
-use standing::Standing;
+pub(crate) use follower::Mark;
+pub use follower::{DriftCause, QuotaReport};
+pub(crate) use layout::Layout;
+use layout::TALLY_WINDOW;
+use standing::{Memory, Standing};
+pub use views::LimitLevel;
 
-/// A call that wants quota now: the first in its lane's line, or a new arrival.
+/// A call that wants quota now: the first in a line, or a new arrival.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Claim {
     pub(crate) lane: LaneId,
     pub(crate) ticket: Ticket,
     pub(crate) cost: Cost,
-    /// Its lane's cap stops it, so no room is kept for it.
-    pub(crate) is_at_cap: bool,
-}
-
-/// How full one limit is.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LimitLevel {
-    /// The limit as it was configured.
-    pub limit: Rate,
-    /// The most that it holds, after the safety margin.
-    pub capacity: u64,
-    /// What is spent or reserved. It exceeds `capacity` in debt.
-    pub used: u64,
-    /// What each lane was charged within the window.
-    pub used_by_lane: Vec<u64>,
+    /// It is within what its tenant was promised.
+    pub(crate) is_committed: bool,
+    /// Something of its lane's own stops it, so no room is kept for it.
+    pub(crate) is_held: bool,
 }
 
 #[derive(Debug)]
 pub(crate) struct Quota {
-    layout: Layout,
-    ledger: Box<dyn Ledger>,
+    pub(crate) layout: Arc<Layout>,
+    pub(crate) inbox: Arc<Inbox>,
+    /// In the order of the layout's limits.
+    memories: Vec<Memory>,
     /// Scratch space, kept so that an admission does not allocate.
     debits: Vec<Debit>,
-    amendments: Vec<Amendment>,
 }
 
 impl Quota {
-    pub(crate) fn new(policy: &ModelPolicy) -> Self {
-        let (layout, meters) = Layout::new(policy);
+    pub(crate) fn new(
+        now: Moment,
+        policy: &ModelPolicy,
+        ledger: &SharedLedger,
+        inbox: Arc<Inbox>,
+    ) -> Self {
+        let layout = Layout::new(now, policy, ledger);
         Self {
-            layout,
-            ledger: Box::new(MemoryLedger::new(meters)),
+            memories: layout.limits.iter().map(Memory::new).collect(),
+            layout: Arc::new(layout),
+            inbox,
             debits: Vec::new(),
-            amendments: Vec::new(),
         }
+    }
+
+    /// Meters keep what was spent by their names. A limit whose window has changed has a new name,
+    /// so it is charged what the old one had spent.
+    pub(crate) fn reconfigure(&mut self, now: Moment, policy: &ModelPolicy) {
+        self.post_claims(now, &[]);
+        let rates = || self.layout.limits.iter().filter(|limit| limit.is_rate);
+        let spent: Vec<_> = rates()
+            .map(|it| (it, it.main.used(now, it.capacity)))
+            .collect();
+        let mut next = Self::new(now, policy, &self.layout.ledger, Arc::clone(&self.inbox));
+        for (new, memory) in std::iter::zip(&next.layout.limits, &mut next.memories) {
+            let mut old = std::iter::zip(&self.layout.limits, &self.memories);
+            if let Some((old, known)) = old.find(|(old, _)| old.main.id == new.main.id) {
+                if old.rate == new.rate && policy.follows_provider {
+                    memory.follower = known.follower.clone();
+                }
+                std::iter::zip(&mut memory.lanes, &known.lanes).for_each(|(new, old)| *new = *old);
+                continue;
+            }
+            let alike = spent.iter().filter(|(old, _)| {
+                new.is_rate && old.rate.resource == new.rate.resource && old.sharing == new.sharing
+            });
+            let carried = alike.map(|&(old, used)| {
+                let is_shorter = old.is_slow && new.rate.per < old.rate.per;
+                let part = in_proportion(used, nanos(new.rate.per), nanos(old.rate.per));
+                if is_shorter { part } else { used }
+            });
+            let known = new.main.used(now, new.capacity);
+            let missing = carried
+                .max()
+                .unwrap_or(0)
+                .min(new.capacity)
+                .saturating_sub(known);
+            new.main.take(now, missing, None);
+        }
+        drop(spent);
+        *self = next;
     }
 
     pub(crate) fn check_size(
@@ -62,47 +105,55 @@ impl Quota {
         cost: Cost,
         tpm: Option<u64>,
     ) -> Result<(), Refusal> {
-        let limits = self.layout.limits.iter();
-        limits
-            .map(|limit| (limit.rate, limit.lanes[lane.0].allotment.largest_call))
-            .chain(tpm.map(|tpm| (per_call_rate(tpm), tpm)))
-            .find(|(limit, largest)| cost[limit.resource] > *largest)
-            .map_or(Ok(()), |(limit, largest)| {
-                Err(Refusal::TooLarge {
-                    limit,
-                    needed: cost[limit.resource],
-                    largest,
-                })
-            })
+        for limit in &self.layout.limits {
+            let largest = limit.lanes[lane.0].allotment.largest_call;
+            limit.rate.check_size(limit.amount(cost), largest)?;
+        }
+        tpm.map_or(Ok(()), |tpm| {
+            per_call_rate(tpm).check_size(cost.tokens, tpm)
+        })
     }
 
-    /// Charges `claim` if that leaves enough for `rivals`, the first waiters of all lanes.
+    /// Charges `claim`, and makes the `others` debits with it, if that leaves enough for `rivals`.
+    ///
+    /// The error is `None` if one of the `others` fell short.
     pub(crate) fn charge(
         &mut self,
         now: Moment,
+        (claim, rivals): (Claim, &[Claim]),
+        others: &[Debit],
+    ) -> Result<Receipt, Option<Blocked>> {
+        if let Some(blocked) = self.plan(now, claim, rivals) {
+            return Err(Some(blocked));
+        }
+        self.debits.extend_from_slice(others);
+        self.debit_planned(now, claim)
+    }
+
+    /// Like [`charge`](Self::charge), whatever is left of the model's limits.
+    pub(crate) fn overdraw(
+        &mut self,
+        now: Moment,
         claim: Claim,
-        rivals: &[Claim],
-    ) -> Result<Receipt, Blocked> {
-        self.plan(now, claim, rivals);
+        others: &[Debit],
+    ) -> Result<Receipt, Option<Blocked>> {
+        self.plan(now, claim, &[]);
+        for debit in &mut self.debits {
+            debit.floor = None;
+        }
+        self.debits.extend_from_slice(others);
         self.debit_planned(now, claim)
     }
 
     /// Says what [`charge`](Self::charge) would.
     pub(crate) fn quote(&mut self, now: Moment, claim: Claim, rivals: &[Claim]) -> Option<Blocked> {
-        self.plan(now, claim, rivals);
-        self.quote_planned(now)
+        let by_provider = self.plan(now, claim, rivals);
+        let blocked = [by_provider, self.quote_planned(now)].into_iter().flatten();
+        blocked.max_by_key(|blocked| blocked.retry_at)
     }
 
-    /// Charges `claim` whatever is left.
-    pub(crate) fn overdraw(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Blocked> {
-        self.plan(now, claim, &[]);
-        for debit in &mut self.debits {
-            debit.floor = None;
-        }
-        self.debit_planned(now, claim)
-    }
-
-    /// A time before which `claim` cannot go, if calls that cost `ahead` go first and `refunds` come back.
+    /// A time before which `claim` cannot go, if calls that cost `ahead` go first and `refunds`
+    /// come back.
     pub(crate) fn forecast(
         &mut self,
         now: Moment,
@@ -111,202 +162,195 @@ impl Quota {
         refunds: Cost,
     ) -> Option<Blocked> {
         self.debits.clear();
-        for limit in &self.layout.limits {
-            let lane = &limit.lanes[claim.lane.0];
-            let amount = claim.cost[limit.rate.resource];
-            let shift =
-                Level::from(ahead[limit.rate.resource]) - Level::from(refunds[limit.rate.resource]);
+        for limit in self.layout.limits.iter().filter(|limit| limit.is_rate) {
+            let (lane, amount) = (&limit.lanes[claim.lane.0], limit.amount(claim.cost));
+            if limit.sharing.is_some() && limit.rate.resource != Resource::Requests {
+                // What other models' calls will refund is not known here.
+                continue;
+            }
+            let shift = Level::from(limit.amount(ahead)) - Level::from(limit.amount(refunds));
             // A lane with a reserve may come within it, and then it waits for less.
             let borrows = lane.reserve.is_none();
-            let headroom = if borrows && !limit.daily {
+            let headroom = if borrows && !limit.is_slow {
                 limit.headroom_above(claim.lane)
             } else {
                 0
             };
-            let pacer = limit.pacer.filter(|_| lane.paced && borrows);
+            let pacer = limit.pacer.as_ref().filter(|_| lane.paced && borrows);
             let floors = [
-                Some((limit.main, Level::from(headroom))),
-                lane.cap.map(|cap| (cap, 0)),
-                pacer.map(|pacer| (pacer.meter, floor_within(pacer.depth, amount, 0))),
+                Some((&limit.main, Level::from(headroom))),
+                lane.cap.as_ref().map(|cap| (cap, 0)),
+                pacer.map(|pacer| (&pacer.meter, floor_within(pacer.depth, amount, 0))),
             ];
-            let debits = floors.into_iter().flatten().map(|(meter, floor)| Debit {
-                meter,
-                amount,
-                floor: Some(floor + shift),
-            });
-            self.debits.extend(debits);
+            let floors = floors.into_iter().flatten();
+            (self.debits)
+                .extend(floors.map(|(meter, floor)| meter.debit(amount, Some(floor + shift))));
         }
         self.quote_planned(now)
     }
 
     /// Whether the model's last minute has room for `cost` under a call's own `tpm`.
-    pub(crate) fn quote_own_limit(&mut self, now: Moment, cost: Cost, tpm: u64) -> Option<Blocked> {
-        let debit = Debit {
-            meter: self.layout.tally,
-            amount: cost[Resource::Tokens],
-            floor: Some(Level::from(TALLY_CAPACITY.saturating_sub(tpm))),
-        };
-        let shortfall = self.ledger.quote(now, &[debit]).err()?;
-        Some(Blocked {
-            limit: Some(per_call_rate(tpm)),
-            ..Blocked::until(Reason::OverLimit, shortfall.ready_at)
-        })
+    pub(crate) fn quote_own_limit(&self, now: Moment, cost: Cost, tpm: u64) -> Option<Blocked> {
+        let need = Level::from(TALLY_CAPACITY - tpm) + Level::from(cost.tokens);
+        let ready_at = self.layout.tally.ready_at(now, need)?;
+        Some(Blocked::on(
+            Reason::OverLimit,
+            Some(per_call_rate(tpm)),
+            ready_at,
+        ))
     }
 
     /// Whether `lane` has had its reserve of some limit, or has none. Daily reserves are left out:
     /// nobody can borrow them, so they need no turn of their own.
     pub(crate) fn is_borrowing(&mut self, now: Moment, lane: LaneId) -> bool {
-        let mut lendable = self.layout.limits.iter().filter(|limit| !limit.daily);
-        lendable.any(|limit| {
-            let ledger = &mut *self.ledger;
-            !Standing { now, limit, ledger }.is_within_reserve(lane)
-        })
+        let mut lendable = self
+            .standings(now)
+            .filter(|standing| !standing.limit.is_slow);
+        lendable.any(|standing| !standing.is_within_reserve(lane))
     }
 
-    pub(crate) fn is_at_cap(&mut self, now: Moment, lane: LaneId, cost: Cost) -> bool {
+    pub(crate) fn is_at_cap(&self, now: Moment, lane: LaneId, cost: Cost) -> bool {
         self.layout.limits.iter().any(|limit| {
-            let need = Level::from(cost[limit.rate.resource].max(1));
-            (limit.lanes[lane.0].cap).is_some_and(|cap| self.ledger.level(now, cap) < need)
+            let need = Level::from(limit.amount(cost).max(1));
+            (limit.lanes[lane.0].cap.iter()).any(|cap| cap.level(now) < need)
         })
     }
 
-    /// When `lane` next comes back within a reserve, which lowers its floors.
-    pub(crate) fn next_within_reserve(&mut self, now: Moment, lane: LaneId) -> Moment {
-        let lanes = self.layout.limits.iter().map(|limit| &limit.lanes[lane.0]);
-        let returns = lanes.filter_map(|lane| {
-            let one = Debit {
-                meter: lane.reserve?,
-                amount: 1,
-                floor: Some(0),
-            };
-            let refilled = self.ledger.quote(now, &[one]).err();
-            Some(
-                refilled
-                    .map_or(now, |it| it.ready_at)
-                    .max(lane.reserve_repaid),
-            )
-        });
-        (returns.filter(|at| *at > now).min()).unwrap_or(Moment::NEVER)
-    }
-
-    pub(crate) fn amend(&mut self, now: Moment, lane: LaneId, receipt: Receipt, change: [Cost; 2]) {
-        let [from, to] = change;
-        self.amendments.clear();
-        let amendments = self
-            .layout
-            .paid_by(lane)
-            .map(|(meter, resource)| Amendment {
-                meter,
-                from: from[resource],
-                to: to[resource],
-            });
-        self.amendments.extend(amendments);
-        self.ledger.amend(now, receipt, &self.amendments);
-    }
-
-    pub(crate) fn levels(&mut self, now: Moment) -> Vec<LimitLevel> {
-        let mut used = |meter, capacity: u64| {
-            let used = Level::from(capacity) - self.ledger.level(now, meter);
-            u64::try_from(used).unwrap_or(u64::MAX)
-        };
-        let limits = self.layout.limits.iter().map(|limit| LimitLevel {
-            limit: limit.rate,
-            capacity: limit.capacity,
-            used: used(limit.main, limit.capacity),
-            used_by_lane: (limit
-                .lanes
-                .iter()
-                .map(|lane| used(lane.tally, TALLY_CAPACITY)))
-            .collect(),
-        });
-        limits.collect()
-    }
-
-    pub(crate) fn largest_call(&self, lane: LaneId) -> Cost {
-        Cost::from_fn(|resource| {
-            let limits = self.layout.limits.iter();
-            (limits.filter(|limit| limit.rate.resource == resource))
-                .map(|limit| limit.lanes[lane.0].allotment.largest_call)
-                .fold(u64::MAX, u64::min)
-        })
-    }
-
-    fn plan(&mut self, now: Moment, claim: Claim, rivals: &[Claim]) {
-        self.debits.clear();
-        for limit in &self.layout.limits {
-            let lane = &limit.lanes[claim.lane.0];
-            let amount = claim.cost[limit.rate.resource];
-            let mut standing = Standing {
-                now,
-                limit,
-                ledger: &mut *self.ledger,
-            };
-            let within_reserve = standing.is_within_reserve(claim.lane);
-            let claimed = standing.claimed_before(claim, within_reserve, rivals);
-            let mut kept = standing.kept_from(claim.lane, within_reserve);
-            if lane.paced && limit.pacer.is_some_and(|pacer| amount > pacer.depth) {
-                kept += standing.needed_during_gap(claim.lane, amount);
-            }
-
-            let mut debit = |meter, floor| {
-                self.debits.push(Debit {
-                    meter,
-                    amount,
-                    floor,
+    /// When the floors for `claim` may next fall with time alone.
+    pub(crate) fn next_relief(&mut self, now: Moment, claim: Claim) -> Moment {
+        let reliefs = self
+            .standings(now)
+            .flat_map(|Standing { limit, memory, .. }| {
+                let repaid = memory.lanes[claim.lane.0].reserve_repaid;
+                let reserve = (limit.lanes[claim.lane.0].reserve.as_ref())
+                    .map(|reserve| reserve.ready_at(now, 1).unwrap_or(now).max(repaid));
+                let uncommitted = (limit
+                    .uncommitted_for(claim.lane)
+                    .filter(|_| !claim.is_committed))
+                .and_then(|part| {
+                    let need = limit.amount(claim.cost).clamp(1, part.capacity);
+                    part.meter.ready_at(now, need.into())
                 });
-            };
-            let floor = floor_within(limit.capacity, amount, kept + claimed);
-            debit(limit.main, Some(floor));
-            if let Some(cap) = lane.cap {
-                debit(cap, Some(Level::from(amount == 0)));
-            }
-            if let Some(pacer) = limit.pacer {
-                let waits = lane.paced && !within_reserve;
-                let floor = waits.then(|| floor_within(pacer.depth, amount, claimed));
-                debit(pacer.meter, floor);
-            }
-            if let Some(reserve) = lane.reserve {
-                debit(reserve, None);
-            }
-            debit(lane.tally, None);
-        }
-        self.debits.push(Debit {
-            meter: self.layout.tally,
-            amount: claim.cost[Resource::Tokens],
-            floor: None,
-        });
+                let recovery =
+                    (memory.follower.withheld(now) > 0).then(|| now + limit.rate.per / 20);
+                [reserve, uncommitted, recovery]
+            });
+        (reliefs.flatten().filter(|at| *at > now).min()).unwrap_or(Moment::NEVER)
     }
 
-    fn debit_planned(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Blocked> {
-        let debited = self.ledger.debit(now, &self.debits);
+    /// Tells other models which of `waiting` they must leave room for on the limits they share.
+    pub(crate) fn post_claims(&mut self, now: Moment, waiting: &[Claim]) -> bool {
+        let mut is_new = false;
+        for (limit, memory) in std::iter::zip(&self.layout.limits, &mut self.memories) {
+            if limit.sharing.is_some() {
+                let standing = Standing { now, limit, memory };
+                let claims = waiting
+                    .iter()
+                    .map(|it| (standing.rank(*it), limit.amount(it.cost)));
+                is_new |= (self.layout.ledger).post(limit.main.id, &self.inbox, claims.min());
+            }
+        }
+        is_new
+    }
+
+    /// Adds the corrections for a call that was charged under `layout` and has ended.
+    pub(crate) fn amend(
+        &mut self,
+        now: Moment,
+        (layout, claim): (&Arc<Layout>, Claim),
+        charge: Cost,
+        amendments: &mut Vec<Amendment>,
+    ) {
+        let is_current = Arc::ptr_eq(layout, &self.layout);
+        for (index, limit) in layout.limits.iter().enumerate() {
+            let from = limit.amount(claim.cost);
+            let to = if limit.is_rate {
+                limit.amount(charge)
+            } else {
+                0
+            };
+            if from == to {
+                continue;
+            }
+            let lane = &limit.lanes[claim.lane.0];
+            let uncommitted = limit
+                .uncommitted_for(claim.lane)
+                .filter(|_| !claim.is_committed);
+            let meters = [
+                Some(&limit.main),
+                Some(&lane.tally),
+                lane.cap.as_ref(),
+                lane.reserve.as_ref(),
+            ];
+            let meters = (meters.into_iter().flatten()).chain(uncommitted.map(|part| &part.meter));
+            amendments.extend(meters.map(|meter| meter.amendment(from, to)));
+
+            let mut tolls = [from, to];
+            if let Some(memory) = self.memories.get_mut(index).filter(|_| is_current) {
+                memory.follower.charged += Level::from(to) - Level::from(from);
+                let pace = limit.pacer.as_ref().map_or(1, |pacer| pacer.pace);
+                tolls = tolls.map(|amount| memory.toll(now, pace, amount));
+            }
+            amendments.extend(
+                limit
+                    .pacer
+                    .iter()
+                    .map(|it| it.meter.amendment(tolls[0], tolls[1])),
+            );
+        }
+        if charge.tokens != claim.cost.tokens {
+            amendments.push(layout.tally.amendment(claim.cost.tokens, charge.tokens));
+        }
+    }
+
+    fn standings(&mut self, now: Moment) -> impl Iterator<Item = Standing<'_>> {
+        let limits = std::iter::zip(&self.layout.limits, &mut self.memories);
+        limits.map(move |(limit, memory)| Standing { now, limit, memory })
+    }
+
+    /// Lists the debits for `claim`. Returns what the provider's own figures hold against it.
+    fn plan(&mut self, now: Moment, claim: Claim, rivals: &[Claim]) -> Option<Blocked> {
+        self.debits.clear();
+        let mut by_provider: Option<Blocked> = None;
+        for (limit, memory) in std::iter::zip(&self.layout.limits, &mut self.memories) {
+            let shared = (&self.layout.ledger, &self.inbox);
+            let mut standing = Standing { now, limit, memory };
+            if let Some(ready) = standing.plan((claim, rivals), shared, &mut self.debits)
+                && by_provider
+                    .as_ref()
+                    .is_none_or(|other| other.retry_at < ready)
+            {
+                by_provider = Some(Blocked::on(Reason::OverLimit, Some(limit.rate), ready));
+            }
+        }
+        (self.debits).push(self.layout.tally.debit(claim.cost.tokens, None));
+        by_provider
+    }
+
+    fn debit_planned(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Option<Blocked>> {
+        let debited = self.layout.ledger.debit(now, &self.debits);
         let receipt = debited.map_err(|shortfall| self.explain(shortfall))?;
-        for limit in &mut self.layout.limits {
-            limit.on_grant(now, claim.lane, claim.cost[limit.rate.resource]);
+        for (limit, memory) in std::iter::zip(&self.layout.limits, &mut self.memories) {
+            memory.on_grant(now, limit, claim);
         }
         Ok(receipt)
     }
 
-    fn quote_planned(&mut self, now: Moment) -> Option<Blocked> {
-        let shortfall = self.ledger.quote(now, &self.debits).err()?;
-        Some(self.explain(shortfall))
+    fn quote_planned(&self, now: Moment) -> Option<Blocked> {
+        self.explain(self.layout.ledger.quote(now, &self.debits).err()?)
     }
 
-    fn explain(&self, shortfall: Shortfall) -> Blocked {
-        let MeterId(meter) = shortfall.meter;
-        let (reason, limit) = self.layout.meanings[meter];
-        Blocked {
-            limit,
-            ..Blocked::until(reason, shortfall.ready_at)
-        }
+    fn explain(&self, shortfall: Shortfall) -> Option<Blocked> {
+        let (reason, limit) = self.layout.meaning(shortfall.meter)?;
+        Some(Blocked {
+            is_shared: limit.sharing.is_some(),
+            ..Blocked::on(
+                reason,
+                limit.is_rate.then_some(limit.rate),
+                shortfall.ready_at,
+            )
+        })
     }
-}
-
-/// The floor that leaves `wanted`, lowered so that a full meter always admits the call.
-///
-/// A call without an estimate will still use something, so it needs at least one unit to be free.
-fn floor_within(capacity: u64, amount: u64, wanted: Level) -> Level {
-    let need = (Level::from(amount.max(1)) + wanted).min(Level::from(capacity));
-    need - Level::from(amount)
 }
 
 fn per_call_rate(tpm: u64) -> Rate {

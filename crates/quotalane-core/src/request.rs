@@ -7,7 +7,7 @@ use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use crate::{Cost, Moment, Resource};
+use crate::{BudgetLevel, Cost, Moment, Resource, Spend};
 
 /// A lane's position in [`ModelPolicy::lanes`](crate::ModelPolicy::lanes).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +26,10 @@ pub struct Request {
     pub lane: LaneId,
     /// What to reserve.
     pub cost: Cost,
+    /// What to hold against budgets.
+    pub spend: Spend,
+    /// Whose call it is.
+    pub who: Who,
     /// How long the call will wait.
     pub patience: Patience,
     /// Calls with the same key share a concurrency gate of their own.
@@ -36,8 +40,30 @@ pub struct Request {
     pub tpm: Option<u64>,
     /// The call was admitted before, so a full queue does not turn it away.
     pub is_retry: bool,
-    /// The call is charged, but never waits.
-    pub bypass: bool,
+    /// What may stop the call. It is charged in any case.
+    pub checks: Checks,
+}
+
+/// Whose terms apply to a call.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Who {
+    /// The customer for whom it is made.
+    pub tenant: Option<SmolStr>,
+    /// The part of the product that makes it.
+    pub feature: Option<SmolStr>,
+    /// The name that it asked for, if that is not this model's.
+    pub alias: Option<SmolStr>,
+}
+
+/// What may stop a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checks {
+    /// Every limit, queue and budget.
+    All,
+    /// Only a budget that is spent.
+    Budgets,
+    /// Nothing at all.
+    Nothing,
 }
 
 impl Request {
@@ -47,18 +73,20 @@ impl Request {
             ticket,
             lane,
             cost,
+            spend: Spend::default(),
+            who: Who::default(),
             patience: Patience::ENDLESS,
             concurrency_key: None,
             max_concurrency: None,
             tpm: None,
             is_retry: false,
-            bypass: false,
+            checks: Checks::All,
         }
     }
 
     /// Whether the call would rather stand in line than be refused.
     pub fn can_wait(&self) -> bool {
-        !self.bypass && self.patience.deadline > Moment::default()
+        self.checks == Checks::All && self.patience.deadline > Moment::default()
     }
 }
 
@@ -103,6 +131,14 @@ pub enum Reason {
     ProviderRefused,
     /// The call's time ran out while one of the model's actors was being restarted.
     Restarting,
+    /// The tenant, or the feature within it, has used its own quota or calls in flight.
+    TenantLimit,
+    /// The lane is paused while another is unhealthy.
+    Paused,
+    /// The lane's schedule does not let it run now.
+    OutsideSchedule,
+    /// Every model that could serve the call keeps failing.
+    CircuitOpen,
 }
 
 impl Reason {
@@ -117,6 +153,10 @@ impl Reason {
             Self::QueueFull => "queue_full",
             Self::ProviderRefused => "provider_refused",
             Self::Restarting => "restarting",
+            Self::TenantLimit => "tenant_limit",
+            Self::Paused => "paused",
+            Self::OutsideSchedule => "outside_schedule",
+            Self::CircuitOpen => "circuit_open",
         }
     }
 }
@@ -132,6 +172,10 @@ impl fmt::Display for Reason {
             Self::QueueFull => "the lane's queue is full",
             Self::ProviderRefused => "the provider refused the call",
             Self::Restarting => "its actors are restarting",
+            Self::TenantLimit => "the tenant has reached its own limit",
+            Self::Paused => "the lane is paused while another is unhealthy",
+            Self::OutsideSchedule => "the lane is outside its schedule",
+            Self::CircuitOpen => "every model that could serve it keeps failing",
         })
     }
 }
@@ -146,6 +190,19 @@ pub struct Rate {
     pub amount: u64,
     /// The window.
     pub per: Duration,
+}
+
+impl Rate {
+    pub(crate) fn check_size(self, needed: u64, largest: u64) -> Result<(), Refusal> {
+        if needed <= largest {
+            return Ok(());
+        }
+        Err(Refusal::TooLarge {
+            limit: self,
+            needed,
+            largest,
+        })
+    }
 }
 
 impl fmt::Display for Rate {
@@ -164,6 +221,8 @@ pub struct Blocked {
     pub limit: Option<Rate>,
     /// The provider's name for the quota, during a cooldown.
     pub quota_metric: Option<SmolStr>,
+    /// Other models share that limit.
+    pub is_shared: bool,
     /// When to try again.
     pub retry_at: Moment,
 }
@@ -178,12 +237,24 @@ impl Blocked {
             reason,
             limit: None,
             quota_metric: None,
+            is_shared: false,
             retry_at,
         }
     }
 
-    pub(crate) fn indefinitely(reason: Reason, now: Moment) -> Self {
-        Self::until(reason, now + Self::GUESS)
+    pub(crate) fn on(reason: Reason, limit: Option<Rate>, retry_at: Moment) -> Self {
+        Self {
+            limit,
+            ..Self::until(reason, retry_at)
+        }
+    }
+
+    /// A caller needs a time even when the wait ends with another call.
+    pub(crate) fn or_guess(mut self, now: Moment) -> Self {
+        if self.retry_at == Moment::NEVER {
+            self.retry_at = now + Self::GUESS;
+        }
+        self
     }
 }
 
@@ -201,6 +272,8 @@ pub enum Refusal {
         /// The most that its lane can take at once.
         largest: u64,
     },
+    /// It would spend more than a budget has left.
+    OverBudget(Box<BudgetLevel>),
     /// The model's actors keep failing.
     Unavailable {
         /// When they are started again.

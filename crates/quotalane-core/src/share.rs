@@ -58,3 +58,9 @@ impl fmt::Display for Share {
         write!(f, "{}%", f64::from(self.0) / f64::from(PARTS / 100))
     }
 }
+
+/// `amount` times `part` over `whole`, rounded down.
+pub(crate) fn in_proportion(amount: u64, part: u64, whole: u64) -> u64 {
+    let scaled = u128::from(amount) * u128::from(part) / u128::from(whole.max(1));
+    u64::try_from(scaled).unwrap_or(u64::MAX)
+}

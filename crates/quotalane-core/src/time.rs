@@ -21,9 +21,16 @@ impl Moment {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
-    /// The first multiple of `step` that is not before this moment.
-    pub(crate) fn round_up(self, step: Duration) -> Self {
-        let step = nanos(step).max(1);
+    pub(crate) fn nanos_since(self, earlier: Self) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
+
+    pub(crate) fn plus_nanos(self, nanos: u64) -> Self {
+        Self(self.0.saturating_add(nanos))
+    }
+
+    /// The first multiple of `step` nanoseconds that is not before this moment.
+    pub(crate) fn round_up(self, step: u64) -> Self {
         Self(self.0.div_ceil(step).saturating_mul(step))
     }
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use quotalane_core::{
-    Answer, Blocked, Calibration, Cost, Estimate, Failure, FailureKind, Moment, Observation,
-    Patience, PermitId, Reason, Refusal, Request, TokenRule, Verdict,
+    Answer, Blocked, Calibration, Checks, Cost, Estimate, Failure, FailureKind, Moment,
+    Observation, Patience, PermitId, Reason, Refusal, Request, TokenRule, Verdict,
 };
 use smol_str::SmolStr;
 
@@ -222,7 +222,7 @@ impl ActiveCall {
         };
         match answer {
             Err(Refusal::Unavailable { .. } | Refusal::Later(_)) if self.terms.bypass => Ok(None),
-            answer => answer.map(Some),
+            answer => answer.map(|grant| Some(grant.permit)),
         }
     }
 
@@ -267,9 +267,10 @@ impl ActiveCall {
             tpm: terms.tpm,
             is_retry: self.attempts > 0,
             // An observing limiter must see the request that an enforcing one would.
-            bypass: match self.model.context.mode {
-                Mode::Observe => self.own_bypass,
-                Mode::Enforce | Mode::Off => terms.bypass,
+            checks: match self.model.context.mode {
+                Mode::Off => Checks::Nothing,
+                _ if self.own_bypass => Checks::Budgets,
+                _ => Checks::All,
             },
             ..Request::new(self.caller.ticket, self.caller.lane, self.cost)
         }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{LaneId, Moment, Ticket};
 use smol_str::SmolStr;
 use tokio::sync::{Notify, watch};
@@ -17,6 +18,7 @@ use crate::{Config, Error, Mode};
 pub(crate) struct Context {
     pub(crate) clock: Clock,
     pub(crate) seed: u64,
+    pub(crate) ledger: SharedLedger,
     pub(crate) mode: Mode,
     pub(crate) lane_names: Vec<SmolStr>,
     pub(crate) retry_window: Address<Cooldown>,
@@ -39,6 +41,7 @@ impl Context {
         Self {
             clock,
             seed,
+            ledger: SharedLedger::default(),
             mode: config.mode,
             lane_names: config.lane_names.clone(),
             retry_window: Address::new(),

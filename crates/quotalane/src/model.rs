@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use quotalane_core::{Answer, Calibration, Cost, LaneId, Moment, Outcome, Retries, Scheduler};
+use quotalane_core::{
+    Answer, Calibration, Cost, LaneId, ModelPolicy, Moment, Outcome, Retries, Scheduler,
+};
 use smol_str::SmolStr;
 use tokio::sync::{Semaphore, oneshot};
 
@@ -33,8 +35,6 @@ pub(crate) struct Model {
     pub(crate) retries: Mutex<Retries>,
     pub(crate) calibration: Mutex<Calibration>,
     pub(crate) metrics: ModelMetrics,
-    /// Some call to it has ended otherwise than with a permanent failure.
-    pub(crate) is_real: AtomicBool,
     desks: Vec<Desk>,
     /// Held for one bounded step of the scheduler, never across an `await` or a user's code.
     books: Mutex<Books>,
@@ -77,7 +77,18 @@ impl Model {
         (context.seed, &name).hash(&mut hasher);
         let seed = hasher.finish();
         let policy = &config.policy;
-        let scheduler = Scheduler::new(policy.clone(), seed);
+        let limiter = Address::new();
+        let named = ModelPolicy {
+            name: name.clone(),
+            ..policy.clone()
+        };
+        let scheduler = Scheduler::new(
+            context.clock.now(),
+            named,
+            &context.ledger,
+            limiter.waker(),
+            seed,
+        );
         let desk = |lane| Desk {
             dispatcher: Address::new(),
             largest_call: scheduler.largest_call(LaneId(lane)),
@@ -88,12 +99,12 @@ impl Model {
         Self {
             name,
             context: Arc::clone(context),
-            limiter: Address::new(),
+            limiter,
             adaptive: ceiling.map(|_| Address::new()),
             retries: Mutex::new(Retries::new(policy.retry, !seed)),
             calibration: Mutex::default(),
             metrics: ModelMetrics::new(label, &context.lane_names),
-            is_real: AtomicBool::new(false),
+
             desks: (0..policy.lanes.len()).map(desk).collect(),
             books: Mutex::new(Books {
                 scheduler,
@@ -152,7 +163,7 @@ impl Model {
 
         while let Some((waiter, answer)) = scheduler.poll_answer() {
             if let Err(Ok(unwanted)) = waiter.send(answer) {
-                scheduler.settle(now, unwanted, Outcome::Unsent, None);
+                scheduler.settle(now, unwanted.permit, Outcome::Unsent.into());
             }
         }
         let is_turn = turn == Some(Turn::Limiter);
@@ -178,6 +189,7 @@ impl Model {
                 desk.has_line.store(has_line, Ordering::Relaxed);
             }
         }
+        scheduler.take_notices();
         if scheduler.is_drained() {
             self.context.drained.notify_waiters();
         }

@@ -1,7 +1,6 @@
 //! The right to make one attempt at a call.
 
 use std::fmt;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use quotalane_core::{Failure, FailureKind, Moment, Outcome, PermitId, Usage};
@@ -175,11 +174,6 @@ impl Permit {
             Ending::Dropped => (None, CallOutcome::Dropped),
         };
         call.outcome = outcome;
-        let is_permanent =
-            matches!(ending, Ending::Failed(it) if it.kind == FailureKind::Permanent);
-        if !is_permanent && !call.model.is_real.load(Ordering::Relaxed) {
-            call.model.is_real.store(true, Ordering::Relaxed);
-        }
         let charge = (usage.map(|usage| call.rule.settle(call.cost, usage)))
             .or_else(|| self.partial.map(|usage| call.rule.top_up(call.cost, usage)));
         let now = call.now();

@@ -23,6 +23,9 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
             model: model.name.to_string(),
             retry_at: model.context.clock.instant(until),
         },
+        Refusal::OverBudget(_) => Error::BudgetExceeded {
+            model: model.name.to_string(),
+        },
         Refusal::Closed => Error::ShuttingDown,
     }
 }
@@ -91,6 +94,7 @@ fn classify(refusal: &Refusal) -> (Rejection, Option<Reason>, Option<Moment>) {
         ),
         Refusal::TooLarge { .. } => (Rejection::TooLarge, None, None),
         Refusal::Unavailable { until } => (Rejection::Unavailable, None, Some(*until)),
+        Refusal::OverBudget(budget) => (Rejection::BudgetExceeded, None, Some(budget.resets)),
         Refusal::Closed => (Rejection::ShuttingDown, None, None),
     }
 }

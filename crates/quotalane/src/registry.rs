@@ -3,7 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -165,11 +164,12 @@ impl Registry {
         ModelLease(Arc::new(Leased(model)))
     }
 
-    /// Stops a model that nobody uses, if it has nothing to remember or is a mistyped name.
+    /// Stops a model that nobody uses. What it has spent stays in the ledger.
     fn evict(&self, lease: &ModelLease) -> bool {
         let unused = Arc::strong_count(&lease.0) == 1;
-        let is_real = lease.is_real.load(Ordering::Relaxed);
-        let evictable = unused && (!is_real || lease.with_scheduler(Scheduler::is_pristine));
+
+        let evictable =
+            unused && lease.with_scheduler(|scheduler, now| scheduler.is_replaceable(now));
         if evictable {
             self.tree.remove(&lease.0.0);
         }

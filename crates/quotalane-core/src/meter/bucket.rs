@@ -2,24 +2,23 @@
 
 use std::time::Duration;
 
-use super::{Level, Meter};
+use super::{Level, Meter, MeterSpec};
 use crate::Moment;
 use crate::ledger::Receipt;
 use crate::time::nanos;
 
 /// One absurd usage report must not close a model for good.
 const MAX_DEBT_PERIODS: Level = 10;
-const MAX_PEAKS: usize = 8;
+const MAX_PEAKS: usize = 4;
 
-/// Amounts are held multiplied by the period in nanoseconds, so that refilling needs no division
-/// and loses no fraction.
 #[derive(Debug)]
 pub(super) struct Bucket {
-    scale: Level,
-    refill_per_nano: Level,
-    full: Level,
-    deepest_debt: Level,
-    level: Level,
+    capacity: u64,
+    refill: u64,
+    period_nanos: u64,
+    /// What is missing from a full bucket, times `period_nanos`: refilling then needs no division
+    /// and loses no fraction.
+    missing: Level,
     updated: Moment,
     /// `None` on a lenient bucket.
     peaks: Option<Peaks>,
@@ -27,91 +26,121 @@ pub(super) struct Bucket {
 
 impl Bucket {
     pub(super) fn new(capacity: u64, refill: u64, per: Duration, lenient: bool) -> Self {
-        let scale = Level::from(nanos(per).max(1));
-        let refill = Level::from(refill.max(1));
-        let full = Level::from(capacity) * scale;
-        let periods = if lenient { 1 } else { MAX_DEBT_PERIODS };
         Self {
-            scale,
-            refill_per_nano: refill,
-            full,
-            deepest_debt: -periods * refill * scale,
-            level: full,
+            capacity,
+            refill: refill.max(1),
+            period_nanos: nanos(per).max(1),
+            missing: 0,
             updated: Moment::default(),
             peaks: (!lenient).then(Peaks::default),
         }
     }
 
-    fn refill(&mut self, now: Moment) {
-        let elapsed = Level::from(nanos(now.since(self.updated)));
-        self.level = (self.level + elapsed * self.refill_per_nano).min(self.full);
+    fn scaled(&self, amount: impl Into<Level>) -> Level {
+        amount.into() * Level::from(self.period_nanos)
+    }
+
+    fn catch_up(&mut self, now: Moment) {
+        let elapsed = Level::from(now.nanos_since(self.updated));
+        self.missing = (self.missing - elapsed * Level::from(self.refill)).max(0);
         self.updated = self.updated.max(now);
+    }
+
+    /// Rounded down.
+    fn whole_missing(&self) -> u64 {
+        u64::try_from(self.missing / Level::from(self.period_nanos)).unwrap_or(u64::MAX)
     }
 }
 
 impl Meter for Bucket {
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
     fn level(&mut self, now: Moment) -> Level {
-        self.refill(now);
-        self.level.div_euclid(self.scale)
+        self.catch_up(now);
+        (self.scaled(self.capacity) - self.missing).div_euclid(self.period_nanos.into())
     }
 
     fn ready_at(&mut self, now: Moment, need: Level) -> Moment {
-        self.refill(now);
-        let missing = (need * self.scale - self.level).max(0);
-        let wait = (missing + self.refill_per_nano - 1) / self.refill_per_nano;
-        now + Duration::from_nanos(u64::try_from(wait).unwrap_or(u64::MAX))
+        self.catch_up(now);
+        let short = (self.scaled(need) - self.scaled(self.capacity) + self.missing).max(0);
+        let wait = short.unsigned_abs().div_ceil(self.refill.into());
+        now.plus_nanos(u64::try_from(wait).unwrap_or(u64::MAX))
     }
 
     fn charge(&mut self, receipt: Receipt, amount: u64) {
-        self.refill(receipt.at);
-        if let Some(peaks) = &mut self.peaks {
-            peaks.record(receipt.serial, self.level);
-        }
-        self.level = (self.level - Level::from(amount) * self.scale).max(self.deepest_debt);
+        self.catch_up(receipt.at);
+        let periods = match self.peaks.is_some().then(|| self.whole_missing()) {
+            Some(missing) => {
+                (self.peaks.get_or_insert_default()).record(receipt.serial, missing);
+                MAX_DEBT_PERIODS
+            }
+            None => 1,
+        };
+        let deepest = self.scaled(Level::from(self.capacity) + periods * Level::from(self.refill));
+        self.missing = (self.missing + self.scaled(amount)).min(deepest.max(self.missing));
     }
 
     fn refund(&mut self, now: Moment, receipt: Receipt, amount: u64) {
-        self.refill(now);
-        let mut amount = (Level::from(amount) * self.scale).min(self.full - self.level);
-        if let Some(peaks) = &mut self.peaks {
-            amount = peaks.raise_after(receipt.serial, amount, self.full);
-        }
-        self.level += amount;
+        self.catch_up(now);
+        let amount = match &mut self.peaks {
+            Some(peaks) => peaks.raise_after(receipt.serial, amount),
+            None => amount,
+        };
+        self.missing = (self.missing - self.scaled(amount)).max(0);
+    }
+
+    fn reshape(&mut self, now: Moment, spec: &MeterSpec) -> bool {
+        let MeterSpec::Bucket {
+            capacity,
+            refill,
+            per,
+            ..
+        } = *spec
+        else {
+            return false;
+        };
+        self.catch_up(now);
+        (self.capacity, self.refill) = (capacity, refill.max(1));
+        nanos(per) == self.period_nanos
     }
 }
 
-/// The highest levels that the bucket has had, each with the serial of the charge that ended it.
+/// The fullest that the bucket has been: how little was missing, each time with the serial of the
+/// charge that ended it.
 ///
 /// Had a refunded amount never been taken, the bucket would have stood that much higher ever
 /// since, and spilled whatever passed its brim. Only the rest may come back.
 #[derive(Debug, Default)]
-struct Peaks(Vec<(u64, Level)>);
+struct Peaks(Vec<(u64, u64)>);
 
 impl Peaks {
-    fn record(&mut self, serial: u64, level: Level) {
-        while self.0.pop_if(|(_, lower)| *lower <= level).is_some() {}
-        self.0.push((serial, level));
-        if self.0.len() > MAX_PEAKS {
+    fn record(&mut self, serial: u64, missing: u64) {
+        while self.0.pop_if(|(_, lower)| *lower >= missing).is_some() {}
+        if self.0.len() == MAX_PEAKS {
             // Merging the two closest overstates the later one, which only withholds a refund.
-            let step_down = |&i: &usize| self.0[i - 1].1 - self.0[i].1;
-            if let Some(later) = (1..self.0.len()).min_by_key(step_down) {
-                self.0[later - 1].0 = self.0.remove(later).0;
+            let next = |i: usize| self.0.get(i + 1).map_or(missing, |peak| peak.1);
+            match (0..MAX_PEAKS).min_by_key(|&i| next(i) - self.0[i].1) {
+                Some(i) if i + 1 < MAX_PEAKS => self.0[i].0 = self.0.remove(i + 1).0,
+                _ => return self.0[MAX_PEAKS - 1].0 = serial,
             }
         }
+        self.0.push((serial, missing));
     }
 
-    /// Raises history after the charge `serial` by as much of `amount` as stays within `full`.
-    fn raise_after(&mut self, serial: u64, amount: Level, full: Level) -> Level {
+    /// Raises history after the charge `serial` by as much of `amount` as does not spill.
+    fn raise_after(&mut self, serial: u64, amount: u64) -> u64 {
         let first = self.0.partition_point(|(ended_by, _)| *ended_by <= serial);
-        let Some(&(_, highest)) = self.0.get(first) else {
+        let Some(&(_, least_missing)) = self.0.get(first) else {
             return amount;
         };
-        let amount = amount.min(full - highest);
-        for (_, level) in &mut self.0[first..] {
-            *level += amount;
+        let amount = amount.min(least_missing);
+        for (_, missing) in &mut self.0[first..] {
+            *missing -= amount;
         }
-        let still_higher = self.0[..first].partition_point(|(_, level)| *level > highest + amount);
-        self.0.drain(still_higher..first);
+        let higher = self.0[..first].partition_point(|peak| peak.1 < least_missing - amount);
+        self.0.drain(higher..first);
         amount
     }
 }

@@ -3,18 +3,20 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Level, Meter};
+use super::{Level, Meter, MeterSpec};
 use crate::Moment;
 use crate::ledger::Receipt;
+use crate::time::nanos;
 
-/// Rounding a charge's expiry up to a slot costs half a slot of throughput on average: 0.125%.
-const SLOTS: u32 = 400;
+/// Rounding a charge's time up to a slot costs half a slot of throughput on average: 0.125%.
+const SLOTS: u64 = 400;
 
 #[derive(Debug)]
 pub(super) struct Sliding {
-    capacity: Level,
-    hold: Duration,
-    slot_width: Duration,
+    capacity: u64,
+    hold_nanos: u64,
+    /// It never changes, so that a refund finds its slot.
+    slot_nanos: u64,
     /// Only slots that were charged, oldest first.
     slots: VecDeque<Slot>,
     used: Level,
@@ -22,63 +24,66 @@ pub(super) struct Sliding {
 
 #[derive(Debug)]
 struct Slot {
-    expires: Moment,
+    ends: Moment,
     amount: u64,
 }
 
 impl Sliding {
     pub(super) fn new(capacity: u64, hold: Duration) -> Self {
         Self {
-            capacity: capacity.into(),
-            hold,
-            slot_width: hold / SLOTS,
+            capacity,
+            hold_nanos: nanos(hold),
+            slot_nanos: (nanos(hold) / SLOTS).max(1),
             slots: VecDeque::new(),
             used: 0,
         }
     }
 
-    fn expiry_of(&self, receipt: Receipt) -> Moment {
-        (receipt.at + self.hold).round_up(self.slot_width)
-    }
-
     fn expire(&mut self, now: Moment) {
-        while let Some(slot) = self.slots.pop_front_if(|slot| slot.expires <= now) {
+        let hold = self.hold_nanos;
+        while let Some(slot) = (self.slots).pop_front_if(|slot| slot.ends.plus_nanos(hold) <= now) {
             self.used -= Level::from(slot.amount);
         }
     }
 }
 
 impl Meter for Sliding {
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
     fn level(&mut self, now: Moment) -> Level {
         self.expire(now);
-        self.capacity - self.used
+        Level::from(self.capacity) - self.used
     }
 
     fn ready_at(&mut self, now: Moment, need: Level) -> Moment {
-        let whole_windows = ((need - 1) / self.capacity).max(0);
-        let mut missing = need - whole_windows * self.capacity - self.level(now);
+        let capacity = Level::from(self.capacity.max(1));
+        let whole_windows = ((need - 1) / capacity).max(0);
+        let mut missing = need - whole_windows * capacity - self.level(now);
         let mut ready = now;
         for slot in &self.slots {
             if missing <= 0 {
                 break;
             }
             missing -= Level::from(slot.amount);
-            ready = slot.expires;
+            ready = slot.ends.plus_nanos(self.hold_nanos);
         }
-        ready + (self.hold).saturating_mul(u32::try_from(whole_windows).unwrap_or(u32::MAX))
+        let whole_windows = u64::try_from(whole_windows).unwrap_or(u64::MAX);
+        ready.plus_nanos(self.hold_nanos.saturating_mul(whole_windows))
     }
 
     fn charge(&mut self, receipt: Receipt, amount: u64) {
-        self.expire(receipt.at);
-        let expires = self.expiry_of(receipt);
         let added = match self.slots.back_mut() {
-            Some(slot) if slot.expires >= expires => {
+            Some(slot) if slot.ends >= receipt.at => {
                 let added = amount.min(u64::MAX - slot.amount);
                 slot.amount += added;
                 added
             }
             _ => {
-                self.slots.push_back(Slot { expires, amount });
+                self.expire(receipt.at);
+                let ends = receipt.at.round_up(self.slot_nanos);
+                self.slots.push_back(Slot { ends, amount });
                 amount
             }
         };
@@ -86,12 +91,21 @@ impl Meter for Sliding {
     }
 
     fn refund(&mut self, _now: Moment, receipt: Receipt, amount: u64) {
-        let expires = self.expiry_of(receipt);
-        if let Ok(index) = (self.slots).binary_search_by_key(&expires, |slot| slot.expires) {
-            let slot = &mut self.slots[index];
+        let index = self.slots.partition_point(|slot| slot.ends < receipt.at);
+        if let Some(slot) = self.slots.get_mut(index)
+            && slot.ends < receipt.at.plus_nanos(self.slot_nanos)
+        {
             let returned = amount.min(slot.amount);
             slot.amount -= returned;
             self.used -= Level::from(returned);
         }
+    }
+
+    fn reshape(&mut self, _now: Moment, spec: &MeterSpec) -> bool {
+        let MeterSpec::Sliding { capacity, hold } = *spec else {
+            return false;
+        };
+        (self.capacity, self.hold_nanos) = (capacity, nanos(hold));
+        true
     }
 }

@@ -33,7 +33,13 @@ fn bucket(capacity: u64) -> Box<dyn Meter> {
 
 fn pacific(capacity: u64) -> Box<dyn Meter> {
     let zone = TimeZone::posix("PST8PDT,M3.2.0,M11.1.0").unwrap();
-    MeterSpec::Calendar { capacity, zone }.build()
+    let period = Period::Day;
+    MeterSpec::Calendar {
+        capacity,
+        period,
+        zone,
+    }
+    .build()
 }
 
 #[test]

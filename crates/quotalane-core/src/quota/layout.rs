@@ -1,12 +1,14 @@
-//! Which meters a model's limits and lanes need.
+//! Which meters a model's limits and lanes need. A layout never changes: calls in flight keep the
+//! one that they were charged under.
 
 use std::time::Duration;
 
-use crate::ledger::MeterId;
-use crate::meter::MeterSpec;
-use crate::time::nanos;
+use crate::ledger::{MeterId, OpenMeter, Role, Scope, SharedLedger};
+use crate::meter::{MeterSpec, TALLY_CAPACITY};
+use crate::share::in_proportion;
 use crate::{
-    Allotment, LaneAllotment, LaneId, Limit, MeterKind, ModelPolicy, Moment, Rate, Reason, Resource,
+    Allotment, LaneAllotment, LaneId, Limit, MeterKind, ModelPolicy, Moment, Rate, Reason,
+    Resource, Share, Sharing,
 };
 
 /// The pacer holds this fraction of a window: enough for timer jitter, too little for a burst.
@@ -14,125 +16,135 @@ const PACER_DEPTH_DIVISOR: u64 = 60;
 /// The default allowance for the trip to the provider is 0.5% of the window.
 const TRANSIT_DIVISOR: u32 = 200;
 
-/// A default headroom grows to hold this many of its lane's calls.
-const CALLS_IN_HEADROOM: u64 = 2;
-
-pub(super) const TALLY_CAPACITY: u64 = u64::MAX;
 pub(super) const TALLY_WINDOW: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
-pub(super) struct Layout {
-    pub(super) limits: Vec<LimitMeters>,
+pub(crate) struct Layout {
+    pub(crate) ledger: SharedLedger,
+    /// In the order of the policy's limits.
+    pub(crate) limits: Vec<LimitMeters>,
+    /// For each lane, the reserves of the lanes above it.
+    pub(crate) reserved_above: Vec<Share>,
     /// Counts the last minute's tokens, for calls that bring a token limit of their own.
-    pub(super) tally: MeterId,
-    /// What it means to wait on each meter.
-    pub(super) meanings: Vec<(Reason, Option<Rate>)>,
+    pub(super) tally: OpenMeter,
 }
 
 #[derive(Debug)]
-pub(super) struct LimitMeters {
+pub(crate) struct LimitMeters {
     pub(super) rate: Rate,
-    pub(super) daily: bool,
+    pub(super) is_rate: bool,
+    /// Nothing of it is lent or paced.
+    pub(super) is_slow: bool,
+    pub(super) sharing: Option<Sharing>,
     pub(super) capacity: u64,
-    pub(super) main: MeterId,
+    pub(super) main: OpenMeter,
     pub(super) pacer: Option<Pacer>,
+    pub(super) uncommitted: Option<Uncommitted>,
+    /// The size of the pool that tenants borrow from.
+    pub(crate) overflow: Option<u64>,
     pub(super) lanes: Vec<LaneMeters>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(super) struct Pacer {
-    pub(super) meter: MeterId,
+    pub(super) meter: OpenMeter,
     pub(super) depth: u64,
+    pub(super) pace: u64,
+}
+
+/// The part of a limit that is promised to no tenant.
+#[derive(Debug)]
+pub(super) struct Uncommitted {
+    pub(super) meter: OpenMeter,
+    pub(super) capacity: u64,
+    pub(super) committed: u64,
 }
 
 #[derive(Debug)]
 pub(super) struct LaneMeters {
     pub(super) priority: u32,
+    pub(super) is_top: bool,
     pub(super) paced: bool,
     pub(super) allotment: LaneAllotment,
+    /// Its headroom was left to us, and may grow with its calls.
+    pub(super) has_default_headroom: bool,
     /// Shows how much of its reserve the lane has left. Nothing waits on it.
-    pub(super) reserve: Option<MeterId>,
-    pub(super) cap: Option<MeterId>,
-    /// Shows what the lane has used within the window. Nothing waits on it.
-    pub(super) tally: MeterId,
-    /// A call larger than the reserve spends it for several windows, until this.
-    pub(super) reserve_repaid: Moment,
-    /// The size of the lane's recent calls, if its headroom was left to us.
-    typical_call: Option<u64>,
-}
-
-impl LaneMeters {
-    /// On a small quota, a share of it can be less than one call.
-    pub(super) fn headroom(&self) -> u64 {
-        let for_calls = self.typical_call.unwrap_or(0) * CALLS_IN_HEADROOM;
-        (self.allotment.headroom).max(for_calls.min(self.allotment.reserve))
-    }
+    pub(super) reserve: Option<OpenMeter>,
+    pub(super) cap: Option<OpenMeter>,
+    /// Shows what the lane has used within the window.
+    pub(super) tally: OpenMeter,
 }
 
 impl Layout {
-    pub(super) fn new(policy: &ModelPolicy) -> (Self, Vec<MeterSpec>) {
-        let mut meters = Meters::default();
-        let limits = (policy.limits.iter())
-            .map(|limit| LimitMeters::new(limit, policy, &mut meters))
-            .collect();
-        let tally = MeterSpec::Sliding {
-            capacity: TALLY_CAPACITY,
-            hold: TALLY_WINDOW,
-        };
-        let layout = Self {
-            limits,
-            tally: meters.add(tally, Reason::OverLimit, None),
-            meanings: meters.meanings,
-        };
-        (layout, meters.specs)
+    pub(super) fn new(now: Moment, policy: &ModelPolicy, ledger: &SharedLedger) -> Self {
+        let reserved_above = policy.lanes.iter().map(|lane| {
+            let above = policy.lanes.iter().filter(|it| it.priority < lane.priority);
+            above.fold(Share::ZERO, |sum, it| {
+                sum.checked_add(it.reserve).unwrap_or(Share::WHOLE)
+            })
+        });
+        let name = (Scope::Model(&policy.name), Role::Tally);
+        let unit = (Resource::Tokens, TALLY_WINDOW);
+        Self {
+            ledger: ledger.clone(),
+            limits: (policy.limits.iter())
+                .map(|limit| LimitMeters::new(now, limit, policy, ledger))
+                .collect(),
+            reserved_above: reserved_above.collect(),
+            tally: ledger.open(now, name, unit, &MeterSpec::tally(TALLY_WINDOW)),
+        }
     }
 
-    /// Every meter that a call in `lane` is charged to.
-    pub(super) fn paid_by(&self, lane: LaneId) -> impl Iterator<Item = (MeterId, Resource)> {
-        let limits = self.limits.iter().flat_map(move |limit| {
-            let lane = &limit.lanes[lane.0];
-            let pacer = limit.pacer.map(|pacer| pacer.meter);
-            let meters = [
-                Some(limit.main),
-                pacer,
-                lane.cap,
-                lane.reserve,
-                Some(lane.tally),
-            ];
-            (meters.into_iter().flatten()).map(|meter| (meter, limit.rate.resource))
-        });
-        limits.chain([(self.tally, Resource::Tokens)])
+    /// What it means to wait on `meter`, if it is one of these.
+    pub(super) fn meaning(&self, meter: MeterId) -> Option<(Reason, &LimitMeters)> {
+        self.limits.iter().find_map(|limit| {
+            let is = |it: Option<&OpenMeter>| it.is_some_and(|it| it.id == meter);
+            let lanes = || limit.lanes.iter();
+            let reason = if is(limit.pacer.as_ref().map(|pacer| &pacer.meter)) {
+                Reason::Paced
+            } else if lanes().any(|lane| is(lane.cap.as_ref())) {
+                Reason::LaneCap
+            } else if is(Some(&limit.main))
+                || is(limit.uncommitted.as_ref().map(|part| &part.meter))
+                || lanes().any(|lane| is(Some(&lane.tally)))
+            {
+                Reason::OverLimit
+            } else {
+                return None;
+            };
+            Some((
+                if limit.is_rate {
+                    reason
+                } else {
+                    Reason::NoPermits
+                },
+                limit,
+            ))
+        })
     }
 }
 
 impl LimitMeters {
-    fn new(limit: &Limit, policy: &ModelPolicy, meters: &mut Meters) -> Self {
+    fn new(now: Moment, limit: &Limit, policy: &ModelPolicy, ledger: &SharedLedger) -> Self {
         let allotment = Allotment::new(limit, policy);
-        let rate = Rate {
-            resource: limit.resource,
-            amount: limit.amount,
-            per: limit.per,
+        let (scope, transit) = match limit.shared.as_ref().map(|shared| &shared.among) {
+            None => (Scope::Model(&policy.name), policy.transit_allowance),
+            Some(Sharing::Account(provider)) => (Scope::Account(provider), None),
+            Some(Sharing::Quota(quota)) => (Scope::Quota(quota), None),
         };
-        let mut add = |spec, reason| meters.add(spec, reason, Some(rate));
-        let transit = (policy.transit_allowance).unwrap_or(limit.per / TRANSIT_DIVISOR);
-        let part = |capacity: u64, lenient: bool| match &limit.meter {
-            MeterKind::Sliding => MeterSpec::Sliding {
-                capacity,
-                hold: limit.per.saturating_add(transit),
-            },
-            MeterKind::Bucket { .. } => MeterSpec::Bucket {
-                capacity,
-                refill: in_proportion(allotment.usable, capacity, allotment.capacity),
-                per: limit.per,
-                lenient,
-            },
-            MeterKind::Calendar { zone } => MeterSpec::Calendar {
-                capacity,
-                zone: zone.clone(),
-            },
+        let hold = limit
+            .per
+            .saturating_add(transit.unwrap_or(limit.per / TRANSIT_DIVISOR));
+        let open = |role, spec| ledger.open(now, (scope, role), (limit.resource, limit.per), &spec);
+        let part = |capacity: u64, lenient: bool| {
+            let refill = in_proportion(allotment.usable, capacity, allotment.capacity);
+            limit.spec((capacity, refill), hold, lenient)
+        };
+        let tally = || match limit.meter {
+            MeterKind::Sliding | MeterKind::Bucket { .. } => MeterSpec::tally(limit.per),
+            MeterKind::Calendar { .. } | MeterKind::InFlight => part(TALLY_CAPACITY, true),
         };
 
-        let main = add(part(allotment.capacity, false), Reason::OverLimit);
         let pacer = allotment.pace.map(|pace| {
             let depth = (pace / PACER_DEPTH_DIVISOR).max(1);
             let spec = MeterSpec::Bucket {
@@ -141,58 +153,65 @@ impl LimitMeters {
                 per: limit.per,
                 lenient: true,
             };
-            let meter = add(spec, Reason::Paced);
-            Pacer { meter, depth }
+            let meter = open(Role::Pacer, spec);
+            Pacer { meter, depth, pace }
         });
-        // The first lane goes first anyway: a reserve needs a meter only if it can change that.
-        let reserves_matter =
-            limit.is_daily() || allotment.lanes.iter().skip(1).any(|lane| lane.reserve > 0);
-        let tally = match limit.meter {
-            MeterKind::Calendar { .. } => part(TALLY_CAPACITY, true),
-            MeterKind::Sliding | MeterKind::Bucket { .. } => MeterSpec::Sliding {
-                capacity: TALLY_CAPACITY,
-                hold: limit.per,
-            },
-        };
+        let uncommitted = (allotment.committed > 0).then(|| {
+            let amount = allotment.usable.saturating_sub(allotment.committed).max(1);
+            let capacity = in_proportion(allotment.capacity, amount, allotment.usable).max(1);
+            Uncommitted {
+                meter: open(Role::Uncommitted, part(capacity, !limit.is_slow())),
+                capacity,
+                committed: allotment.committed,
+            }
+        });
+        // The top lane goes first anyway: a reserve needs a meter only if it can change that.
+        let top = policy.top_lane();
+        let others = allotment
+            .lanes
+            .iter()
+            .enumerate()
+            .filter(|(i, _)| *i != top.0);
+        let reserves_matter = limit.is_slow() || others.clone().any(|(_, lane)| lane.reserve > 0);
         let lanes = std::iter::zip(&policy.lanes, &allotment.lanes)
             .map(|(lane, &share)| LaneMeters {
                 priority: lane.priority,
+                is_top: lane.priority == policy.lanes[top.0].priority,
                 paced: lane.paced,
                 allotment: share,
+                has_default_headroom: lane.headroom.is_none(),
                 reserve: (reserves_matter && share.reserve > 0)
-                    .then(|| add(part(share.reserve, true), Reason::OverLimit)),
-                cap: share.cap.map(|cap| add(part(cap, false), Reason::LaneCap)),
-                tally: add(tally.clone(), Reason::OverLimit),
-                reserve_repaid: Moment::default(),
-                typical_call: (lane.headroom.is_none() && limit.resource != Resource::Requests)
-                    .then_some(0),
+                    .then(|| open(Role::LaneReserve(&lane.name), part(share.reserve, true))),
+                cap: (share.cap).map(|cap| open(Role::LaneCap(&lane.name), part(cap, false))),
+                tally: open(Role::LaneTally(&lane.name), tally()),
             })
             .collect();
         Self {
-            rate,
-            daily: limit.is_daily(),
+            rate: limit.rate(),
+            is_rate: limit.is_rate(),
+            is_slow: limit.is_slow(),
+            sharing: limit.shared.as_ref().map(|shared| shared.among.clone()),
             capacity: allotment.capacity,
-            main,
+            main: open(Role::Main, part(allotment.capacity, false)),
             pacer,
+            uncommitted,
+            overflow: allotment.overflow,
             lanes,
         }
     }
 
-    pub(super) fn on_grant(&mut self, now: Moment, lane: LaneId, amount: u64) {
-        let lane = &mut self.lanes[lane.0];
-        let amount = amount.min(self.capacity);
-        if let Some(typical) = &mut lane.typical_call {
-            // Quick to rise and slow to fall: too little headroom costs more than too much.
-            *typical = if amount > *typical {
-                typical.midpoint(amount)
-            } else {
-                *typical - (*typical - amount) / 16
-            };
+    pub(super) fn amount(&self, cost: crate::Cost) -> u64 {
+        if self.is_rate {
+            cost[self.rate.resource]
+        } else {
+            1
         }
-        if lane.reserve.is_some() && amount > lane.allotment.reserve && now >= lane.reserve_repaid {
-            let repaid_in = in_proportion(nanos(self.rate.per), amount, lane.allotment.reserve);
-            lane.reserve_repaid = now + Duration::from_nanos(repaid_in);
-        }
+    }
+
+    /// The uncommitted part, if a call outside any commitment in `lane` is charged to it. Paced
+    /// lanes give way by themselves.
+    pub(super) fn uncommitted_for(&self, lane: LaneId) -> Option<&Uncommitted> {
+        (self.uncommitted.as_ref()).filter(|_| self.is_slow || !self.lanes[lane.0].paced)
     }
 
     /// The least that is ever kept from `lane` while it borrows.
@@ -201,23 +220,10 @@ impl LimitMeters {
         let above = self.lanes.iter().filter(|other| other.priority < priority);
         above.map(|other| other.allotment.headroom).sum()
     }
-}
 
-fn in_proportion(amount: u64, part: u64, whole: u64) -> u64 {
-    let scaled = u128::from(amount) * u128::from(part) / u128::from(whole);
-    u64::try_from(scaled).unwrap_or(u64::MAX)
-}
-
-#[derive(Default)]
-struct Meters {
-    specs: Vec<MeterSpec>,
-    meanings: Vec<(Reason, Option<Rate>)>,
-}
-
-impl Meters {
-    fn add(&mut self, spec: MeterSpec, reason: Reason, limit: Option<Rate>) -> MeterId {
-        self.specs.push(spec);
-        self.meanings.push((reason, limit));
-        MeterId(self.specs.len() - 1)
+    /// What the lanes that `is_counted` accepts have used within the window.
+    pub(super) fn used_by(&self, now: Moment, is_counted: impl Fn(&LaneMeters) -> bool) -> u64 {
+        let lanes = self.lanes.iter().filter(|lane| is_counted(lane));
+        (lanes.map(|lane| lane.tally.used(now, TALLY_CAPACITY))).fold(0, u64::saturating_add)
     }
 }

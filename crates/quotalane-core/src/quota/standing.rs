@@ -1,79 +1,229 @@
 //! Where the lanes stand on one limit at one moment, and so what a call must leave on it.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use super::Claim;
-use super::layout::{LimitMeters, TALLY_CAPACITY};
-use crate::ledger::Ledger;
-use crate::meter::Level;
-use crate::{LaneId, Moment};
+use super::follower::Follower;
+use super::layout::{LaneMeters, LimitMeters};
+use crate::ledger::{Debit, Inbox, Rank, SharedLedger, floor_within};
+use crate::meter::{Level, TALLY_CAPACITY};
+use crate::share::in_proportion;
+use crate::time::nanos;
+use crate::{LaneId, Moment, Resource, allotment};
+
+/// A default headroom grows to hold this many calls: on a small quota, 2% can be less than one.
+const CALLS_IN_HEADROOM: u64 = 2;
+
+/// What a scheduler remembers about one limit, beside what the ledger holds.
+#[derive(Clone, Debug)]
+pub(super) struct Memory {
+    pub(super) follower: Follower,
+    pub(super) lanes: Vec<LaneMemory>,
+    typical_committed_call: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct LaneMemory {
+    /// A call larger than the reserve spends it for several windows, until this.
+    pub(super) reserve_repaid: Moment,
+    typical_call: u64,
+}
+
+impl Memory {
+    pub(super) fn new(limit: &LimitMeters) -> Self {
+        Self {
+            follower: Follower::new(limit.rate),
+            lanes: vec![LaneMemory::default(); limit.lanes.len()],
+            typical_committed_call: 0,
+        }
+    }
+
+    pub(super) fn on_grant(&mut self, now: Moment, limit: &LimitMeters, claim: Claim) {
+        self.follower.charged += Level::from(limit.amount(claim.cost));
+        let amount = limit.amount(claim.cost).min(limit.capacity);
+        let (lane, memory) = (&limit.lanes[claim.lane.0], &mut self.lanes[claim.lane.0]);
+        if limit.rate.resource != Resource::Requests {
+            learn(&mut memory.typical_call, amount);
+            if claim.is_committed {
+                learn(&mut self.typical_committed_call, amount);
+            }
+        }
+        let reserve = lane.allotment.reserve;
+        if lane.reserve.is_some() && amount > reserve && now >= memory.reserve_repaid {
+            let repaid_in = in_proportion(nanos(limit.rate.per), amount, reserve);
+            memory.reserve_repaid = now + Duration::from_nanos(repaid_in);
+        }
+    }
+
+    /// What the pacer is paid for `amount`. Paying more slows it to the part that is ours.
+    pub(super) fn toll(&mut self, now: Moment, pace: u64, amount: u64) -> u64 {
+        match self.follower.withheld(now) {
+            0 => amount,
+            withheld => in_proportion(
+                amount,
+                pace,
+                pace.saturating_sub(withheld).max(pace / 50).max(1),
+            ),
+        }
+    }
+}
+
+/// Quick to rise and slow to fall: too little headroom costs more than too much.
+fn learn(typical: &mut u64, amount: u64) {
+    *typical = if amount > *typical {
+        typical.midpoint(amount)
+    } else {
+        *typical - (*typical - amount) / 16
+    };
+}
 
 pub(super) struct Standing<'a> {
     pub(super) now: Moment,
     pub(super) limit: &'a LimitMeters,
-    pub(super) ledger: &'a mut dyn Ledger,
+    pub(super) memory: &'a mut Memory,
 }
 
 impl Standing<'_> {
-    pub(super) fn is_within_reserve(&mut self, lane: LaneId) -> bool {
-        self.now >= self.limit.lanes[lane.0].reserve_repaid && self.unused_reserve(lane) > 0
+    /// Adds the debits for `claim`. Returns when the provider will have room, if it has none now.
+    pub(super) fn plan(
+        &mut self,
+        (claim, rivals): (Claim, &[Claim]),
+        (ledger, inbox): (&SharedLedger, &Arc<Inbox>),
+        debits: &mut Vec<Debit>,
+    ) -> Option<Moment> {
+        let (now, limit) = (self.now, self.limit);
+        let (lane, amount) = (&limit.lanes[claim.lane.0], limit.amount(claim.cost));
+        let rank = self.rank(claim);
+        let mut claimed = self.claimed_before(claim, rank, rivals);
+        if limit.sharing.is_some() {
+            claimed += ledger.claimed_before(limit.main.id, inbox, rank);
+        }
+        let mut kept = self.kept_from(claim.lane, !rank.is_borrowing);
+        let mut is_paced = lane.paced && rank.is_borrowing;
+
+        if let (Some(part), false) = (&limit.uncommitted, claim.is_committed) {
+            let is_charged = limit.uncommitted_for(claim.lane).is_some();
+            let floor = floor_within(part.capacity, amount, 0);
+            if is_charged {
+                debits.push(part.meter.debit(amount, limit.is_slow.then_some(floor)));
+            }
+            // Beyond what nobody was promised, a call borrows from tenants as bulk does from chat.
+            let borrows = !is_charged || part.meter.level(now) < floor + Level::from(amount);
+            if borrows && !limit.is_slow {
+                let for_calls = self.memory.typical_committed_call * CALLS_IN_HEADROOM;
+                let headroom = allotment::SLIDING_HEADROOM.at_least_one_of(limit.capacity);
+                kept = kept.max(Level::from(headroom.max(for_calls).min(part.committed)));
+                is_paced |= is_charged;
+            }
+        }
+        if let Some(pacer) = &limit.pacer {
+            if lane.paced && amount > pacer.depth {
+                kept += self.needed_during_gap(lane, amount);
+            }
+            let toll = self.memory.toll(now, pacer.pace, amount);
+            let floor = is_paced.then(|| floor_within(pacer.depth, toll, claimed));
+            debits.push(pacer.meter.debit(toll, floor));
+        }
+
+        // Lower lanes give way first: the top lane is held only by its own use of what is ours.
+        let withheld = self.memory.follower.withheld(now);
+        let given_up = if lane.is_top {
+            0
+        } else {
+            Level::from(withheld)
+        };
+        let floor = floor_within(limit.capacity, amount, kept + claimed + given_up);
+        debits.push(limit.main.debit(amount, Some(floor)));
+        let ours = limit.capacity.saturating_sub(withheld).max(amount);
+        let tally_floor = (withheld > 0).then(|| Level::from(TALLY_CAPACITY - ours));
+        debits.push(lane.tally.debit(amount, tally_floor));
+        debits
+            .extend((lane.cap.iter()).map(|cap| cap.debit(amount, Some(Level::from(amount == 0)))));
+        debits.extend((lane.reserve.iter()).map(|reserve| reserve.debit(amount, None)));
+
+        if !self.memory.follower.is_active {
+            return None;
+        }
+        // Others' calls arrive unannounced, so what they are seen to use is left a margin too.
+        let margin = if lane.is_top {
+            withheld / 16
+        } else {
+            withheld / 8
+        };
+        let need = Level::from(amount) + kept + claimed + Level::from(margin);
+        self.memory
+            .follower
+            .ready_at(now, need.min(limit.capacity.into()))
+    }
+
+    pub(super) fn rank(&self, claim: Claim) -> Rank {
+        Rank {
+            is_borrowing: !self.is_within_reserve(claim.lane),
+            priority: self.limit.lanes[claim.lane.0].priority,
+            is_uncommitted: !claim.is_committed,
+            ticket: claim.ticket,
+        }
+    }
+
+    pub(super) fn is_within_reserve(&self, lane: LaneId) -> bool {
+        self.now >= self.memory.lanes[lane.0].reserve_repaid && self.unused_reserve(lane) > 0
     }
 
     /// The cost of the waiters that outrank `claim` and could use the room.
-    pub(super) fn claimed_before(
-        &mut self,
-        claim: Claim,
-        within_reserve: bool,
-        rivals: &[Claim],
-    ) -> Level {
-        let limit = self.limit;
-        let rank = |claim: &Claim, within_reserve: bool| {
-            let priority = limit.lanes[claim.lane.0].priority;
-            (!within_reserve, priority, claim.ticket)
-        };
-        let own_rank = rank(&claim, within_reserve);
-        (rivals.iter().filter(|rival| rival.lane != claim.lane))
-            .filter(|rival| !rival.is_at_cap)
-            .filter(|rival| rank(rival, self.is_within_reserve(rival.lane)) < own_rank)
-            .map(|rival| Level::from(rival.cost[limit.rate.resource]))
-            .sum()
+    fn claimed_before(&self, claim: Claim, rank: Rank, rivals: &[Claim]) -> Level {
+        let line = |claim: &Claim| (claim.lane, claim.is_committed);
+        (rivals
+            .iter()
+            .filter(|rival| line(rival) != line(&claim) && !rival.is_held))
+        .filter(|rival| self.rank(**rival) < rank)
+        .map(|rival| Level::from(self.limit.amount(rival.cost)))
+        .sum()
     }
 
     /// What other lanes do not lend to `lane`.
-    pub(super) fn kept_from(&mut self, lane: LaneId, within_reserve: bool) -> Level {
-        let limit = self.limit;
-        let priority = limit.lanes[lane.0].priority;
-        let others = limit.lanes.iter().enumerate().filter(|(i, _)| *i != lane.0);
+    fn kept_from(&self, lane: LaneId, within_reserve: bool) -> Level {
+        let priority = self.limit.lanes[lane.0].priority;
+        let others = (self.limit.lanes.iter().enumerate()).filter(|(i, _)| *i != lane.0);
         others
             .map(|(index, other)| {
-                let headroom = Level::from(other.headroom());
-                if limit.daily {
+                if self.limit.is_slow {
                     self.unused_reserve(LaneId(index))
                 } else if other.priority >= priority {
                     0
                 } else if within_reserve {
                     // Headroom is part of a reserve, and one that is used up has no part left.
-                    headroom.min(self.unused_reserve(LaneId(index)))
+                    (self.headroom(index)).min(self.unused_reserve(LaneId(index)))
                 } else {
-                    headroom
+                    self.headroom(index)
                 }
             })
             .sum()
     }
 
-    /// A call too large to be paced leaves a gap in which nothing expires. This is what the lanes
-    /// above `lane` will need during that gap, at their present rate.
-    pub(super) fn needed_during_gap(&mut self, lane: LaneId, amount: u64) -> Level {
-        let limit = self.limit;
-        let priority = limit.lanes[lane.0].priority;
-        let above = limit.lanes.iter().filter(|other| other.priority < priority);
-        let used: Level = above
-            .map(|other| Level::from(TALLY_CAPACITY) - self.ledger.level(self.now, other.tally))
-            .sum();
-        let capacity = Level::from(limit.capacity);
-        used.min(capacity) * Level::from(amount) / capacity
+    fn headroom(&self, lane: usize) -> Level {
+        let (share, typical) = (
+            &self.limit.lanes[lane],
+            self.memory.lanes[lane].typical_call,
+        );
+        let for_calls = if share.has_default_headroom {
+            typical * CALLS_IN_HEADROOM
+        } else {
+            0
+        };
+        Level::from((share.allotment.headroom).max(for_calls.min(share.allotment.reserve)))
     }
 
-    fn unused_reserve(&mut self, lane: LaneId) -> Level {
-        let reserve = self.limit.lanes[lane.0].reserve;
-        reserve.map_or(0, |meter| self.ledger.level(self.now, meter).max(0))
+    /// A call too large to be paced leaves a gap in which nothing expires. This is what the lanes
+    /// above `lane` will need during that gap, at their present rate.
+    fn needed_during_gap(&self, lane: &LaneMeters, amount: u64) -> Level {
+        let used = (self.limit).used_by(self.now, |other| other.priority < lane.priority);
+        let capacity = self.limit.capacity;
+        Level::from(in_proportion(amount, used.min(capacity), capacity))
+    }
+
+    fn unused_reserve(&self, lane: LaneId) -> Level {
+        let reserve = self.limit.lanes[lane.0].reserve.as_ref();
+        reserve.map_or(0, |meter| meter.level(self.now).max(0))
     }
 }

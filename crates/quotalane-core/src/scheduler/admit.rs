@@ -1,15 +1,18 @@
 //! A call arrives: grant it, queue it or refuse it.
 
-use super::{PermitId, Scheduler};
-use crate::queue::{Siding, expiry};
-use crate::quota::Claim;
-use crate::{Blocked, Cost, Moment, Reason, Refusal, Request, Tokens};
+use std::sync::Arc;
+
+use super::obstacles::Location;
+use super::{Grant, Scheduler};
+use crate::queue::Spot;
+use crate::tenant::Account;
+use crate::{Blocked, Checks, Funding, Moment, Reason, Refusal, Request};
 
 /// The first answer to a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Admission {
     /// The call may go.
-    Granted(PermitId),
+    Granted(Grant),
     /// The call waits, and an [`Answer`](super::Answer) will follow.
     Queued(Blocked),
     /// The call may not go.
@@ -20,26 +23,24 @@ impl<W> Scheduler<W> {
     /// Grants `request` if nothing and nobody is in its way, and otherwise
     /// [enqueues](Self::enqueue) it.
     pub fn admit(&mut self, now: Moment, request: Request, reply: impl FnOnce() -> W) -> Admission {
-        if let Err(refusal) = self.screen(now, &request) {
-            return Admission::Refused(refusal);
-        }
         // Waiters whose turn has come go first, even if their timer has not fired yet.
         self.advance(now);
-        let claim = Claim::from(&request);
-        let charged = if request.bypass {
-            self.quota.overdraw(now, claim).ok()
-        } else if self.is_clear(now, &request) {
-            self.collect_heads(now);
-            self.quota.charge(now, claim, &self.heads).ok()
-        } else {
-            None
-        };
-        match charged {
-            Some(receipt) => {
-                Admission::Granted(self.begin_flight(claim, request.concurrency_key, receipt))
+        let admitted = self.screen(now, &request).and_then(|account| {
+            if request.checks != Checks::All {
+                return self
+                    .wave_through(now, &request, account)
+                    .map(Admission::Granted);
             }
-            None => self.queue_up(now, request, reply),
-        }
+            let location = self.locate(now, &request, account.as_deref())?;
+            if self.is_clear(now, &request, &location) {
+                self.collect_heads(now);
+                if let Ok(grant) = self.grant(now, (&request, account.as_ref()), &location) {
+                    return Ok(Admission::Granted(grant));
+                }
+            }
+            self.queue_up(now, (request, account), location, reply)
+        });
+        admitted.unwrap_or_else(Admission::Refused)
     }
 
     /// Puts `request` in its lane's queue, unless it clearly cannot start in time. Grants nothing.
@@ -49,146 +50,121 @@ impl<W> Scheduler<W> {
         request: Request,
         reply: impl FnOnce() -> W,
     ) -> Admission {
-        match self.screen(now, &request) {
-            Ok(()) => self.queue_up(now, request, reply),
-            Err(refusal) => Admission::Refused(refusal),
-        }
+        let admitted = self.screen(now, &request).and_then(|account| {
+            let location = self.locate(now, &request, account.as_deref())?;
+            self.queue_up(now, (request, account), location, reply)
+        });
+        admitted.unwrap_or_else(Admission::Refused)
     }
 
-    fn screen(&self, now: Moment, request: &Request) -> Result<(), Refusal> {
-        match self.out_of_service(now) {
-            Some(refusal) => Err(refusal),
-            None if request.bypass => Ok(()),
-            None => (self.quota).check_size(request.lane, request.cost, request.tpm),
-        }
-    }
-
-    fn is_clear(&mut self, now: Moment, request: &Request) -> bool {
-        !self.lanes[request.lane.0]
-            .queue
-            .has_any_ahead_of(request.ticket)
-            && self.cooldown.blocks(now).is_none()
-            && self.siding_for(now, request).is_none()
-    }
-
-    fn queue_up(&mut self, now: Moment, request: Request, reply: impl FnOnce() -> W) -> Admission {
-        let lane = request.lane;
-        let siding = self.siding_for(now, &request);
-        let blocked = self.explain(now, &request, siding.as_ref());
-        let expires = expiry(&request, siding.as_ref(), now);
-        if expires <= now {
-            return Admission::Refused(Refusal::Later(blocked));
-        }
-
-        // Time in a permit siding is not charged to the patience for quota.
-        let horizon = match siding {
-            Some(Siding::Permit { .. }) => request.patience.deadline,
-            _ => expires,
+    /// What would keep `request` from going now. Charges nothing.
+    pub(super) fn would_refuse(&mut self, now: Moment, request: &Request) -> Option<Refusal> {
+        let account = self.screen(now, request);
+        let location = account.and_then(|account| self.locate(now, request, account.as_deref()));
+        let location = match location {
+            Ok(location) => location,
+            Err(refusal) => return Some(refusal),
         };
-        let queue = &self.lanes[lane.0].queue;
-        let (ahead, waiting) = (queue.cost_ahead_of(request.ticket), queue.len());
-        let is_first = !queue.has_any_ahead_of(request.ticket);
-        if self.cannot_start_by(now, Claim::from(&request), ahead, horizon) {
-            return Admission::Refused(Refusal::Later(blocked));
-        }
-        if waiting >= self.policy.lanes[lane.0].max_queue && !request.is_retry {
-            let full = Blocked::until(Reason::QueueFull, blocked.retry_at);
-            return Admission::Refused(Refusal::Later(full));
-        }
-
-        let needs_a_timer = match siding {
-            None => is_first,
-            Some(Siding::OwnTokens { .. }) => true,
-            Some(Siding::Permit { .. }) => false,
-        };
-        if needs_a_timer {
-            self.next_wake = now;
-        }
-        (self.lanes[lane.0].queue).insert(now, request, siding, reply());
-        Admission::Queued(blocked)
+        self.collect_heads(now);
+        let claim = location.claim(request);
+        let can_go = self.is_clear(now, request, &location)
+            && self.quota.quote(now, claim, &self.scratch.heads).is_none();
+        (!can_go).then(|| Refusal::Later(self.explain(now, request, &location)))
     }
 
-    /// True only if the call misses `horizon` even when every call in flight is refunded whole, and
-    /// the calls `ahead` keep half as many of their tokens as recent ones did.
-    pub(super) fn cannot_start_by(
-        &mut self,
-        now: Moment,
-        claim: Claim,
-        ahead: Cost,
-        horizon: Moment,
-    ) -> bool {
-        let ahead = self.as_settled(ahead, 0.5);
-        let refunds = Cost {
-            requests: 0,
-            ..self.reserved
-        };
-        let too_late = |blocked: Blocked| blocked.retry_at > horizon;
-        horizon < Moment::NEVER
-            && (self.cooldown.blocks(now).is_some_and(too_late)
-                || (self.quota.forecast(now, claim, ahead, refunds)).is_some_and(too_late))
-    }
-
-    /// What calls that reserve `cost` are likely to keep of it, times `share`.
-    fn as_settled(&self, cost: Cost, share: f64) -> Cost {
-        let [reserved, kept] = self.settled;
-        let factor = if kept > 0.0 {
-            share * kept / reserved
-        } else {
-            0.0
-        };
-        Cost {
-            requests: cost.requests,
-            ..Cost::from_fn(|resource| Tokens(cost[resource]).scaled(factor).0)
-        }
-    }
-
-    /// The siding that `request` belongs in, if something of its own is in its way.
-    pub(super) fn siding_for(&mut self, now: Moment, request: &Request) -> Option<Siding> {
-        if let Some(tpm) = request.tpm {
-            let siding = Siding::OwnTokens { tpm };
-            let first = self.lanes[request.lane.0].queue.first_in(&siding);
-            if first.is_some_and(|first| first < request.ticket)
-                || self.quota.quote_own_limit(now, request.cost, tpm).is_some()
-            {
-                return Some(siding);
-            }
-        }
-        let (key, own_limit) = (&request.concurrency_key, request.max_concurrency);
-        let has_room = (self.permits).has_room(request.lane, key.as_deref(), own_limit);
-        (!has_room).then(|| Siding::Permit {
-            key: key.clone(),
-            own_limit,
-        })
-    }
-
-    /// Of all that is in the way of `request`, what will be there longest.
-    pub(super) fn explain(
+    /// Refuses what waiting cannot mend, and finds the meters of the call's tenant.
+    pub(super) fn screen(
         &mut self,
         now: Moment,
         request: &Request,
-        siding: Option<&Siding>,
-    ) -> Blocked {
-        let claim = Claim::from(request);
-        let lane = &self.lanes[request.lane.0];
-        let ahead = self.as_settled(lane.queue.cost_ahead_of(request.ticket), 1.0);
-        let head = lane
-            .blocked
-            .clone()
-            .filter(|_| lane.queue.has_any_ahead_of(request.ticket));
-        self.collect_heads(now);
-        let known = [
-            head,
-            self.quota.quote(now, claim, &self.heads),
-            self.quota.forecast(now, claim, ahead, Cost::default()),
-            (request.tpm).and_then(|tpm| self.quota.quote_own_limit(now, request.cost, tpm)),
-            self.cooldown.blocks(now),
-        ];
-        let longest = known.into_iter().flatten().max_by_key(|b| b.retry_at);
-        let unknown = match siding {
-            Some(Siding::Permit { .. }) => Reason::NoPermits,
-            _ => Reason::OverLimit,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        if let Some(refusal) = self.out_of_service(now) {
+            return Err(refusal);
+        }
+        self.terms_for(now, request)
+    }
+
+    pub(super) fn terms_for(
+        &mut self,
+        now: Moment,
+        request: &Request,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let account = self
+            .accounts
+            .get(now, (&self.policy, &self.quota.layout), &request.who)?;
+        if request.checks == Checks::All {
+            (self.quota).check_size(request.lane, request.cost, request.tpm)?;
+            (account.iter()).try_for_each(|account| account.check_size(request.cost))?;
+        }
+        Ok(account)
+    }
+
+    fn is_clear(&mut self, now: Moment, request: &Request, location: &Location) -> bool {
+        let Spot::Line { is_committed } = location.spot else {
+            return false;
         };
-        (longest.filter(|blocked| blocked.retry_at > now))
-            .unwrap_or_else(|| Blocked::indefinitely(unknown, now))
+        !(self.lanes[request.lane.0].queue).has_any_ahead_of(request, is_committed)
+            && self.cooldown.blocks(now).is_none()
+            && self.lane_hold(now, request.lane).is_none()
+    }
+
+    fn wave_through(
+        &mut self,
+        now: Moment,
+        request: &Request,
+        account: Option<Arc<Account>>,
+    ) -> Result<Grant, Refusal> {
+        let location = Location {
+            spot: Spot::Line {
+                is_committed: false,
+            },
+            funding: (account.iter().any(|account| account.has_limits()))
+                .then_some(Funding::Committed),
+            own_limit: None,
+            committed_from: Moment::NEVER,
+        };
+        // Only a budget can stop it.
+        self.grant(now, (request, account.as_ref()), &location)
+            .map_err(|_| {
+                let exhausted =
+                    account.and_then(|account| account.check_budgets(now, request.spend).err());
+                exhausted.unwrap_or(Refusal::Later(Blocked::until(Reason::TenantLimit, now)))
+            })
+    }
+
+    fn queue_up(
+        &mut self,
+        now: Moment,
+        (request, account): (Request, Option<Arc<Account>>),
+        location: Location,
+        reply: impl FnOnce() -> W,
+    ) -> Result<Admission, Refusal> {
+        let (lane, ticket, claim) = (request.lane, request.ticket, location.claim(&request));
+        let blocked = self.explain(now, &request, &location);
+        let expires = location.spot.expiry(&request, now);
+        // Time in a permit siding is not charged to the patience for quota.
+        let horizon = if location.spot == Spot::Permit {
+            request.patience.deadline
+        } else {
+            expires
+        };
+        let ahead = (self.lanes[lane.0].queue).cost_ahead_of(&request, claim.is_committed);
+        if expires <= now
+            || Self::own_limit_outlasts(&location, horizon)
+            || self.cannot_start_by(now, claim, ahead, horizon)
+        {
+            return Err(Refusal::Later(blocked));
+        }
+        let queue = &mut self.lanes[lane.0].queue;
+        if !request.is_retry && !queue.has_place(&request.who, self.policy.lanes[lane.0].max_queue)
+        {
+            return Err(Refusal::Later(Blocked::until(
+                Reason::QueueFull,
+                blocked.retry_at,
+            )));
+        }
+        queue.insert(now, (request, account), location.spot, reply());
+        self.settle_in(now, (lane, ticket), location);
+        Ok(Admission::Queued(blocked))
     }
 }

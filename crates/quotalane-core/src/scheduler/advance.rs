@@ -1,60 +1,68 @@
-//! Moves the queues on: grants the waiters whose turn has come, and ends the waits that are over.
+//! Moves the queues on: grants the waiters whose turn has come, and looks again at those that were
+//! held by something of their own.
 
 use smol_str::SmolStr;
 
 use super::Scheduler;
-use crate::queue::{Siding, Waiter};
+use super::obstacles::Location;
+use crate::queue::{Siding, Spot};
 use crate::quota::Claim;
-use crate::{Cost, LaneId, Moment, Refusal, Ticket};
+use crate::{LaneId, Moment, Request, Ticket, Who};
 
 /// A long queue moves in batches, so that a new call in a higher lane is heard between them.
-const BATCH: usize = 256;
+pub(super) const BATCH: usize = 256;
 
 impl<W> Scheduler<W> {
     /// Grants what can be granted. Does nothing before [`next_wake`](Self::next_wake).
     pub fn advance(&mut self, now: Moment) {
-        if now < self.next_wake {
+        if self.quota.inbox.has_news() {
+            for tenant in self.quota.inbox.take() {
+                self.review_tenant(now, Some(&tenant));
+            }
+        } else if now < self.next_wake {
             return;
         }
         for _ in 0..BATCH {
             if let Err(wake) = self.step(now) {
-                self.next_wake = wake;
+                // Room that another model made just before it could see a new claim goes unannounced.
+                let is_new_claim = self.post_claims(now);
+                self.next_wake = if is_new_claim { now } else { wake };
                 return;
             }
         }
         self.next_wake = now;
     }
 
-    /// Refuses a batch of the waiters in `lane` whose patience has run out.
-    pub fn expire(&mut self, now: Moment, lane: LaneId) {
-        for _ in 0..BATCH {
-            match self.lanes[lane.0].queue.next_expiry() {
-                Some((expiry, ticket)) if expiry <= now => self.time_out(now, lane, ticket),
-                _ => break,
-            }
-        }
-    }
-
     /// Moves one waiter, or says when to look again.
     fn step(&mut self, now: Moment) -> Result<(), Moment> {
+        self.scratch.heads.clear();
         if self.waiting() == 0 {
             return Err(Moment::NEVER);
         }
-        if let Some(cooling) = self.cooldown.blocks(now) {
-            return Err(cooling.retry_at);
-        }
         let mut wake = Moment::NEVER;
         for lane in self.lane_ids() {
-            wake = wake.min(self.recall_for_own_tokens(now, lane));
+            if let Some(ticket) = self.lanes[lane.0].queue.take_review(now) {
+                self.relocate(now, lane, ticket);
+                return Ok(());
+            }
+            wake = wake.min(self.lanes[lane.0].queue.next_review());
+        }
+        if let Some(cooling) = self.cooldown.blocks(now) {
+            return Err(wake.min(cooling.retry_at));
         }
         self.collect_heads(now);
         let (quota, lanes) = (&mut self.quota, &self.policy.lanes);
-        self.heads.sort_unstable_by_key(|head| {
+        self.scratch.heads.sort_unstable_by_key(|head| {
             let is_borrowing = quota.is_borrowing(now, head.lane);
-            (is_borrowing, lanes[head.lane.0].priority, head.ticket)
+            (
+                is_borrowing,
+                lanes[head.lane.0].priority,
+                !head.is_committed,
+                head.ticket,
+            )
         });
-        for index in 0..self.heads.len() {
-            match self.step_head(now, self.heads[index]) {
+        for index in 0..self.scratch.heads.len() {
+            match self.step_head(now, self.scratch.heads[index]) {
                 Ok(()) => return Ok(()),
                 Err(lane_wake) => wake = wake.min(lane_wake),
             }
@@ -63,173 +71,175 @@ impl<W> Scheduler<W> {
     }
 
     fn step_head(&mut self, now: Moment, head: Claim) -> Result<(), Moment> {
-        let queue = &self.lanes[head.lane.0].queue;
-        if let Some((expiry, ticket)) = queue.next_expiry()
+        if let Some((expiry, ticket)) = self.lanes[head.lane.0].queue.next_expiry()
             && expiry < now
         {
             self.time_out(now, head.lane, ticket);
             return Ok(());
         }
-        let request = queue.head().ok_or(Moment::NEVER)?.clone();
-        if let Some(siding) = self.siding_for(now, &request) {
-            (self.lanes[head.lane.0].queue).shunt(now, head.ticket, Some(siding));
-            self.recall_for_permit(now, request.concurrency_key.as_ref());
-            return Ok(());
-        }
-        match self.quota.charge(now, head, &self.heads) {
-            Ok(receipt) => {
-                let permit = self.begin_flight(head, request.concurrency_key, receipt);
-                if let Some(waiter) = self.remove(now, head.lane, head.ticket) {
-                    self.answers.push_back((waiter.reply, Ok(permit)));
+        let blocked = if let Some(hold) = self.lane_hold(now, head.lane) {
+            hold
+        } else {
+            let waiter = self.lanes[head.lane.0].queue.get(head.ticket);
+            let (request, account, spot) =
+                (waiter.map(|it| (it.request.clone(), it.account.clone(), it.spot))).ok_or(now)?;
+            let location = match self.locate(now, &request, account.as_deref()) {
+                Ok(location) if location.spot == spot => location,
+                moved => {
+                    self.move_to(now, &request, moved);
+                    return Ok(());
                 }
-                self.cooldown.on_grant(now, self.waiting());
-                Ok(())
+            };
+            match self.grant(now, (&request, account.as_ref()), &location) {
+                Ok(grant) => {
+                    self.answer(now, head.lane, head.ticket, Ok(grant));
+                    self.cooldown.on_grant(now, self.waiting());
+                    return Ok(());
+                }
+                // Another model took from the tenant's meters just now, so it is judged anew.
+                Err(None) => return Ok(()),
+                Err(Some(blocked)) => blocked,
             }
-            Err(blocked) => {
-                let wake = blocked.retry_at;
-                self.lanes[head.lane.0].blocked = Some(blocked);
-                Err(wake.min(self.quota.next_within_reserve(now, head.lane)))
-            }
+        };
+        let wake = blocked.retry_at.min(self.quota.next_relief(now, head));
+        self.lanes[head.lane.0].blocked[usize::from(head.is_committed)] = Some(blocked);
+        Err(wake)
+    }
+
+    /// Says whether this model now claims something of a shared limit that it did not before.
+    fn post_claims(&mut self, now: Moment) -> bool {
+        let lanes = &self.lanes;
+        self.scratch.heads.retain(|head| {
+            let blocked = &lanes[head.lane.0].blocked[usize::from(head.is_committed)];
+            blocked.as_ref().is_some_and(|blocked| blocked.is_shared)
+        });
+        self.quota.post_claims(now, &self.scratch.heads)
+    }
+
+    fn relocate(&mut self, now: Moment, lane: LaneId, ticket: Ticket) {
+        if let Some(waiter) = self.lanes[lane.0].queue.get(ticket) {
+            let (request, account) = (waiter.request.clone(), waiter.account.clone());
+            let location = self.locate(now, &request, account.as_deref());
+            self.move_to(now, &request, location);
         }
     }
 
-    /// Lists the first waiter of each lane's line.
-    pub(super) fn collect_heads(&mut self, now: Moment) {
-        self.heads.clear();
-        let heads = self.lanes.iter().filter_map(|lane| lane.queue.head());
-        self.heads.extend(heads.map(|request| Claim {
-            is_at_cap: self.quota.is_at_cap(now, request.lane, request.cost),
-            ..request.into()
-        }));
-    }
-
-    pub(super) fn remove(
+    fn move_to(
         &mut self,
         now: Moment,
-        lane: LaneId,
-        ticket: Ticket,
-    ) -> Option<Box<Waiter<W>>> {
-        let queue = &mut self.lanes[lane.0].queue;
-        let waiter = queue.remove(ticket)?;
-        let was_in_the_way = match waiter.siding {
-            None => !queue.has_any_ahead_of(ticket),
-            Some(Siding::OwnTokens { .. }) => true,
-            Some(Siding::Permit { .. }) => false,
+        request: &Request,
+        location: Result<Location, crate::Refusal>,
+    ) {
+        let (lane, ticket) = (request.lane, request.ticket);
+        let location = match location {
+            Ok(location) => location,
+            Err(refusal) => return self.answer(now, lane, ticket, Err(refusal)),
         };
-        if was_in_the_way {
-            self.next_wake = now;
+        let queue = &mut self.lanes[lane.0].queue;
+        let Some((left, flow)) = queue.get(ticket).map(|waiter| (waiter.spot, waiter.flow)) else {
+            return;
+        };
+        queue.shunt(now, ticket, location.spot);
+        if left == (Spot::Line { is_committed: true }) && location.spot == Spot::Permit {
+            queue.promote_at(flow, now);
         }
-        // It may have been recalled for a permit that is now free for the next.
-        self.recall_for_permit(now, waiter.request.concurrency_key.as_ref());
-        Some(waiter)
-    }
-
-    fn time_out(&mut self, now: Moment, lane: LaneId, ticket: Ticket) {
-        if let Some(waiter) = self.remove(now, lane, ticket) {
-            let blocked = self.explain(now, &waiter.request, waiter.siding.as_ref());
-            (self.answers).push_back((waiter.reply, Err(Refusal::Later(blocked))));
+        if location.spot == Spot::OwnLimit {
+            // It may have been called for a permit, which is then free for the next.
+            self.review_gate(now, request.concurrency_key.as_ref());
         }
+        self.settle_in(now, (lane, ticket), location);
     }
 
-    fn refuse(&mut self, now: Moment, lane: LaneId, ticket: Ticket, refusal: Refusal) {
-        if let Some(waiter) = self.remove(now, lane, ticket) {
-            self.answers.push_back((waiter.reply, Err(refusal)));
+    /// Sets the timers that a waiter needs in the spot that it has just come to.
+    pub(super) fn settle_in(
+        &mut self,
+        now: Moment,
+        (lane, ticket): (LaneId, Ticket),
+        location: Location,
+    ) {
+        let queue = &mut self.lanes[lane.0].queue;
+        if let Some(blocked) = location.own_limit {
+            queue.block_siding(ticket, blocked);
+        } else if let Some(waiter) = queue.get(ticket)
+            && waiter.spot
+                == (Spot::Line {
+                    is_committed: false,
+                })
+        {
+            queue.promote_at(waiter.flow, location.committed_from);
         }
+        let due = if queue.is_head(ticket) {
+            now
+        } else {
+            queue.next_review()
+        };
+        self.next_wake = self.next_wake.min(due);
     }
 
-    /// A waiter that would sit out its patience in a cooldown is told at once.
-    pub(super) fn refuse_expiring_before(&mut self, now: Moment, until: Moment) {
-        for lane in self.lane_ids() {
-            while let Some((expiry, ticket)) = self.lanes[lane.0].queue.next_expiry()
-                && expiry < until
-                && (self.lanes[lane.0].queue.get(ticket))
-                    .is_some_and(|w| w.siding.is_none() || w.request.patience.deadline < until)
-            {
-                self.time_out(now, lane, ticket);
-            }
-        }
+    /// Looks again at the calls that wait for a permit at `key`'s gate.
+    pub(super) fn review_gate(&mut self, now: Moment, key: Option<&SmolStr>) {
+        self.review_permits(now, key, |other| other == key);
     }
 
-    pub(super) fn refuse_all(&mut self, now: Moment, refusal: &Refusal) {
-        for lane in self.lane_ids() {
-            for ticket in self.lanes[lane.0].queue.tickets() {
-                self.refuse(now, lane, ticket, refusal.clone());
-            }
-        }
-    }
-
-    pub(super) fn refuse_hopeless(&mut self, now: Moment, deadline: Moment) {
-        for lane in self.lane_ids() {
-            let mut kept = Cost::default();
-            for ticket in self.lanes[lane.0].queue.tickets() {
-                let waiter = self.lanes[lane.0].queue.get(ticket);
-                let claim = waiter.map(|waiter| Claim::from(&waiter.request));
-                match claim {
-                    Some(claim) if !self.cannot_start_by(now, claim, kept, deadline) => {
-                        kept = kept.zip(claim.cost, u64::saturating_add);
-                    }
-                    _ => self.refuse(now, lane, ticket, Refusal::Closed),
-                }
-            }
-        }
-    }
-
-    /// Returns to the line the first of each siding that could now take a permit at `key`'s gate.
-    pub(super) fn recall_for_permit(&mut self, now: Moment, key: Option<&SmolStr>) {
-        self.recall_for_permits(now, key, |other| other == key);
-    }
-
-    pub(super) fn recall_for_any_permit(&mut self, now: Moment) {
-        self.recall_for_permits(now, None, |_| true);
-    }
-
-    fn recall_for_permits(
+    pub(super) fn review_permits(
         &mut self,
         now: Moment,
         first_key: Option<&SmolStr>,
-        wanted: impl Fn(Option<&SmolStr>) -> bool,
+        is_wanted: impl Fn(Option<&SmolStr>) -> bool,
     ) {
-        for lane in self.lane_ids() {
-            let queue = &mut self.lanes[lane.0].queue;
-            if !queue.has_sidings() {
-                continue;
-            }
-            let start = Siding::Permit {
+        for (lane, state) in self.lane_ids().zip(&mut self.lanes) {
+            let start = || Siding::Permit {
                 key: first_key.cloned(),
                 own_limit: None,
             };
-            let ready: Vec<Ticket> = (queue.siding_heads(&start).map(|(_, request)| request))
-                .take_while(|request| wanted(request.concurrency_key.as_ref()))
-                .filter(|request| {
-                    let key = request.concurrency_key.as_deref();
-                    self.permits.has_room(lane, key, request.max_concurrency)
-                })
-                .map(|request| request.ticket)
-                .collect();
-            for ticket in ready {
-                queue.shunt(now, ticket, None);
-                self.next_wake = now;
-            }
+            state
+                .queue
+                .review_sidings(now, start, |siding| match siding {
+                    Siding::Permit { key, own_limit } if is_wanted(key.as_ref()) => {
+                        Some(self.permits.has_room(lane, key.as_deref(), *own_limit))
+                    }
+                    _ => None,
+                });
+            self.next_wake = self.next_wake.min(state.queue.next_review());
         }
     }
 
-    /// Returns to the line those whose own token limit has room, and says when the next will.
-    fn recall_for_own_tokens(&mut self, now: Moment, lane: LaneId) -> Moment {
-        let queue = &mut self.lanes[lane.0].queue;
-        let mut wake = Moment::NEVER;
-        let mut ready = Vec::new();
-        for (siding, request) in queue.siding_heads(&Siding::OwnTokens { tpm: 0 }) {
-            let Siding::OwnTokens { tpm } = *siding else {
-                break;
+    /// Looks again at the calls of `tenant` that wait under a limit of their own.
+    pub(super) fn review_tenant(&mut self, now: Moment, tenant: Option<&SmolStr>) {
+        for lane in &mut self.lanes {
+            let start = || Siding::OwnLimit {
+                who: Who {
+                    tenant: tenant.cloned(),
+                    ..Who::default()
+                },
+                tpm: None,
             };
-            match self.quota.quote_own_limit(now, request.cost, tpm) {
-                Some(blocked) => wake = wake.min(blocked.retry_at),
-                None => ready.push(request.ticket),
+            lane.queue
+                .review_sidings(now, start, |siding| match siding {
+                    Siding::OwnLimit { who, .. } if who.tenant.as_ref() == tenant => Some(true),
+                    _ => None,
+                });
+            self.next_wake = self.next_wake.min(lane.queue.next_review());
+        }
+    }
+
+    /// After a change of policy, every waiter is judged by the new one.
+    pub(super) fn review_all(&mut self, now: Moment) {
+        for lane in self.lane_ids() {
+            for ticket in self.lanes[lane.0].queue.tickets() {
+                let waiter = self.lanes[lane.0].queue.get(ticket);
+                let Some(request) = waiter.map(|waiter| waiter.request.clone()) else {
+                    continue;
+                };
+                match self.terms_for(now, &request) {
+                    Ok(account) => self.lanes[lane.0].queue.replace_account(ticket, account),
+                    Err(refusal) => self.answer(now, lane, ticket, Err(refusal)),
+                }
+                self.relocate(now, lane, ticket);
             }
         }
-        for ticket in ready {
-            queue.shunt(now, ticket, None);
+        if self.waiting() > 0 {
+            self.next_wake = now;
         }
-        wake
     }
 }

@@ -1,11 +1,16 @@
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
+use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{
-    Admission, Answer, Blocked, Concurrency, Cost, LaneId, LanePolicy, Limit, MeterKind,
-    ModelPolicy, Moment, Outcome, PermitId, Refusal, Request, Resource, Scheduler, Share, Ticket,
-    TokenRule, Usage,
+    Admission, Answer, Blocked, Concurrency, Cost, Ending, Funding, LaneId, LanePolicy, Limit,
+    MeterKind, ModelPolicy, Moment, Outcome, PermitId, Refusal, Request, Resource, Scheduler,
+    Share, TenantPolicy, Ticket, TokenRule, Usage,
 };
 
 pub(crate) const SECOND: Duration = Duration::from_secs(1);
@@ -14,26 +19,44 @@ pub(crate) const CHAT: LaneId = LaneId(0);
 pub(crate) const BULK: LaneId = LaneId(1);
 
 pub(crate) fn per_minute(resource: Resource, amount: u64) -> Limit {
-    Limit {
+    Limit::new(resource, amount, MINUTE, MeterKind::Sliding)
+}
+
+pub(crate) fn bucket(resource: Resource, amount: u64) -> Limit {
+    Limit::new(
         resource,
         amount,
-        per: MINUTE,
-        meter: MeterKind::Sliding,
-    }
+        MINUTE,
+        MeterKind::Bucket { burst: amount },
+    )
+}
+
+pub(crate) fn with_tenants<'a>(
+    mut policy: ModelPolicy,
+    listed: impl IntoIterator<Item = (&'a str, TenantPolicy)>,
+) -> ModelPolicy {
+    let listed = listed
+        .into_iter()
+        .map(|(name, it)| (name.into(), it.into()));
+    Arc::make_mut(&mut policy.tenants).listed.extend(listed);
+    policy
 }
 
 /// Chat with a reserve of 30% above paced bulk, and no margin, so that the figures are round.
 pub(crate) fn policy(limits: impl Into<Vec<Limit>>) -> ModelPolicy {
     let chat = LanePolicy {
+        name: "chat".into(),
         reserve: Share::percent(30),
         ..LanePolicy::default()
     };
     let bulk = LanePolicy {
+        name: "bulk".into(),
         priority: 2,
         paced: true,
         ..LanePolicy::default()
     };
     ModelPolicy {
+        name: "m".into(),
         limits: limits.into(),
         safety_margin: Share::ZERO,
         transit_allowance: Some(Duration::ZERO),
@@ -55,29 +78,45 @@ pub(crate) fn cost(tokens: u64) -> Cost {
 
 pub(crate) struct Driver {
     pub(crate) scheduler: Scheduler<Ticket>,
+    pub(crate) ledger: SharedLedger,
     pub(crate) now: Moment,
     pub(crate) answers: BTreeMap<Ticket, (Moment, Answer)>,
     /// Tickets in the order in which they were granted.
     pub(crate) granted: Vec<Ticket>,
-    lanes: usize,
-    tickets: u64,
+    tickets: Rc<Cell<u64>>,
 }
 
 impl Driver {
     pub(crate) fn new(policy: ModelPolicy) -> Self {
+        Self::on(policy, SharedLedger::default(), Rc::default())
+    }
+
+    /// Another model of the same runtime.
+    pub(crate) fn beside(&self, policy: ModelPolicy) -> Self {
+        Self::on(policy, self.ledger.clone(), Rc::clone(&self.tickets))
+    }
+
+    fn on(policy: ModelPolicy, ledger: SharedLedger, tickets: Rc<Cell<u64>>) -> Self {
+        let now = Moment::default();
         Self {
-            lanes: policy.lanes.len(),
-            scheduler: Scheduler::new(policy, 7),
-            now: Moment::default(),
+            scheduler: Scheduler::new(now, policy, &ledger, Waker::noop().clone(), 7),
+            ledger,
+            now,
             answers: BTreeMap::new(),
             granted: Vec::new(),
-            tickets: 0,
+            tickets,
         }
     }
 
+    pub(crate) fn reconfigure(&mut self, policy: ModelPolicy) {
+        let concurrency = policy.concurrency.map(|limit| limit.max.get());
+        self.scheduler.reconfigure(self.now, policy, concurrency);
+        self.pass(Duration::ZERO);
+    }
+
     pub(crate) fn request(&mut self, lane: LaneId, tokens: u64) -> Request {
-        self.tickets += 1;
-        Request::new(Ticket(self.tickets), lane, cost(tokens))
+        self.tickets.update(|last| last + 1);
+        Request::new(Ticket(self.tickets.get()), lane, cost(tokens))
     }
 
     pub(crate) fn send(&mut self, request: Request) -> Ticket {
@@ -119,9 +158,30 @@ impl Driver {
         (0..calls).map(|_| self.call(lane, tokens)).collect()
     }
 
+    pub(crate) fn flood_as(
+        &mut self,
+        tenant: &str,
+        lane: LaneId,
+        tokens: u64,
+        calls: usize,
+    ) -> Vec<Ticket> {
+        let tag = |request: &mut Request| request.who.tenant = Some(tenant.into());
+        (0..calls)
+            .map(|_| self.call_with(lane, tokens, tag))
+            .collect()
+    }
+
     pub(crate) fn settle(&mut self, ticket: Ticket, outcome: Outcome, tokens: Option<u64>) {
+        let ending = Ending {
+            charge: tokens.map(cost),
+            ..outcome.into()
+        };
+        self.end(ticket, ending);
+    }
+
+    pub(crate) fn end(&mut self, ticket: Ticket, ending: Ending) {
         let permit = self.permit(ticket).unwrap();
-        (self.scheduler).settle(self.now, permit, outcome, tokens.map(cost));
+        self.scheduler.settle(self.now, permit, ending);
         self.pass(Duration::ZERO);
     }
 
@@ -134,8 +194,11 @@ impl Driver {
         let end = self.now + time;
         for _ in 0..1_000_000 {
             self.collect();
-            let lanes = (0..self.lanes).map(LaneId);
-            let expiries = lanes.clone().map(|lane| self.scheduler.next_expiry(lane));
+            let lanes = self.scheduler.lane_ids();
+            let expiries = self
+                .scheduler
+                .lane_ids()
+                .map(|lane| self.scheduler.next_expiry(lane));
             let wake = expiries.fold(self.scheduler.next_wake(), Moment::min);
             if wake > end {
                 self.now = end;
@@ -149,7 +212,11 @@ impl Driver {
     }
 
     pub(crate) fn permit(&self, ticket: Ticket) -> Option<PermitId> {
-        self.answers.get(&ticket)?.1.clone().ok()
+        Some(self.answers.get(&ticket)?.1.as_ref().ok()?.permit)
+    }
+
+    pub(crate) fn funding(&self, ticket: Ticket) -> Option<Funding> {
+        self.answers.get(&ticket)?.1.as_ref().ok()?.funding
     }
 
     pub(crate) fn is_granted(&self, ticket: Ticket) -> bool {

@@ -6,14 +6,7 @@ use quotalane_core::{
     LaneId, LanePolicy, Limit, MeterKind, ModelPolicy, Moment, Reason, Refusal, Share,
 };
 
-use crate::driver::{BULK, CHAT, Driver, MINUTE, SECOND, per_minute, policy};
-
-fn bucket(amount: u64) -> Limit {
-    Limit {
-        meter: MeterKind::Bucket { burst: amount },
-        ..per_minute(Requests, amount)
-    }
-}
+use crate::driver::{BULK, CHAT, Driver, MINUTE, SECOND, bucket, per_minute, policy};
 
 fn daily(amount: u64) -> Limit {
     Limit {
@@ -53,7 +46,7 @@ fn chat_pays_the_pacer_so_bulk_gives_way() {
 
 #[test]
 fn on_a_bucket_bulk_leaves_the_whole_reserve_at_no_cost_in_rate() {
-    let mut driver = Driver::new(policy([bucket(600)]));
+    let mut driver = Driver::new(policy([bucket(Requests, 600)]));
     driver.flood(CHAT, 0, 600);
     let bulk = driver.flood(BULK, 0, 3_000);
     driver.pass(MINUTE * 2);
@@ -67,7 +60,7 @@ fn on_a_bucket_bulk_leaves_the_whole_reserve_at_no_cost_in_rate() {
 
 #[test]
 fn a_reserve_on_a_low_lane_holds_against_a_flood_from_above() {
-    for limit in [per_minute(Requests, 100), bucket(100)] {
+    for limit in [per_minute(Requests, 100), bucket(Requests, 100)] {
         let mut policy = policy([limit]);
         policy.lanes[BULK.0].reserve = Share::percent(20);
         let mut driver = Driver::new(policy);
@@ -101,6 +94,7 @@ fn without_a_reserve_a_low_lane_waits_for_all_above_it() {
 fn a_middle_lane_goes_before_the_lowest() {
     let mut policy = policy([per_minute(Requests, 60)]);
     let lowest = LanePolicy {
+        name: "lowest".into(),
         priority: 3,
         ..policy.lanes[BULK.0].clone()
     };

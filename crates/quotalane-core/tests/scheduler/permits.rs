@@ -81,12 +81,12 @@ fn shrinking_revokes_nothing_and_growing_admits_at_once() {
     let mut driver = Driver::new(gate(4));
     let calls = driver.flood(CHAT, 0, 10);
 
-    driver.scheduler.resize(driver.now, 2);
+    driver.scheduler.resize(driver.now, Some(2));
     driver.finish(calls[0]);
     driver.finish(calls[1]);
     assert_eq!(driver.count_granted(&calls), 4);
 
-    driver.scheduler.resize(driver.now, 6);
+    driver.scheduler.resize(driver.now, Some(6));
     driver.pass(SECOND);
     assert_eq!(driver.count_granted(&calls), 8);
 }

@@ -9,11 +9,11 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use proptest::{collection, option};
 use quotalane_core::{
-    LaneId, LanePolicy, Limit, MeterKind, ModelPolicy, Moment, Outcome, Request, Resource, Share,
-    Ticket,
+    FeaturePolicy, Funding, LaneId, LanePolicy, Limit, MeterKind, ModelPolicy, Moment, Outcome,
+    Request, Resource, Share, TenantPolicy, Ticket, WhenEmpty,
 };
 
-use crate::driver::{Driver, concurrency, cost};
+use crate::driver::{Driver, concurrency, cost, with_tenants};
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -33,6 +33,7 @@ struct CallShape {
     key: Option<&'static str>,
     max_concurrency: Option<u32>,
     tpm: Option<u64>,
+    who: [Option<&'static str>; 2],
 }
 
 fn millis(below: u64) -> impl Strategy<Value = Duration> {
@@ -54,16 +55,50 @@ fn limit() -> impl Strategy<Value = Limit> {
             2 | 3 => (per, MeterKind::Bucket { burst }),
             _ => (per, MeterKind::Sliding),
         };
-        Limit {
-            resource,
-            amount,
-            per,
-            meter,
-        }
+        Limit::new(resource, amount, per, meter)
     })
 }
 
+fn tenant() -> impl Strategy<Value = TenantPolicy> {
+    let limits = collection::vec(
+        prop_oneof![3 => limit(), 1 => (1..4_u64).prop_map(Limit::in_flight)],
+        0..3,
+    );
+    let when_empty = select(vec![WhenEmpty::Refuse, WhenEmpty::Queue, WhenEmpty::Borrow]);
+    let feature = (0..50_u32, option::of(50..100_u32)).prop_map(|(reserve, cap)| FeaturePolicy {
+        reserve: Share::percent(reserve),
+        cap: cap.map(Share::percent),
+        budgets: Vec::new(),
+    });
+    (limits, when_empty, 1..4_u32, option::of(feature)).prop_map(
+        |(limits, when_empty, weight, feature)| TenantPolicy {
+            limits: BTreeMap::from([("m".into(), distinct(limits))]),
+            features: feature
+                .into_iter()
+                .map(|it| ("search".into(), it))
+                .collect(),
+            when_empty,
+            weight,
+            ..TenantPolicy::default()
+        },
+    )
+}
+
+/// A config never has two limits on one resource over one window.
+fn distinct(limits: Vec<Limit>) -> Vec<Limit> {
+    let by_name = limits
+        .into_iter()
+        .map(|it| ((it.resource.as_str(), it.per), it));
+    by_name.collect::<BTreeMap<_, _>>().into_values().collect()
+}
+
 fn policy() -> impl Strategy<Value = ModelPolicy> {
+    let tenants = collection::vec(tenant(), 0..3);
+    (model(), tenants)
+        .prop_map(|(model, tenants)| with_tenants(model, ["x", "y"].into_iter().zip(tenants)))
+}
+
+fn model() -> impl Strategy<Value = ModelPolicy> {
     let reserve = prop_oneof![Just(0), 0..34_u32];
     let lane = (
         0..3_u32,
@@ -84,8 +119,14 @@ fn policy() -> impl Strategy<Value = ModelPolicy> {
             ..LanePolicy::default()
         };
         ModelPolicy {
-            limits,
-            lanes: lanes.into_iter().map(lane).collect(),
+            limits: distinct(limits),
+            name: "m".into(),
+            lanes: (lanes.into_iter().map(lane).zip(["a", "b", "c"]))
+                .map(|(lane, name)| LanePolicy {
+                    name: name.into(),
+                    ..lane
+                })
+                .collect(),
             concurrency: concurrency(permits),
             ..ModelPolicy::default()
         }
@@ -100,17 +141,23 @@ fn step(most_used: u64) -> impl Strategy<Value = Step> {
         option::weighted(0.2, select(vec!["eu", "us"])),
         option::weighted(0.1, 1..3_u32),
         option::weighted(0.1, select(vec![500, 2_000])),
+        [
+            option::weighted(0.8, select(vec!["x", "y", "z"])),
+            option::of(select(vec!["search"])),
+        ],
     );
-    let call = shape.prop_map(
-        |((lane, tokens), waits, key, max_concurrency, tpm)| CallShape {
-            lane,
-            tokens,
-            waits,
-            key,
-            max_concurrency,
-            tpm,
-        },
-    );
+    let call =
+        shape.prop_map(
+            |((lane, tokens), waits, key, max_concurrency, tpm, who)| CallShape {
+                lane,
+                tokens,
+                waits,
+                key,
+                max_concurrency,
+                tpm,
+                who,
+            },
+        );
     let throttled = option::of(millis(5_000)).prop_map(|retry_after| Outcome::RateLimited {
         retry_after,
         quota_metric: None,
@@ -196,6 +243,7 @@ impl Run {
         request.concurrency_key = shape.key.map(Into::into);
         request.max_concurrency = shape.max_concurrency;
         request.tpm = shape.tpm;
+        [request.who.tenant, request.who.feature] = shape.who.map(|name| name.map(Into::into));
         self.calls.insert(request.ticket, request.clone());
 
         let (used, granted) = (self.driver.used(), self.driver.granted.len());
@@ -233,13 +281,31 @@ impl Run {
             *(by_key.entry(&self.calls[&ticket].concurrency_key)).or_insert(0) += 1;
         }
         let max = self.policy.concurrency.map_or(u32::MAX, |c| c.max.get());
+        for (name, terms) in &self.policy.tenants.listed {
+            let theirs = |t: &&Ticket| self.calls[*t].who.tenant.as_ref() == Some(name);
+            let held = self.in_flight().iter().filter(theirs).count() as u64;
+            let mut caps = terms
+                .limits_for("m")
+                .iter()
+                .filter(|limit| !limit.is_rate());
+            assert!(caps.all(|cap| held <= cap.amount));
+        }
         assert!(by_key.values().all(|held| *held <= max), "{by_key:?}");
     }
 
     /// When each call went, and what it was charged in the end.
-    fn charges(&self, resource: Resource) -> Vec<(Duration, u64)> {
+    fn charges(&self, resource: Resource, tenant: Option<&str>) -> Vec<(Duration, u64)> {
         let charge = |t: &Ticket| (self.driver.answered_at(*t), self.calls[t].cost[resource]);
-        self.driver.granted.iter().map(charge).collect()
+        let on_own_quota = |t: &&Ticket| {
+            let is_committed = self.driver.funding(**t) == Some(Funding::Committed);
+            tenant.is_none() || is_committed && self.calls[*t].who.tenant.as_deref() == tenant
+        };
+        self.driver
+            .granted
+            .iter()
+            .filter(on_own_quota)
+            .map(charge)
+            .collect()
     }
 }
 
@@ -248,7 +314,8 @@ fn allowed(limit: &Limit, first: Duration, last: Duration) -> Option<u128> {
     let (span, per) = (last.abs_diff(first).as_nanos(), limit.per.as_nanos());
     let amount = u128::from(limit.amount);
     match limit.meter {
-        MeterKind::Sliding => (span <= per).then_some(amount),
+        MeterKind::InFlight => None,
+        MeterKind::Sliding => (span < per).then_some(amount),
         MeterKind::Bucket { burst } => Some(u128::from(burst) + amount * span / per),
         MeterKind::Calendar { .. } => {
             (first.as_nanos() / per == last.as_nanos() / per).then_some(amount)
@@ -271,8 +338,11 @@ proptest! {
     #[test]
     fn no_window_exceeds_its_limit((policy, steps) in run(100)) {
         let run = Run::play(policy, steps);
-        for limit in &run.policy.limits {
-            let charges = run.charges(limit.resource);
+        let of_tenants = run.policy.tenants.listed.iter().flat_map(|(name, terms)| {
+            terms.limits_for("m").iter().map(|limit| (limit, Some(name.as_str())))
+        });
+        for (limit, tenant) in run.policy.limits.iter().map(|limit| (limit, None)).chain(of_tenants) {
+            let charges = run.charges(limit.resource, tenant);
             for (index, (first, _)) in charges.iter().enumerate() {
                 let mut sum = 0;
                 for (last, amount) in &charges[index..] {
@@ -292,7 +362,8 @@ proptest! {
             prop_assert!(answered.is_some_and(|at| at <= call.patience.deadline), "{call:?}");
         }
         run.driver.pass(Limit::DAY * 30);
-        prop_assert!(run.driver.scheduler.is_pristine(run.driver.now));
+        prop_assert!(run.driver.scheduler.is_idle());
+        prop_assert!(run.driver.used().iter().all(|used| *used == 0));
         prop_assert_eq!(run.driver.scheduler.next_wake(), Moment::NEVER);
     }
 }

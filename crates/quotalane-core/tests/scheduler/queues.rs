@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use quotalane_core::Resource::{Requests, Tokens};
-use quotalane_core::{Moment, Outcome, Reason, Refusal};
+use quotalane_core::{Checks, Moment, Outcome, Reason, Refusal};
 
 use crate::driver::{BULK, CHAT, Driver, MINUTE, SECOND, per_minute, policy};
 
@@ -129,7 +129,7 @@ fn a_call_with_a_lower_token_limit_holds_back_only_its_like() {
 fn a_bypass_never_waits_but_is_charged() {
     let mut driver = tpm(1_000);
     driver.flood(CHAT, 1_000, 2);
-    let urgent = driver.call_with(CHAT, 5_000, |request| request.bypass = true);
+    let urgent = driver.call_with(CHAT, 5_000, |request| request.checks = Checks::Budgets);
 
     assert!(driver.is_granted(urgent));
     assert_eq!(driver.used(), [6_000]);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Wake, Waker};
 
 use parking_lot::RwLock;
 use ractor::{ActorRef, ActorStatus, MessagingErr};
@@ -105,6 +106,10 @@ impl<M: Letter> Address<M> {
         }
     }
 
+    pub(crate) fn waker(&self) -> Waker {
+        Arc::clone(&self.0).into()
+    }
+
     /// Whether an actor has died here, and none has taken its place yet.
     pub(crate) fn is_down(&self) -> bool {
         match &self.0.route.read().state {
@@ -180,6 +185,12 @@ impl<M: Letter> Address<M> {
             Err(MessagingErr::SendErr(Mail::Message(mut envelope))) => envelope.message.take(),
             _ => None,
         }
+    }
+}
+
+impl<M: Letter> Wake for Post<M> {
+    fn wake(self: Arc<Self>) {
+        Address(self).wake();
     }
 }
 

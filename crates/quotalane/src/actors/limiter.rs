@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quotalane_core::{Cost, Moment, Outcome, PermitId, Scheduler, Snapshot};
+use quotalane_core::{Cost, Ending, Moment, Outcome, PermitId, Scheduler, Snapshot};
 use tokio::sync::oneshot;
 
 use super::{Address, Cooldown, Feedback, Letter, Worker};
@@ -55,7 +55,7 @@ impl Worker for Limiter {
             match message {
                 Some(LimiterMessage::Admit(application)) => application.admit(scheduler, now),
                 Some(LimiterMessage::Settle(settlement)) => self.settle(scheduler, now, settlement),
-                Some(LimiterMessage::Resize(limit)) => scheduler.resize(now, limit),
+                Some(LimiterMessage::Resize(limit)) => scheduler.resize(now, Some(limit)),
                 Some(LimiterMessage::Inspect(reply)) => {
                     scheduler.advance(now);
                     // The caller may have left.
@@ -87,7 +87,14 @@ impl Limiter {
             }
             Outcome::Unsent | Outcome::Ended => (None, None),
         };
-        if let Some(until) = scheduler.settle(now, permit, outcome, charge) {
+        if let Some(until) = scheduler.settle(
+            now,
+            permit,
+            Ending {
+                charge,
+                ..outcome.into()
+            },
+        ) {
             self.0.context.retry_window.send(Cooldown {
                 model: Arc::clone(&self.0),
                 until,

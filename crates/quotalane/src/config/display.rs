@@ -200,7 +200,7 @@ fn write_limit(
         other => Time(other).to_string(),
     };
     let meter = match &limit.meter {
-        MeterKind::Sliding => "sliding".to_owned(),
+        MeterKind::Sliding | MeterKind::InFlight => "sliding".to_owned(),
         MeterKind::Bucket { burst } => format!("bucket with a burst of {}", Count(burst)),
         MeterKind::Calendar { zone } => format!("calendar in {}", or(zone.iana_name(), NONE)),
     };

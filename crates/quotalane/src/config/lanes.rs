@@ -64,7 +64,8 @@ impl Lanes {
 
     fn sorted(mut lanes: Vec<(SmolStr, LanePolicy)>) -> Self {
         lanes.sort_by_key(|(_, lane)| lane.priority);
-        let (names, policies) = lanes.into_iter().unzip();
+        let with_name = |(name, lane): (SmolStr, _)| (name.clone(), LanePolicy { name, ..lane });
+        let (names, policies) = lanes.into_iter().map(with_name).unzip();
         Self { names, policies }
     }
 }
@@ -87,6 +88,7 @@ fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
         paced: table.read("paced", Field::boolean)?.unwrap_or(!is_top),
         max_wait: table.read("max_wait", Field::duration)?,
         max_queue: max_queue.unwrap_or(LanePolicy::default().max_queue),
+        ..LanePolicy::default()
     };
     if lane
         .headroom

@@ -101,6 +101,7 @@ impl Meters {
             amount,
             per,
             meter: self.kind(self.for_window(per), amount, None),
+            shared: None,
         }
     }
 
@@ -201,5 +202,6 @@ fn read_entry(entry: &Table<'_>, meters: &Meters) -> Result<Limit> {
         amount,
         per,
         meter: meters.kind(meter, burst.unwrap_or(amount), zone),
+        shared: None,
     })
 }

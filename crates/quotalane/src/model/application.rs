@@ -69,7 +69,7 @@ impl Application {
         };
         match self.reply.send(reply) {
             Err(Reply::Answered(Ok(unwanted), _)) => {
-                scheduler.settle(now, unwanted, Outcome::Unsent, None);
+                scheduler.settle(now, unwanted.permit, Outcome::Unsent.into());
             }
             Err(Reply::Queued(..)) => scheduler.cancel(now, lane, ticket),
             Err(Reply::Answered(Err(_), _)) | Ok(()) => {}
@@ -210,8 +210,8 @@ impl Pending<'_> {
     fn leave_queue(&self, mut answer: oneshot::Receiver<Answer>) {
         (self.model).with_scheduler(|scheduler, now| scheduler.cancel(now, self.lane, self.ticket));
         answer.close();
-        if let Ok(Ok(permit)) = answer.try_recv() {
-            self.model.give_back(permit);
+        if let Ok(Ok(grant)) = answer.try_recv() {
+            self.model.give_back(grant.permit);
         }
     }
 }
@@ -223,7 +223,7 @@ impl Drop for Pending<'_> {
                 // After this, either the reply is here or the actor's attempt to send it fails.
                 reply.close();
                 match reply.try_recv() {
-                    Ok(Reply::Answered(Ok(permit), _)) => self.model.give_back(permit),
+                    Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant.permit),
                     Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
                     Ok(Reply::Answered(Err(_), _)) | Err(_) => {}
                 }

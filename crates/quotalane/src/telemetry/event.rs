@@ -306,6 +306,8 @@ named_variants! {
         RateLimited = "rate_limited",
         /// It can never fit.
         TooLarge = "too_large",
+        /// It would spend more than a budget has left.
+        BudgetExceeded = "budget_exceeded",
         /// The model's actors keep failing.
         Unavailable = "unavailable",
         /// The runtime is shutting down.

@@ -23,7 +23,7 @@ fn served_by(api: &str, keys: &str) -> ModelConfig {
 fn limits(model: &ModelConfig) -> Vec<String> {
     let described = model.policy.limits.iter().map(|limit| {
         let meter = match &limit.meter {
-            MeterKind::Sliding => String::new(),
+            MeterKind::Sliding | MeterKind::InFlight => String::new(),
             MeterKind::Bucket { burst } => format!(" bucket {burst}"),
             MeterKind::Calendar { zone } => format!(" {}", zone.iana_name().unwrap()),
         };

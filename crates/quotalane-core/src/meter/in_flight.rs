@@ -1,0 +1,47 @@
+//! Counts calls until they end.
+
+use super::{Level, Meter, MeterSpec};
+use crate::Moment;
+use crate::ledger::Receipt;
+
+#[derive(Debug)]
+pub(super) struct InFlight {
+    capacity: u64,
+    held: u64,
+}
+
+impl InFlight {
+    pub(super) fn new(capacity: u64) -> Self {
+        Self { capacity, held: 0 }
+    }
+}
+
+impl Meter for InFlight {
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    fn level(&mut self, _now: Moment) -> Level {
+        Level::from(self.capacity) - Level::from(self.held)
+    }
+
+    fn ready_at(&mut self, _now: Moment, _need: Level) -> Moment {
+        Moment::NEVER
+    }
+
+    fn charge(&mut self, _receipt: Receipt, amount: u64) {
+        self.held = self.held.saturating_add(amount);
+    }
+
+    fn refund(&mut self, _now: Moment, _receipt: Receipt, amount: u64) {
+        self.held = self.held.saturating_sub(amount);
+    }
+
+    fn reshape(&mut self, _now: Moment, spec: &MeterSpec) -> bool {
+        let MeterSpec::InFlight { capacity } = *spec else {
+            return false;
+        };
+        self.capacity = capacity;
+        true
+    }
+}

@@ -1,0 +1,141 @@
+//! Pauses a background lane while the lane that it yields to is unhealthy.
+
+use std::time::Duration;
+
+use crate::ledger::{OpenMeter, Role, Scope, SharedLedger};
+use crate::meter::{MeterSpec, TALLY_CAPACITY};
+use crate::{LaneId, Moment, Resource, Share};
+
+/// A lane that is paused again soon after it resumed stays paused longer, up to this many times.
+const MAX_STRETCH: u32 = 16;
+
+/// When a lane pauses for another's sake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PausePolicy {
+    /// The lane whose health counts.
+    pub lane: LaneId,
+    /// The most of its attempts that may meet a 429.
+    pub max_429_rate: Share,
+    /// The most that 95% of its calls may take until their reply begins, waiting included.
+    pub max_p95: Duration,
+    /// Fewer calls than this say nothing about the p95.
+    pub min_samples: u64,
+    /// How far back calls count.
+    pub window: Duration,
+    /// How long it must have been healthy before the paused lane resumes.
+    pub resume_after: Duration,
+}
+
+impl PausePolicy {
+    /// The default thresholds, for yielding to `lane`.
+    pub fn yielding_to(lane: LaneId) -> Self {
+        Self {
+            lane,
+            max_429_rate: Share::new(0.005).unwrap_or_default(),
+            max_p95: Duration::from_millis(3_500),
+            min_samples: 20,
+            window: Duration::from_secs(60),
+            resume_after: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Pause {
+    policy: PausePolicy,
+    /// In the ledger, so that all models of one account see the same health.
+    attempts: OpenMeter,
+    rate_limited: OpenMeter,
+    timed: OpenMeter,
+    slow: OpenMeter,
+    state: State,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct State {
+    is_paused: bool,
+    /// While paused, when to look again. Otherwise when the last pause ended.
+    turns: Moment,
+    was_healthy: bool,
+    stretch: u32,
+}
+
+impl Pause {
+    pub(crate) fn new(
+        now: Moment,
+        ledger: &SharedLedger,
+        (account, lane): (&str, &str),
+        policy: PausePolicy,
+    ) -> Self {
+        let [attempts, rate_limited, timed, slow] = [0, 1, 2, 3].map(|count| {
+            let name = (Scope::Account(account), Role::Health(lane, count));
+            let unit = (Resource::Requests, policy.window);
+            ledger.open(now, name, unit, &MeterSpec::tally(policy.window))
+        });
+        Self {
+            policy,
+            attempts,
+            rate_limited,
+            timed,
+            slow,
+            state: State::default(),
+        }
+    }
+
+    pub(crate) fn continue_from(&mut self, earlier: &Self) {
+        self.state = earlier.state;
+    }
+
+    pub(crate) fn watches(&self, lane: LaneId) -> bool {
+        self.policy.lane == lane
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.state.is_paused
+    }
+
+    pub(crate) fn record(&self, now: Moment, was_rate_limited: bool, latency: Option<Duration>) {
+        let counts = [
+            (&self.attempts, true),
+            (&self.rate_limited, was_rate_limited),
+            (&self.timed, latency.is_some()),
+            (&self.slow, latency > Some(self.policy.max_p95)),
+        ];
+        for (meter, _) in counts.into_iter().filter(|(_, applies)| *applies) {
+            meter.take(now, 1, None);
+        }
+    }
+
+    /// When to ask again, if the lane is paused.
+    pub(crate) fn holds(&mut self, now: Moment) -> Option<Moment> {
+        let is_healthy = self.is_healthy(now);
+        let (state, calm) = (&mut self.state, self.policy.resume_after);
+        if !is_healthy && !state.is_paused {
+            let is_relapse = state.stretch > 0 && now < state.turns + self.policy.window * 2;
+            state.stretch = if is_relapse {
+                (state.stretch * 2).min(MAX_STRETCH)
+            } else {
+                1
+            };
+            state.is_paused = true;
+        }
+        if state.is_paused && !is_healthy {
+            // Nothing announces recovery: bad calls simply leave the window.
+            state.turns = now + self.policy.window / 12;
+        } else if state.is_paused && !state.was_healthy {
+            state.turns = now + calm * state.stretch;
+        } else if state.is_paused && now >= state.turns {
+            (state.is_paused, state.turns) = (false, now);
+        }
+        state.was_healthy = is_healthy;
+        state.is_paused.then_some(state.turns)
+    }
+
+    fn is_healthy(&self, now: Moment) -> bool {
+        let count = |meter: &OpenMeter| meter.used(now, TALLY_CAPACITY);
+        let timed = count(&self.timed);
+        let is_slow = timed >= self.policy.min_samples && count(&self.slow) * 20 > timed;
+        let allowed_429s = self.policy.max_429_rate.of(count(&self.attempts));
+        !is_slow && count(&self.rate_limited) <= allowed_429s
+    }
+}

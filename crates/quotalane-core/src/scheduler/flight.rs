@@ -1,0 +1,228 @@
+//! A call from its grant to its end.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use smol_str::SmolStr;
+
+use super::obstacles::Location;
+use super::{Grant, PermitId, Scheduler};
+use crate::ledger::Receipt;
+use crate::queue::{FlowId, size};
+use crate::quota::{Claim, Layout, Mark};
+use crate::tenant::Account;
+use crate::{Blocked, Checks, Cost, Funding, Moment, Notice, Outcome, QuotaReport, Request, Spend};
+
+/// About the last twenty calls show how much of a reservation is usually kept.
+const SETTLED_MEMORY: f64 = 0.95;
+
+/// How a call in flight ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ending {
+    /// What became of it.
+    pub outcome: Outcome,
+    /// What it is charged against limits. `None` keeps its reservation.
+    pub charge: Option<Cost>,
+    /// What it takes from budgets. `None` keeps its reservation.
+    pub spend: Option<Spend>,
+    /// The time from asking until its reply began, if it got one.
+    pub latency: Option<Duration>,
+}
+
+impl From<Outcome> for Ending {
+    fn from(outcome: Outcome) -> Self {
+        Self {
+            outcome,
+            charge: None,
+            spend: None,
+            latency: None,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct InFlight {
+    claim: Claim,
+    receipt: Receipt,
+    concurrency_key: Option<SmolStr>,
+    pub(super) tenant: Option<SmolStr>,
+    flow: Option<FlowId>,
+    /// The meters that it was charged to, whatever the policy has become since.
+    layout: Arc<Layout>,
+    account: Option<(Arc<Account>, Funding, Spend)>,
+    marks: Option<Box<[Mark]>>,
+}
+
+impl<W> Scheduler<W> {
+    /// Charges `request` to its model and its tenant in one debit, and gives it a permit. The
+    /// heads of the lines must have been collected.
+    pub(super) fn grant(
+        &mut self,
+        now: Moment,
+        (request, account): (&Request, Option<&Arc<Account>>),
+        location: &Location,
+    ) -> Result<Grant, Option<Blocked>> {
+        let (claim, funding) = (
+            location.claim(request),
+            location.funding.unwrap_or(Funding::Committed),
+        );
+        let debits = &mut self.scratch.debits;
+        debits.clear();
+        if let Some(account) = account {
+            account.plan(
+                now,
+                (request, &self.quota.layout),
+                (funding, claim.is_committed),
+                debits,
+            );
+        }
+        let receipt = match request.checks {
+            Checks::All => self
+                .quota
+                .charge(now, (claim, &self.scratch.heads), debits)?,
+            Checks::Budgets | Checks::Nothing => self.quota.overdraw(now, claim, debits)?,
+        };
+
+        let weight = account.map_or(1, |account| account.weight);
+        let is_in_turn = request.checks == Checks::All && !claim.is_committed;
+        let flow = self.lanes[claim.lane.0]
+            .queue
+            .serve(request, weight, is_in_turn);
+        self.permits
+            .take(claim.lane, request.concurrency_key.as_ref());
+        self.reserved = self.reserved.zip(claim.cost, u64::saturating_add);
+        let permit = self.in_flight.insert(InFlight {
+            claim,
+            receipt,
+            concurrency_key: request.concurrency_key.clone(),
+            tenant: request.who.tenant.clone(),
+            flow,
+            layout: Arc::clone(&self.quota.layout),
+            account: account.map(|account| (Arc::clone(account), funding, request.spend)),
+            marks: self.quota.marks(now),
+        });
+        Ok(Grant {
+            permit,
+            funding: location.funding,
+        })
+    }
+
+    /// Takes in what the provider said about its quotas when it answered `permit`'s call.
+    pub fn report(&mut self, now: Moment, permit: PermitId, reports: &[QuotaReport]) {
+        let Some(call) = self
+            .in_flight
+            .get(permit)
+            .filter(|_| self.policy.follows_provider)
+        else {
+            return;
+        };
+        let is_current = Arc::ptr_eq(&call.layout, &self.quota.layout);
+        for report in reports {
+            (self.quota).on_report(now, *report, call.marks.as_deref().filter(|_| is_current));
+        }
+        self.notices.extend(self.quota.drifts(now));
+        if self.waiting() > 0 {
+            self.next_wake = now;
+        }
+    }
+
+    /// Ends a call in flight. Returns the end of the cooldown, if this call began or extended one.
+    pub fn settle(&mut self, now: Moment, permit: PermitId, ending: Ending) -> Option<Moment> {
+        let call = self.in_flight.remove(permit)?;
+        let (lane, granted) = (call.claim.lane, call.receipt.at);
+        if ending.outcome == Outcome::Unsent {
+            self.book(now, &call, Cost::default(), Some(Spend::default()));
+        } else {
+            self.book(
+                now,
+                &call,
+                ending.charge.unwrap_or(call.claim.cost),
+                ending.spend,
+            );
+            self.record_health(now, &call, &ending);
+        }
+
+        let mut cooling_until = None;
+        match ending.outcome {
+            Outcome::Succeeded => self.cooldown.on_success(granted),
+            Outcome::RateLimited {
+                retry_after,
+                quota_metric,
+                attempt,
+            } => {
+                if self.policy.follows_provider && self.cooldown.is_news(granted) {
+                    self.quota.on_rate_limit(now);
+                }
+                let report = (retry_after, quota_metric, attempt);
+                cooling_until =
+                    self.cooldown
+                        .on_rate_limit(now, granted, &self.policy.retry, report);
+            }
+            Outcome::Unsent | Outcome::Ended => {}
+        }
+        self.notices.extend(self.quota.drifts(now));
+
+        self.permits.release(lane, call.concurrency_key.as_deref());
+        if self.waiting() > 0 {
+            self.next_wake = now;
+            self.review_gate(now, call.concurrency_key.as_ref());
+            self.review_tenant(now, call.tenant.as_ref());
+        }
+        if let Some(until) = cooling_until {
+            self.refuse_expiring_before(now, until);
+        }
+        cooling_until
+    }
+
+    /// Holds this model's calls because another that shares its quota met a 429.
+    pub fn cool_down(&mut self, now: Moment, until: Moment, quota_metric: Option<SmolStr>) {
+        self.cooldown.join(until, quota_metric);
+        self.refuse_expiring_before(now, until);
+    }
+
+    /// Corrects every meter that `call` was charged to.
+    fn book(&mut self, now: Moment, call: &InFlight, charge: Cost, spend: Option<Spend>) {
+        let (claim, amendments) = (call.claim, &mut self.scratch.amendments);
+        amendments.clear();
+        self.quota
+            .amend(now, (&call.layout, claim), charge, amendments);
+        if let Some((account, funding, reserved)) = &call.account {
+            let changes = (
+                [claim.cost, charge],
+                [*reserved, spend.unwrap_or(*reserved)],
+            );
+            account.amend((*funding, claim.is_committed), changes, amendments);
+        }
+        if !amendments.is_empty() {
+            call.layout.ledger.amend(now, call.receipt, amendments);
+        }
+        if let Some((account, ..)) = &call.account {
+            (self.notices).extend(account.budget_warnings(now).map(Notice::BudgetLow));
+        }
+        if let Some(flow) = call.flow {
+            let correction = size(charge) - size(claim.cost);
+            (self.lanes[claim.lane.0].queue).correct(
+                flow,
+                call.concurrency_key.as_ref(),
+                correction,
+            );
+        }
+
+        let kept = charge.tokens.min(claim.cost.tokens);
+        for (sum, tokens) in self.settled.iter_mut().zip([claim.cost.tokens, kept]) {
+            *sum = *sum * SETTLED_MEMORY + tokens as f64;
+        }
+        self.reserved = self.reserved.zip(claim.cost, u64::saturating_sub);
+    }
+
+    fn record_health(&mut self, now: Moment, call: &InFlight, ending: &Ending) {
+        let was_rate_limited = matches!(ending.outcome, Outcome::RateLimited { .. });
+        for lane in self.lane_ids() {
+            let pause = self.lanes[lane.0].pause.as_ref();
+            if let Some(pause) = pause.filter(|pause| pause.watches(call.claim.lane)) {
+                pause.record(now, was_rate_limited, ending.latency);
+                self.lane_hold(now, lane);
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! What each tenant and feature may use.
+
+mod account;
+mod budgets;
+mod commitment;
+mod levels;
+mod own_limit;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use crate::{Budget, Limit, Share};
+pub(crate) use account::{Account, Accounts, Judgement};
+pub use levels::TenantLevel;
+
+/// The key in [`TenantPolicy::limits`] that covers each model without an entry of its own.
+pub const ANY_MODEL: &str = "*";
+
+/// All tenants' terms. Calls that name no tenant have none.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Tenants {
+    /// Their limits are commitments, which other traffic makes way for.
+    pub listed: HashMap<SmolStr, Arc<TenantPolicy>>,
+    /// What each other tenant gets a copy of.
+    pub unlisted: Option<Arc<TenantPolicy>>,
+    /// Budgets of features, over all tenants and none.
+    pub feature_budgets: BTreeMap<SmolStr, Vec<Budget>>,
+}
+
+impl Tenants {
+    /// The terms of the tenant called `name`.
+    pub fn policy(&self, name: &str) -> Option<&Arc<TenantPolicy>> {
+        self.listed.get(name).or(self.unlisted.as_ref())
+    }
+}
+
+/// One tenant's terms.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TenantPolicy {
+    /// Its share of a lane, against the weights of the others that are waiting. At least 1.
+    pub weight: u32,
+    /// What happens to a call when its own quota is empty.
+    pub when_empty: WhenEmpty,
+    /// The most that it may take of a model's overflow pool.
+    pub overflow_share: Share,
+    /// By model, alias or [`ANY_MODEL`]. An alias's limits apply beside the model's.
+    pub limits: BTreeMap<SmolStr, Vec<Limit>>,
+    /// At most one for each period and unit.
+    pub budgets: Vec<Budget>,
+    /// Their reserves add up to at most the whole.
+    pub features: BTreeMap<SmolStr, FeaturePolicy>,
+}
+
+impl Default for TenantPolicy {
+    fn default() -> Self {
+        Self {
+            weight: 1,
+            when_empty: WhenEmpty::Queue,
+            overflow_share: Share::percent(50),
+            limits: BTreeMap::new(),
+            budgets: Vec::new(),
+            features: BTreeMap::new(),
+        }
+    }
+}
+
+impl TenantPolicy {
+    /// Its limits for `model` itself.
+    pub fn limits_for(&self, model: &str) -> &[Limit] {
+        let limits = self.limits.get(model).or(self.limits.get(ANY_MODEL));
+        limits.map_or(&[], Vec::as_slice)
+    }
+}
+
+/// What happens to a call when its tenant's own quota is empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhenEmpty {
+    /// It is refused, with the time at which there will be room.
+    Refuse,
+    /// It waits.
+    Queue,
+    /// It draws on the model's overflow pool, and waits if that is empty too.
+    Borrow,
+}
+
+/// One feature's part of its tenant.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FeaturePolicy {
+    /// The share of each of the tenant's limits that it gets whatever other features do.
+    pub reserve: Share,
+    /// The most that it may use of each.
+    pub cap: Option<Share>,
+    /// At most one for each period and unit.
+    pub budgets: Vec<Budget>,
+}
+
+/// Whose quota a tenant's call went on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Funding {
+    /// The tenant's own.
+    Committed,
+    /// The model's overflow pool.
+    Overflow,
+}
+
+impl Funding {
+    /// The name used in events, metrics and the usage log.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Committed => "committed",
+            Self::Overflow => "overflow",
+        }
+    }
+}

@@ -1,0 +1,337 @@
+//! The meters that one tenant's call must pass, beside the model's.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use smol_str::SmolStr;
+
+use super::budgets::{BudgetMeter, Owner};
+use super::own_limit::{OwnLimit, Part};
+use super::{Funding, TenantPolicy, WhenEmpty};
+use crate::ledger::{Amendment, Debit, Inbox, Role, Scope, SharedLedger};
+use crate::quota::Layout;
+use crate::{
+    Blocked, Budget, BudgetLevel, Checks, Cost, ModelPolicy, Moment, Reason, Refusal, Request,
+    Spend, Who,
+};
+
+/// A tenant's meters outlive its calls for as long as something is spent on them. Past this many,
+/// a tenant that would need new ones has to wait for others to be forgotten.
+const MAX_METERS: usize = 4_000_000;
+
+#[derive(Debug)]
+pub(crate) struct Account {
+    ledger: SharedLedger,
+    model: SmolStr,
+    pub(crate) weight: u32,
+    when_empty: WhenEmpty,
+    /// The tenant's own limits.
+    limits: Vec<OwnLimit>,
+    /// The model's overflow pool, and the tenant's part of it.
+    overflow: Vec<Part>,
+    /// What it used of its commitments within the model's windows. Its own limits cannot tell,
+    /// since a full bucket admits twice its rate.
+    commitments: Vec<Part>,
+    budgets: Vec<BudgetMeter>,
+}
+
+/// What a tenant's terms say of a call now.
+pub(crate) enum Judgement {
+    Go {
+        funding: Option<Funding>,
+        /// When it comes within its tenant's commitment. `NEVER` if there is none.
+        committed_from: Moment,
+    },
+    Wait(Blocked),
+    Refuse(Refusal),
+}
+
+impl Account {
+    fn open(now: Moment, policy: &ModelPolicy, layout: &Layout, who: &Who) -> Self {
+        let mut account = Self {
+            ledger: layout.ledger.clone(),
+            model: policy.name.clone(),
+            weight: 1,
+            when_empty: WhenEmpty::Queue,
+            limits: Vec::new(),
+            overflow: Vec::new(),
+            commitments: Vec::new(),
+            budgets: Vec::new(),
+        };
+        let feature = who.feature.as_ref();
+        if let Some(tenant) = &who.tenant
+            && let Some(terms) = policy.tenants.policy(tenant)
+        {
+            (account.weight, account.when_empty) = (terms.weight, terms.when_empty);
+            account.open_limits(now, (policy, layout), (tenant, terms), who);
+            account.open_budgets(now, (Some(tenant), None), &terms.budgets);
+            if let Some(own) = feature.and_then(|name| terms.features.get(name)) {
+                account.open_budgets(now, (Some(tenant), feature), &own.budgets);
+            }
+        }
+        if let Some(budgets) = feature.and_then(|name| policy.tenants.feature_budgets.get(name)) {
+            account.open_budgets(now, (None, feature), budgets);
+        }
+        account
+    }
+
+    fn open_limits(
+        &mut self,
+        now: Moment,
+        (policy, layout): (&ModelPolicy, &Layout),
+        (tenant, terms): (&SmolStr, &TenantPolicy),
+        who: &Who,
+    ) {
+        let of_alias = (who.alias.as_ref()).and_then(|alias| terms.limits.get_key_value(alias));
+        let of_alias = of_alias.map(|(alias, limits)| (alias, limits.as_slice()));
+        for (target, limits) in [(&policy.name, terms.limits_for(&policy.name))]
+            .into_iter()
+            .chain(of_alias)
+        {
+            let scope = Scope::Tenant(tenant, target);
+            let features = (&terms.features, who.feature.as_deref());
+            let open = |limit| OwnLimit::open(now, &self.ledger, scope, limit, features);
+            self.limits.extend(limits.iter().map(open));
+        }
+        if self.limits.is_empty() {
+            return;
+        }
+        let scope = Scope::Tenant(tenant, &policy.name);
+        let is_listed = policy.tenants.listed.contains_key(tenant);
+        if layout.limits.iter().any(|limit| limit.overflow == Some(0))
+            && self.when_empty == WhenEmpty::Borrow
+        {
+            self.when_empty = WhenEmpty::Queue;
+        }
+        for (limit, meters) in std::iter::zip(&policy.limits, &layout.limits) {
+            let part = |name, size| Part::open(now, &self.ledger, name, limit, size);
+            if let (WhenEmpty::Borrow, Some(pool)) = (self.when_empty, meters.overflow) {
+                let own = terms.overflow_share.at_least_one_of(pool);
+                self.overflow
+                    .push(part((Scope::Model(&policy.name), Role::Overflow), pool));
+                self.overflow.push(part((scope, Role::Overflow), own));
+            }
+            let commitment = if is_listed {
+                policy.commitment(terms, limit)
+            } else {
+                0
+            };
+            if commitment > 0 {
+                self.commitments
+                    .push(part((scope, Role::Commitment), commitment));
+            }
+        }
+    }
+
+    fn open_budgets(&mut self, now: Moment, owner: Owner<'_>, budgets: &[Budget]) {
+        let open = |budget| BudgetMeter::open(now, &self.ledger, owner, budget);
+        self.budgets.extend(budgets.iter().map(open));
+    }
+
+    pub(crate) fn has_limits(&self) -> bool {
+        !self.limits.is_empty()
+    }
+
+    pub(crate) fn has_commitments(&self) -> bool {
+        !self.commitments.is_empty()
+    }
+
+    /// A call that is too large for the tenant's own limits may still fit the overflow pool.
+    pub(crate) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
+        let fits = |funding| {
+            self.parts(funding)
+                .try_for_each(|part| part.check_size(cost))
+        };
+        match fits(Funding::Committed) {
+            Err(_) if self.when_empty == WhenEmpty::Borrow && fits(Funding::Overflow).is_ok() => {
+                Ok(())
+            }
+            fits => fits,
+        }
+    }
+
+    pub(crate) fn check_budgets(&self, now: Moment, spend: Spend) -> Result<(), Refusal> {
+        let exhausted = (self.budgets.iter())
+            .filter(|budget| (self.ledger.quote(now, &[budget.debit(&self.model, spend)])).is_err())
+            .map(|budget| budget.level(now));
+        // One that offers no downgrade has the last word.
+        let strictest = exhausted.max_by_key(|level| (level.downgrade_to.is_none(), level.resets));
+        strictest.map_or(Ok(()), |level| Err(Refusal::OverBudget(Box::new(level))))
+    }
+
+    /// `inbox` hears when another model frees what the call waits for.
+    pub(crate) fn judge(
+        &self,
+        now: Moment,
+        (request, layout): (&Request, &Layout),
+        inbox: &Arc<Inbox>,
+        debits: &mut Vec<Debit>,
+    ) -> Judgement {
+        if let Err(refusal) = self.check_budgets(now, request.spend) {
+            return Judgement::Refuse(refusal);
+        }
+        let mut blocked = |funding| {
+            if let Err(Refusal::TooLarge { limit, .. }) =
+                (self.parts(funding)).try_for_each(|part| part.check_size(request.cost))
+            {
+                return Some(Blocked::on(Reason::TenantLimit, Some(limit), Moment::NEVER));
+            }
+            debits.clear();
+            self.plan_limits(now, (request, layout), funding, debits);
+            let shortfall = self.ledger.quote(now, debits).err()?;
+            if let (Some(tenant), Some(_)) = (&request.who.tenant, &request.who.alias) {
+                self.ledger.watch(shortfall.meter, inbox, tenant);
+                // Room that was made before the watch began would never be announced.
+                self.ledger.quote(now, debits).err()?;
+            }
+            let part = self.parts(funding).find(|part| part.is(shortfall.meter));
+            Some(Blocked::on(
+                Reason::TenantLimit,
+                part.and_then(Part::rate),
+                shortfall.ready_at,
+            ))
+        };
+        let Some(own) = blocked(Funding::Committed) else {
+            return Judgement::Go {
+                funding: self.has_limits().then_some(Funding::Committed),
+                committed_from: self.committed_from(now, request.cost),
+            };
+        };
+        let overflow = match self.when_empty {
+            WhenEmpty::Refuse => return Judgement::Refuse(Refusal::Later(own.or_guess(now))),
+            WhenEmpty::Borrow => blocked(Funding::Overflow),
+            WhenEmpty::Queue => return Judgement::Wait(own),
+        };
+        match overflow {
+            Some(pool) if pool.retry_at < own.retry_at => Judgement::Wait(pool),
+            Some(_) => Judgement::Wait(own),
+            None => Judgement::Go {
+                funding: Some(Funding::Overflow),
+                committed_from: own.retry_at.max(self.committed_from(now, request.cost)),
+            },
+        }
+    }
+
+    /// Adds what a call on `funding` takes from the tenant.
+    pub(crate) fn plan(
+        &self,
+        now: Moment,
+        (request, layout): (&Request, &Layout),
+        (funding, is_committed): (Funding, bool),
+        debits: &mut Vec<Debit>,
+    ) {
+        self.plan_limits(now, (request, layout), funding, debits);
+        let limits = debits.len();
+        let commitments = self.commitments.iter().filter(|_| is_committed);
+        debits.extend(commitments.map(|part| part.debit(request.cost, None)));
+        debits.extend((self.budgets.iter()).map(|budget| budget.debit(&self.model, request.spend)));
+        let unchecked = match request.checks {
+            Checks::All => 0,
+            Checks::Budgets => limits,
+            Checks::Nothing => debits.len(),
+        };
+        for debit in &mut debits[..unchecked] {
+            debit.floor = None;
+        }
+    }
+
+    /// Adds the corrections for a call that has ended.
+    pub(crate) fn amend(
+        &self,
+        (funding, is_committed): (Funding, bool),
+        (cost, spend): ([Cost; 2], [Spend; 2]),
+        amendments: &mut Vec<Amendment>,
+    ) {
+        let commitments = self.commitments.iter().filter(|_| is_committed);
+        let reserves = self
+            .limits
+            .iter()
+            .filter_map(|limit| limit.own_reserve(funding));
+        let parts = self.parts(funding).chain(commitments).chain(reserves);
+        amendments.extend(parts.map(|part| part.amendment(cost)));
+        amendments.extend((self.budgets.iter()).map(|budget| budget.amendment(spend[0], spend[1])));
+    }
+
+    pub(crate) fn budget_warnings(&self, now: Moment) -> impl Iterator<Item = BudgetLevel> {
+        (self.budgets.iter()).filter_map(move |budget| budget.warning(now, &self.ledger))
+    }
+
+    fn plan_limits(
+        &self,
+        now: Moment,
+        (request, layout): (&Request, &Layout),
+        funding: Funding,
+        debits: &mut Vec<Debit>,
+    ) {
+        let kept_for_lanes = layout.reserved_above[request.lane.0];
+        for limit in &self.limits {
+            limit.plan(now, (request.cost, funding), kept_for_lanes, debits);
+        }
+        let overflow = self
+            .overflow
+            .iter()
+            .filter(|_| funding == Funding::Overflow);
+        debits.extend(overflow.map(|part| part.debit(request.cost, Some(0))));
+    }
+
+    /// The meters that can hold back a call on `funding`.
+    fn parts(&self, funding: Funding) -> impl Iterator<Item = &Part> {
+        let overflow = self
+            .overflow
+            .iter()
+            .filter(move |_| funding == Funding::Overflow);
+        (self
+            .limits
+            .iter()
+            .flat_map(move |limit| limit.parts(funding)))
+        .chain(overflow)
+    }
+
+    fn committed_from(&self, now: Moment, cost: Cost) -> Moment {
+        let ready = self.commitments.iter().map(|part| part.ready_at(now, cost));
+        ready.max().unwrap_or(Moment::NEVER)
+    }
+}
+
+/// The accounts of the calls that one model has now.
+#[derive(Debug, Default)]
+pub(crate) struct Accounts {
+    open: HashMap<Who, Weak<Account>>,
+    purge_at: usize,
+}
+
+impl Accounts {
+    /// `None` for a call that no terms apply to.
+    pub(crate) fn get(
+        &mut self,
+        now: Moment,
+        (policy, layout): (&ModelPolicy, &Layout),
+        who: &Who,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        let tenants = &policy.tenants;
+        let has_terms = (who.tenant.as_deref()).is_some_and(|name| tenants.policy(name).is_some())
+            || (who.feature.as_ref())
+                .is_some_and(|name| tenants.feature_budgets.contains_key(name));
+        if !has_terms {
+            return Ok(None);
+        }
+        if let Some(account) = self.open.get(who).and_then(Weak::upgrade) {
+            return Ok(Some(account));
+        }
+        let before = layout.ledger.meter_count();
+        let account = Arc::new(Account::open(now, policy, layout, who));
+        let is_listed = (who.tenant.as_ref()).is_none_or(|name| tenants.listed.contains_key(name));
+        if before >= MAX_METERS && !is_listed && layout.ledger.meter_count() > before {
+            return Err(Refusal::Later(
+                Blocked::until(Reason::QueueFull, Moment::NEVER).or_guess(now),
+            ));
+        }
+        if self.open.len() >= self.purge_at {
+            self.open.retain(|_, account| account.strong_count() > 0);
+            self.purge_at = (self.open.len() * 2).max(32);
+            self.open.shrink_to(self.purge_at);
+        }
+        self.open.insert(who.clone(), Arc::downgrade(&account));
+        Ok(Some(account))
+    }
+}

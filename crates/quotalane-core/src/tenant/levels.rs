@@ -1,0 +1,86 @@
+//! Looks at a tenant without charging it.
+
+use smol_str::SmolStr;
+
+use super::budgets::BudgetMeter;
+use super::own_limit::Part;
+use super::{ANY_MODEL, Tenants};
+use crate::ledger::{Role, Scope, SharedLedger};
+use crate::{BudgetLevel, Moment, Rate};
+
+/// How one limit of a tenant stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TenantLevel {
+    /// The model or alias that it is for.
+    pub model: SmolStr,
+    /// The limit, or `None` for the one on calls in flight.
+    pub limit: Option<Rate>,
+    /// The most that it holds.
+    pub capacity: u64,
+    /// What is spent or reserved.
+    pub used: u64,
+}
+
+impl Tenants {
+    /// The limits of `tenant`. Those that cover any model are given for each of `models`.
+    pub fn limit_levels(
+        &self,
+        now: Moment,
+        ledger: &SharedLedger,
+        tenant: &str,
+        models: &[SmolStr],
+    ) -> Vec<TenantLevel> {
+        let Some(terms) = self.policy(tenant) else {
+            return Vec::new();
+        };
+        let named = terms.limits.keys().filter(|name| *name != ANY_MODEL);
+        let others = models
+            .iter()
+            .filter(|name| !terms.limits.contains_key(*name));
+        let levels = named.chain(others).flat_map(|model| {
+            terms.limits_for(model).iter().map(move |limit| {
+                let name = (Scope::Tenant(tenant, model), Role::Main);
+                let part = Part::open(now, ledger, name, limit, limit.amount);
+                TenantLevel {
+                    model: model.clone(),
+                    limit: part.rate(),
+                    capacity: part.capacity(),
+                    used: part.used(now),
+                }
+            })
+        });
+        levels.collect()
+    }
+
+    /// The budgets of `tenant` and its features, or for `None` those of features over all tenants.
+    pub fn budget_levels(
+        &self,
+        now: Moment,
+        ledger: &SharedLedger,
+        tenant: Option<&SmolStr>,
+    ) -> Vec<BudgetLevel> {
+        let lists: Vec<_> = match tenant.map(|name| self.policy(name)) {
+            None => (self
+                .feature_budgets
+                .iter()
+                .map(|(name, it)| (Some(name), it)))
+            .collect(),
+            Some(None) => Vec::new(),
+            Some(Some(terms)) => {
+                let features = terms
+                    .features
+                    .iter()
+                    .map(|(name, it)| (Some(name), &it.budgets));
+                [(None, &terms.budgets)]
+                    .into_iter()
+                    .chain(features)
+                    .collect()
+            }
+        };
+        let levels = lists.into_iter().flat_map(|(feature, budgets)| {
+            let open = move |budget| BudgetMeter::open(now, ledger, (tenant, feature), budget);
+            budgets.iter().map(move |budget| open(budget).level(now))
+        });
+        levels.collect()
+    }
+}

@@ -1,0 +1,190 @@
+//! One limit of a tenant, and how its features divide it.
+
+use std::collections::BTreeMap;
+
+use smol_str::SmolStr;
+
+use super::{FeaturePolicy, Funding};
+use crate::ledger::{
+    Amendment, Debit, MeterId, OpenMeter, Role, Scope, SharedLedger, floor_within,
+};
+use crate::meter::Level;
+use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
+
+/// A meter of the same kind as some limit, and perhaps smaller.
+#[derive(Debug)]
+pub(super) struct Part {
+    meter: OpenMeter,
+    rate: Rate,
+    capacity: u64,
+    counts_calls_in_flight: bool,
+}
+
+impl Part {
+    /// A part that allows `amount` in each of `limit`'s windows.
+    pub(super) fn open(
+        now: Moment,
+        ledger: &SharedLedger,
+        name: (Scope<'_>, Role<'_>),
+        limit: &Limit,
+        amount: u64,
+    ) -> Self {
+        let capacity = limit.capacity_for(amount);
+        let lenient = matches!(name.1, Role::FeatureReserve(_));
+        let spec = limit.spec((capacity, amount), limit.per, lenient);
+        Self {
+            meter: ledger.open(now, name, (limit.resource, limit.per), &spec),
+            rate: Rate {
+                amount,
+                ..limit.rate()
+            },
+            capacity,
+            counts_calls_in_flight: !limit.is_rate(),
+        }
+    }
+
+    pub(super) fn is(&self, meter: MeterId) -> bool {
+        self.meter.id == meter
+    }
+
+    pub(super) fn rate(&self) -> Option<Rate> {
+        (!self.counts_calls_in_flight).then_some(self.rate)
+    }
+
+    pub(super) fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    pub(super) fn used(&self, now: Moment) -> u64 {
+        self.meter.used(now, self.capacity)
+    }
+
+    pub(super) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
+        self.rate.check_size(self.amount(cost), self.capacity)
+    }
+
+    /// `keep` is what to leave, or `None` to pay without waiting.
+    pub(super) fn debit(&self, cost: Cost, keep: Option<Level>) -> Debit {
+        let amount = self.amount(cost);
+        let floor = keep.map(|keep| floor_within(self.capacity, amount, keep));
+        self.meter.debit(amount, floor)
+    }
+
+    pub(super) fn amendment(&self, [from, to]: [Cost; 2]) -> Amendment {
+        let to = if self.counts_calls_in_flight {
+            0
+        } else {
+            self.amount(to)
+        };
+        self.meter.amendment(self.amount(from), to)
+    }
+
+    pub(super) fn ready_at(&self, now: Moment, cost: Cost) -> Moment {
+        let need = Level::from(self.amount(cost).clamp(1, self.capacity));
+        self.meter.ready_at(now, need).unwrap_or(now)
+    }
+
+    fn amount(&self, cost: Cost) -> u64 {
+        if self.counts_calls_in_flight {
+            1
+        } else {
+            cost[self.rate.resource]
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct OwnLimit {
+    whole: Part,
+    /// A level that is kept on such a meter costs no throughput.
+    is_quick_bucket: bool,
+    feature_cap: Option<Part>,
+    feature_reserve: Option<Part>,
+    /// What is left on these is not lent. On a bucket that is a level: the rate is shared.
+    other_reserves: Vec<Part>,
+}
+
+impl OwnLimit {
+    pub(super) fn open(
+        now: Moment,
+        ledger: &SharedLedger,
+        scope: Scope<'_>,
+        limit: &Limit,
+        (features, feature): (&BTreeMap<SmolStr, FeaturePolicy>, Option<&str>),
+    ) -> Self {
+        let part = |role, share: Share| {
+            Part::open(
+                now,
+                ledger,
+                (scope, role),
+                limit,
+                share.at_least_one_of(limit.amount),
+            )
+        };
+        let mut own = Self {
+            whole: part(Role::Main, Share::WHOLE),
+            is_quick_bucket: matches!(limit.meter, MeterKind::Bucket { .. }) && !limit.is_daily(),
+            feature_cap: None,
+            feature_reserve: None,
+            other_reserves: Vec::new(),
+        };
+        for (name, policy) in features {
+            let reserve = (policy.reserve > Share::ZERO)
+                .then(|| part(Role::FeatureReserve(name), policy.reserve));
+            if Some(name.as_str()) == feature {
+                own.feature_cap = policy.cap.map(|cap| part(Role::FeatureCap(name), cap));
+                own.feature_reserve = reserve;
+            } else {
+                own.other_reserves.extend(reserve);
+            }
+        }
+        own
+    }
+
+    /// Borrowing spares the tenant's rates, but not its calls in flight or a feature's cap.
+    fn applies_to(&self, funding: Funding) -> bool {
+        funding == Funding::Committed || self.whole.counts_calls_in_flight
+    }
+
+    pub(super) fn parts(&self, funding: Funding) -> impl Iterator<Item = &Part> {
+        let whole = self.applies_to(funding).then_some(&self.whole);
+        whole.into_iter().chain(&self.feature_cap)
+    }
+
+    pub(super) fn own_reserve(&self, funding: Funding) -> Option<&Part> {
+        (self.feature_reserve.as_ref()).filter(|_| self.applies_to(funding))
+    }
+
+    pub(super) fn plan(
+        &self,
+        now: Moment,
+        (cost, funding): (Cost, Funding),
+        kept_for_lanes: Share,
+        debits: &mut Vec<Debit>,
+    ) {
+        debits.extend(self.feature_cap.iter().map(|cap| cap.debit(cost, Some(0))));
+        if !self.applies_to(funding) {
+            return;
+        }
+        let unused = |reserve: &Part| reserve.meter.level(now).max(0);
+        let amount = Level::from(self.whole.amount(cost));
+        let is_within_reserve = self
+            .feature_reserve
+            .iter()
+            .any(|own| unused(own) >= amount.max(1));
+        let for_features = self.other_reserves.iter().map(unused).sum::<Level>();
+        // Without this, a tenant's own batch job would make its chat wait.
+        let for_lanes = if self.is_quick_bucket {
+            Level::from(kept_for_lanes.of(self.whole.capacity))
+        } else {
+            0
+        };
+        let keep = if is_within_reserve {
+            0
+        } else {
+            for_features.max(for_lanes)
+        };
+        debits.push(self.whole.debit(cost, Some(keep)));
+        debits.extend(self.feature_reserve.iter().map(|own| own.debit(cost, None)));
+    }
+}
