@@ -2,6 +2,7 @@
 //!
 //! The [`emulator`] is the judge of a rate limiter, so it keeps its own books and shares no code
 //! with the rest of Quotalane. A [`workload`] says who calls it, when, and with how many tokens.
+//! The `simulation` module, behind the feature of that name, puts Quotalane between the two.
 //!
 //! ```
 //! use std::time::Duration;
@@ -21,9 +22,9 @@
 
 pub mod emulator;
 mod share;
+#[cfg(feature = "simulation")]
+pub mod simulation;
 pub mod workload;
+mod written_duration;
 
 pub use share::{InvalidShare, Share};
-
-/// Reads a duration as people write it: `500ms`, `2s`, `1h 30m`.
-use jiff::fmt::serde::unsigned_duration::required as written_duration;

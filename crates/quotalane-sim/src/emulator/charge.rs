@@ -142,6 +142,12 @@ pub(super) struct Bill {
 }
 
 impl Charging {
+    /// All that the call is charged, on arrival and on completion.
+    pub fn charge(self, request: &Request<'_>) -> Charge {
+        let bill = self.bill(request);
+        bill.on_arrival + bill.on_completion
+    }
+
     pub(super) fn bill(self, request: &Request<'_>) -> Bill {
         let usage = request.capped_usage();
         let cap = request.max_output.unwrap_or(usage.output);

@@ -60,11 +60,16 @@ impl Provider {
     ///
     /// A call dropped on the trip is never seen. One dropped later is charged in full.
     pub async fn call(&self, request: &Request<'_>) -> Result<Usage, Rejection> {
-        self.travel().await;
-        let bill = self.config().charging.unwrap_or_default().bill(request);
-        let generation = self.judge(request.model, bill)?;
+        let generation = self.begin(request).await?;
         pass(generation.takes).await;
         Ok(request.capped_usage())
+    }
+
+    /// Makes the trip and is judged on arrival.
+    pub(crate) async fn begin(&self, request: &Request<'_>) -> Result<Generation, Rejection> {
+        self.travel().await;
+        let bill = self.config().charging.unwrap_or_default().bill(request);
+        self.judge(request.model, bill)
     }
 
     /// The settings that it runs with.
@@ -132,7 +137,7 @@ impl State {
 
 /// An accepted call, which is in flight until this is dropped.
 #[derive(Debug)]
-pub(super) struct Generation {
+pub(crate) struct Generation {
     pub(super) takes: Duration,
     provider: Provider,
     model: String,

@@ -1,0 +1,105 @@
+//! Meters that are charged together, with a queue for the top lane and one for the others.
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use super::meter::Meter;
+use crate::Share;
+use crate::emulator::Charge;
+
+pub(in crate::simulation) struct Pool {
+    books: Mutex<Books>,
+    /// The part of each meter that only the top lane may take.
+    floor: Share,
+    top_queue: tokio::sync::Mutex<()>,
+    lower_queue: tokio::sync::Mutex<()>,
+    settled: Notify,
+}
+
+struct Books {
+    meters: Vec<Meter>,
+    charges: usize,
+}
+
+pub(in crate::simulation) struct Reservation<'a> {
+    pool: &'a Pool,
+    number: usize,
+    reserved: Charge,
+}
+
+impl Pool {
+    pub(super) fn new(meters: impl Iterator<Item = Meter>, floor: Share) -> Self {
+        Self {
+            books: Mutex::new(Books {
+                meters: meters.collect(),
+                charges: 0,
+            }),
+            floor,
+            top_queue: tokio::sync::Mutex::new(()),
+            lower_queue: tokio::sync::Mutex::new(()),
+            settled: Notify::new(),
+        }
+    }
+
+    /// `None` if the call can never fit.
+    pub(super) async fn reserve(&self, is_top: bool, charge: Charge) -> Option<Reservation<'_>> {
+        let (queue, floor) = if is_top {
+            (&self.top_queue, Share::default())
+        } else {
+            (&self.lower_queue, self.floor)
+        };
+        let needs = |meter: &Meter| {
+            (charge.of(meter.limit.unit)).saturating_add(floor.of(meter.limit.amount))
+        };
+        if (self.books.lock().meters.iter()).any(|meter| needs(meter) > meter.limit.amount) {
+            return None;
+        }
+        let _turn = queue.lock().await;
+        loop {
+            let attempt = self.books.lock().try_charge(charge, needs);
+            match attempt {
+                Ok(number) => {
+                    return Some(Reservation {
+                        pool: self,
+                        number,
+                        reserved: charge,
+                    });
+                }
+                // Either way it is time to look again.
+                Err(later) => drop(timeout_at(later, self.settled.notified()).await),
+            }
+        }
+    }
+}
+
+impl Books {
+    /// The charge's number, or when to try again.
+    fn try_charge(
+        &mut self,
+        charge: Charge,
+        needs: impl Fn(&Meter) -> u64,
+    ) -> Result<usize, Instant> {
+        let now = Instant::now();
+        let blocked = |meter: &mut Meter| meter.blocked_until(now, needs(meter));
+        if let Some(later) = self.meters.iter_mut().filter_map(blocked).max() {
+            return Err(later);
+        }
+        for meter in &mut self.meters {
+            meter.charge(now, charge.of(meter.limit.unit));
+        }
+        self.charges += 1;
+        Ok(self.charges - 1)
+    }
+}
+
+impl Reservation<'_> {
+    pub(super) fn settle(self, actual: Charge) {
+        let now = Instant::now();
+        for meter in &mut self.pool.books.lock().meters {
+            let unit = meter.limit.unit;
+            meter.amend(now, self.number, self.reserved.of(unit), actual.of(unit));
+        }
+        self.pool.settled.notify_waiters();
+    }
+}

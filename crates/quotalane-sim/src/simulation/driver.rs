@@ -1,0 +1,231 @@
+//! Runs a plan under one policy, on a paused clock.
+
+use std::panic::resume_unwind;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::task::{JoinError, JoinSet};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::SimulationError;
+use super::bounds::{MAX_ATTEMPTS, MAX_CALLS, MAX_OPEN_CALLS};
+use super::client::Client;
+use super::feed::{Feed, Timed, Worker};
+use super::plan::{Order, Plan};
+use super::recorder::{Ending, Recorder};
+use crate::emulator::{Provider, Rejection};
+
+/// A worker whose call failed does not take its next job in the same instant.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+/// Runs `future` to its end in virtual time.
+pub(super) fn in_virtual_time<T>(
+    future: impl Future<Output = Result<T, SimulationError>>,
+) -> Result<T, SimulationError> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .map_err(SimulationError::Runtime)?
+        .block_on(future)
+}
+
+pub(super) fn run(
+    plan: &Arc<Plan>,
+    client: impl Future<Output = Result<Client, SimulationError>>,
+) -> Result<Recorder, SimulationError> {
+    let world = in_virtual_time(async {
+        let (abort, mut aborted) = mpsc::channel(1);
+        let world = Arc::new(World::new(plan, client.await?, abort)?);
+        let mut feeds = JoinSet::new();
+        for feed in plan.feeds.iter().cloned() {
+            match feed {
+                Feed::Timed(timed) => feeds.spawn(Arc::clone(&world).send_on_time(timed)),
+                Feed::Worker(worker) => feeds.spawn(Arc::clone(&world).work(worker)),
+            };
+        }
+        tokio::select! {
+            biased;
+            Some(error) = aborted.recv() => return Err(error),
+            () = sleep_until(world.start + plan.horizon) => {}
+            _ = feeds.join_all() => {}
+        }
+        Ok(world)
+    })?;
+    // The runtime has dropped its tasks by now, and each open call has recorded itself.
+    let mut recorder = world.recorder.lock();
+    Ok(std::mem::replace(&mut recorder, Recorder::new(plan)))
+}
+
+/// What all calls of a run share.
+struct World {
+    plan: Arc<Plan>,
+    client: Client,
+    providers: Vec<Provider>,
+    start: Instant,
+    recorder: Mutex<Recorder>,
+    calls: AtomicUsize,
+    open_calls: AtomicUsize,
+    attempts: AtomicUsize,
+    abort: mpsc::Sender<SimulationError>,
+}
+
+impl World {
+    fn new(
+        plan: &Arc<Plan>,
+        client: Client,
+        abort: mpsc::Sender<SimulationError>,
+    ) -> Result<Self, SimulationError> {
+        let providers =
+            (plan.cast.models.iter()).map(|model| Provider::new(model.provider.clone()));
+        Ok(Self {
+            plan: Arc::clone(plan),
+            client,
+            providers: providers.collect::<Result<_, _>>()?,
+            start: Instant::now(),
+            recorder: Mutex::new(Recorder::new(plan)),
+            calls: AtomicUsize::new(0),
+            open_calls: AtomicUsize::new(0),
+            attempts: AtomicUsize::new(0),
+            abort,
+        })
+    }
+
+    fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    async fn send_on_time(self: Arc<Self>, feed: Timed) {
+        let mut calls = JoinSet::new();
+        for (at, order) in feed.into_calls() {
+            if at > self.now() {
+                sleep_until(self.start + at).await;
+            }
+            let call = self.open(order).await;
+            calls.spawn(call.make());
+            while let Some(ended) = calls.try_join_next() {
+                if let Err(Ok(panic)) = ended.map_err(JoinError::try_into_panic) {
+                    resume_unwind(panic);
+                }
+            }
+        }
+        calls.join_all().await;
+    }
+
+    async fn work(self: Arc<Self>, mut worker: Worker) {
+        sleep_until(self.start + worker.first_call_at()).await;
+        while self.now() < worker.origin.active.end
+            && let Some((order, pause)) = worker.next()
+        {
+            match self.open(order).await.make().await {
+                Ending::Served if pause.is_zero() => {}
+                Ending::Served => sleep(pause).await,
+                _ => sleep(pause.max(PAUSE_AFTER_FAILURE)).await,
+            }
+        }
+    }
+
+    async fn open(self: &Arc<Self>, order: Order) -> OpenCall {
+        if self.calls.fetch_add(1, Relaxed) >= MAX_CALLS {
+            self.give_up(SimulationError::TooManyCalls).await;
+        }
+        if self.open_calls.fetch_add(1, Relaxed) >= MAX_OPEN_CALLS {
+            self.give_up(SimulationError::TooManyOpenCalls).await;
+        }
+        self.recorder.lock().call(order.caller);
+        OpenCall {
+            world: Arc::clone(self),
+            order,
+            began: self.now(),
+            stage: Mutex::new(Stage::Waiting),
+        }
+    }
+
+    /// Ends the whole run, and never returns.
+    async fn give_up(&self, error: SimulationError) {
+        // A full channel holds an earlier error, which is as good.
+        let _ = self.abort.try_send(error);
+        std::future::pending::<()>().await;
+    }
+}
+
+/// A call from the moment that it is wanted.
+pub(super) struct OpenCall {
+    world: Arc<World>,
+    order: Order,
+    began: Duration,
+    stage: Mutex<Stage>,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Waiting,
+    /// An attempt that was sent at this time is on its way to the provider.
+    Travelling(Duration),
+    Recorded,
+}
+
+impl OpenCall {
+    pub(super) fn order(&self) -> Order {
+        self.order
+    }
+
+    pub(super) fn plan(&self) -> &Plan {
+        &self.world.plan
+    }
+
+    async fn make(self) -> Ending {
+        match self.world.client.make(&self).await {
+            Ok(()) => Ending::Served,
+            Err(cause) => {
+                self.end(Ending::Failed(cause), self.world.now());
+                Ending::Failed(cause)
+            }
+        }
+    }
+
+    /// Makes one attempt at `model`, and waits for the whole reply.
+    pub(super) async fn send(&self, model: usize) -> Result<(), Rejection> {
+        let Self { world, order, .. } = self;
+        if world.attempts.fetch_add(1, Relaxed) >= MAX_ATTEMPTS {
+            world.give_up(SimulationError::TooManyCalls).await;
+        }
+        let sent = world.now();
+        *self.stage.lock() = Stage::Travelling(sent);
+        let request = world.plan.cast.models[model].request(order);
+        let verdict = world.providers[model].begin(&request).await;
+        *self.stage.lock() = Stage::Waiting;
+
+        let now = world.now();
+        let _in_flight = verdict.inspect_err(|rejection| match rejection {
+            Rejection::Refused(_) => world.recorder.lock().rate_limited(now, order.caller),
+            Rejection::Overloaded => world.recorder.lock().overloaded(order.caller),
+        })?;
+        let charge = world.plan.cast.models[model].charge(order);
+        world.recorder.lock().accepted(now, order, model, charge);
+        self.end(Ending::Served, sent);
+        sleep(order.takes).await;
+        Ok(())
+    }
+
+    fn end(&self, ending: Ending, waited_until: Duration) {
+        *self.stage.lock() = Stage::Recorded;
+        let mut recorder = self.world.recorder.lock();
+        recorder.ended(self.order.caller, self.began..waited_until, ending);
+    }
+}
+
+impl Drop for OpenCall {
+    /// A call that the run cut off counts with its wait so far, so that starving it hides nothing.
+    fn drop(&mut self) {
+        self.world.open_calls.fetch_sub(1, Relaxed);
+        match *self.stage.get_mut() {
+            Stage::Waiting => self.end(Ending::Waiting, self.world.plan.horizon),
+            Stage::Travelling(sent) => self.end(Ending::Travelling, sent),
+            Stage::Recorded => {}
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Runs Quotalane's real actors, and the usual alternatives, against the emulator in virtual time.
+//!
+//! ```
+//! use quotalane_sim::simulation::{Policy, Scenario, Simulation};
+//!
+//! let report = Simulation::of(Scenario::shipped("free-tier")?).seed(7).run()?;
+//!
+//! assert_eq!(report.run(Policy::Quotalane).map(|run| run.total.rate_limited), Some(0));
+//! println!("{report}");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A [`Scenario`] or a [`Replay`] becomes a plan: who calls which model, and when. The driver runs
+//! that plan once per [`Policy`], and a recorder turns what it sees into the [`Report`].
+
+mod baseline;
+mod bounds;
+mod client;
+mod driver;
+mod error;
+mod feed;
+mod plan;
+mod recorder;
+mod render;
+mod replay;
+mod report;
+mod scenario;
+mod survey;
+
+use quotalane::{Config, Mode};
+
+use self::baseline::Baseline;
+use self::client::Client;
+pub use self::error::SimulationError;
+use self::plan::Plan;
+pub use self::replay::Replay;
+pub use self::report::{Figures, Group, LaneTimeline, LimitUse, Policy, Report, Run, Waits};
+pub use self::scenario::{Scenario, ScenarioError};
+use crate::emulator::Shape;
+
+/// One comparison, ready to run. The same inputs always give the same [`Report`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Simulation {
+    subject: Subject,
+    overrides: Overrides,
+    with_baselines: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Subject {
+    Scenario(Scenario),
+    Replay(Replay, Option<Scenario>),
+}
+
+/// What the caller set in place of the scenario's own values.
+#[derive(Clone, Debug, Default)]
+struct Overrides {
+    config: Option<Config>,
+    seed: Option<u64>,
+    shape: Option<Shape>,
+}
+
+impl Overrides {
+    /// A service's config may name its log, and may only observe while it is being tried out.
+    fn config_or(&self, own: &Config) -> Config {
+        let config = self.config.as_ref().unwrap_or(own).clone();
+        config.with_usage_log(None).with_mode(Mode::Enforce)
+    }
+}
+
+impl Simulation {
+    /// The scenario's traffic, against its provider.
+    pub fn of(scenario: Scenario) -> Self {
+        Self::new(Subject::Scenario(scenario))
+    }
+
+    /// Logged calls under `config`. The provider is that of the scenario, whose traffic is not
+    /// used. Without one, it enforces the config's own limits.
+    pub fn replay(log: Replay, config: Config, provider: Option<Scenario>) -> Self {
+        Self::new(Subject::Replay(log, provider)).config(config)
+    }
+
+    fn new(subject: Subject) -> Self {
+        Self {
+            subject,
+            overrides: Overrides::default(),
+            with_baselines: true,
+        }
+    }
+
+    /// Replaces the scenario's config. It is enforced whatever its `mode`, and writes no usage log.
+    pub fn config(mut self, config: Config) -> Self {
+        self.overrides.config = Some(config);
+        self
+    }
+
+    /// Replaces the seed of all arrivals, sizes, latencies and jitter.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.overrides.seed = Some(seed);
+        self
+    }
+
+    /// Gives this shape to the provider's limits that are shorter than a day. No policy is told.
+    pub fn shape(mut self, shape: Shape) -> Self {
+        self.overrides.shape = Some(shape);
+        self
+    }
+
+    /// Runs Quotalane alone.
+    pub fn without_baselines(mut self) -> Self {
+        self.with_baselines = false;
+        self
+    }
+
+    /// Runs each policy on a tokio runtime of its own, so call it outside of async code.
+    pub fn run(&self) -> Result<Report, SimulationError> {
+        let plan = self.plan()?;
+        let gated = driver::run(&plan, Client::gated(&plan))?;
+        let charted = gated.fullest_limit();
+        let mut runs = Vec::new();
+        if let Subject::Replay(log, _) = &self.subject {
+            runs.push(log.as_logged(&plan).summarise(Policy::Logged, charted));
+        }
+        runs.push(gated.summarise(Policy::Quotalane, charted));
+        if self.with_baselines {
+            for baseline in Baseline::all(&plan, &gated) {
+                let client = async { Ok(Client::sdk(&plan, &baseline)) };
+                let mut run = driver::run(&plan, client)?.summarise(baseline.policy(), charted);
+                run.tuning = Some(baseline.describe(&plan));
+                runs.push(run);
+            }
+        }
+        Ok(Report::new(&plan, charted, runs))
+    }
+
+    fn plan(&self) -> Result<std::sync::Arc<Plan>, SimulationError> {
+        let mut plan = match &self.subject {
+            Subject::Scenario(scenario) => scenario.plan(&self.overrides)?,
+            Subject::Replay(log, provider) => log.plan(provider.as_ref(), &self.overrides)?,
+        };
+        if let Some(shape) = self.overrides.shape {
+            plan.reshape(shape);
+        }
+        Ok(plan.into())
+    }
+}

@@ -1,0 +1,208 @@
+//! Everything about a run but the policy, so that all policies get the same.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+use super::baseline::Tuning;
+use super::bounds::DAY;
+use super::feed::Feed;
+use crate::emulator::{self, Charge, Limit, Request, Shape};
+use crate::workload::Job;
+
+/// Charts have about this many points, or fewer.
+const MAX_STEPS: u32 = 150;
+/// Each divides the next round unit of time, so that steps line up with windows.
+const STEP_SECONDS: [u64; 17] = [
+    1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 1_200, 1_800, 3_600, 7_200, 10_800, 21_600,
+];
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub(super) title: String,
+    pub(super) description: String,
+    pub(super) seed: u64,
+    pub(super) config: quotalane::Config,
+    pub(super) wall_time: Timestamp,
+    /// Quota use is measured from here to `end`.
+    pub(super) warm_up: Duration,
+    /// No call begins after this.
+    pub(super) end: Duration,
+    /// Calls that are still open are cut off here.
+    pub(super) horizon: Duration,
+    pub(super) cast: Cast,
+    pub(super) feeds: Vec<Feed>,
+    pub(super) tuning: Tuning,
+    pub(super) warnings: Vec<String>,
+}
+
+/// Who takes part.
+#[derive(Debug)]
+pub(super) struct Cast {
+    pub(super) models: Vec<Model>,
+    /// The lanes that have traffic, the top one first.
+    pub(super) lanes: Vec<String>,
+    pub(super) callers: Vec<Caller>,
+}
+
+/// A [`Caller`] whose model and lane are still names.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct Role {
+    pub(super) source: Option<String>,
+    pub(super) asks_for: String,
+    pub(super) model: String,
+    pub(super) lane: String,
+    pub(super) tags: Tags,
+}
+
+/// A model as the provider knows it.
+#[derive(Debug)]
+pub(super) struct Model {
+    pub(super) name: String,
+    /// Its `limits` are this model's.
+    pub(super) provider: emulator::Config,
+}
+
+/// Whose a call is. Figures are kept per caller, and summed by any of these fields.
+#[derive(Debug)]
+pub(super) struct Caller {
+    /// The scenario's source. Logged calls have none.
+    pub(super) source: Option<String>,
+    /// The name that the gate is given, which may be an alias.
+    pub(super) asks_for: String,
+    /// An index into [`Cast::models`].
+    pub(super) model: usize,
+    /// An index into [`Cast::lanes`].
+    pub(super) lane: usize,
+    pub(super) tags: Tags,
+}
+
+#[derive(Clone, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct Tags {
+    pub(super) tenant: Option<String>,
+    pub(super) feature: Option<String>,
+    pub(super) prompt_version: Option<String>,
+}
+
+/// One call to be made.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Order {
+    /// An index into [`Cast::callers`].
+    pub(super) caller: usize,
+    pub(super) job: Job,
+    /// From the provider's acceptance to the end of the reply.
+    pub(super) takes: Duration,
+    pub(super) declared: Declared,
+}
+
+/// What a call tells the gate, beside its tags and its estimate of the input.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Declared {
+    pub(super) output_tokens: Option<u64>,
+    pub(super) max_output_tokens: Option<u64>,
+    pub(super) max_wait: Option<Duration>,
+    pub(super) bypass: bool,
+}
+
+/// One of the provider's limits.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct ModelLimit {
+    pub(super) model: usize,
+    pub(super) limit: Limit,
+}
+
+impl Plan {
+    pub(super) fn reshape(&mut self, shape: Shape) {
+        let limits = (self.cast.models.iter_mut()).flat_map(|model| &mut model.provider.limits);
+        for limit in limits.filter(|limit| limit.per < DAY) {
+            limit.shape = shape;
+        }
+    }
+
+    pub(super) fn limits(&self) -> impl Iterator<Item = ModelLimit> {
+        self.cast.models.iter().enumerate().flat_map(|(model, it)| {
+            (it.provider.limits.iter()).map(move |&limit| ModelLimit { model, limit })
+        })
+    }
+
+    /// The time between two points of a chart.
+    pub(super) fn step(&self) -> Duration {
+        let mut steps = STEP_SECONDS.into_iter().map(Duration::from_secs);
+        (steps.find(|step| *step * MAX_STEPS >= self.end)).unwrap_or(DAY)
+    }
+}
+
+impl Cast {
+    /// Callers keep the order of `roles`. Lanes that the config lacks come last.
+    pub(super) fn new(
+        roles: Vec<Role>,
+        config_lanes: &[String],
+        provider: &emulator::Config,
+        seed: u64,
+    ) -> Self {
+        let lanes: BTreeSet<_> = roles.iter().map(|role| role.lane.clone()).collect();
+        let mut lanes = Vec::from_iter(lanes);
+        lanes.sort_by_key(|lane| place(config_lanes, lane));
+        // A gate may send a call to a model that no caller names.
+        let in_use = roles.iter().map(|role| &role.model);
+        let names: BTreeSet<_> = in_use.chain(provider.models.keys()).cloned().collect();
+        let names = Vec::from_iter(names);
+
+        let mut seeds = Xoshiro256PlusPlus::seed_from_u64(seed.rotate_left(32));
+        let model = |name: &String| Model::new(name, provider, seeds.random());
+        let caller = |role: Role| Caller {
+            model: place(&names, &role.model),
+            lane: place(&lanes, &role.lane),
+            source: role.source,
+            asks_for: role.asks_for,
+            tags: role.tags,
+        };
+        Self {
+            models: names.iter().map(model).collect(),
+            callers: roles.into_iter().map(caller).collect(),
+            lanes,
+        }
+    }
+}
+
+/// Past the end, if it is not there.
+fn place(names: &[String], name: &str) -> usize {
+    names.iter().take_while(|it| *it != name).count()
+}
+
+impl Model {
+    /// The model as `provider` serves it. The seed keeps its latencies apart from other models'.
+    fn new(name: &str, provider: &emulator::Config, seed: u64) -> Self {
+        let mut provider = provider.clone();
+        provider.seed = seed;
+        if let Some(own) = std::mem::take(&mut provider.models).remove(name) {
+            provider.limits = own;
+        }
+        Self {
+            name: name.to_owned(),
+            provider,
+        }
+    }
+
+    /// A call without an output cap has its estimate for one. No cap cuts a reply short.
+    pub(super) fn request(&self, Order { job, declared, .. }: &Order) -> Request<'_> {
+        let cap = declared.max_output_tokens.unwrap_or(job.estimate.output);
+        Request {
+            model: &self.name,
+            usage: job.actual,
+            max_output: Some(cap.max(job.actual.output)),
+        }
+    }
+
+    pub(super) fn charge(&self, order: &Order) -> Charge {
+        (self.provider.charging.unwrap_or_default()).charge(&self.request(order))
+    }
+
+    /// What a caller that knows the provider's rule expects to be charged.
+    pub(super) fn expected_charge(&self, mut order: Order) -> Charge {
+        order.job.actual = order.job.estimate;
+        self.charge(&order)
+    }
+}

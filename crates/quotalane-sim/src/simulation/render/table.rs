@@ -1,0 +1,185 @@
+//! The report's tables, and their three forms.
+
+use std::fmt::{self, Write};
+
+use unicode_width::UnicodeWidthStr;
+
+use super::escape::{Markdown, Markup, Plain};
+use super::units::{Count, Millis, Percent};
+use crate::simulation::{Figures, Group, Report, Run};
+
+/// More tenants than this are left to the JSON.
+const MOST_TENANTS: usize = 12;
+
+pub(super) struct Table {
+    /// How many columns at the left hold names. The others hold numbers.
+    name_columns: usize,
+    header: Vec<String>,
+    rows: Vec<Vec<String>>,
+}
+
+/// A column of counts. One that is not `always` there is left out where all of it is zero.
+struct Counter {
+    title: &'static str,
+    always: bool,
+    of: fn(&Figures) -> u64,
+}
+
+const COUNTERS: [Counter; 5] = [
+    Counter::new("429s", true, |it| it.rate_limited),
+    Counter::new("503s", false, |it| it.overloaded),
+    Counter::new("Served", true, |it| it.served),
+    Counter::new("Failed", true, |it| it.failed),
+    Counter::new("Waiting", false, |it| it.waiting),
+];
+
+impl Counter {
+    const fn new(title: &'static str, always: bool, of: fn(&Figures) -> u64) -> Self {
+        Self { title, always, of }
+    }
+
+    fn shown(report: &Report) -> impl Iterator<Item = &'static Self> {
+        let has_any = |it: &Self| report.runs.iter().any(|run| (it.of)(&run.total) > 0);
+        COUNTERS.iter().filter(move |it| it.always || has_any(it))
+    }
+}
+
+impl Table {
+    /// The headline figures.
+    pub(super) fn by_policy(report: &Report) -> Self {
+        let has_503s = report.runs.iter().any(|run| run.total.overloaded > 0);
+        let lanes = report.runs.iter().take(1).flat_map(|run| &run.lanes);
+        let mut header = vec!["Policy".to_owned(), "Provider 429s".to_owned()];
+        header.extend(has_503s.then(|| "503s".to_owned()));
+        header.push("Failed calls".to_owned());
+        header.extend(lanes.map(|lane| format!("p99 wait, {}", lane.name)));
+        header.push("Quota used".to_owned());
+        let row = |run: &Run| {
+            let mut row = vec![run.policy.to_string()];
+            row.push(Count(run.total.rate_limited).to_string());
+            row.extend(has_503s.then(|| Count(run.total.overloaded).to_string()));
+            row.push(Count(run.total.failed).to_string());
+            let waits = run.lanes.iter().map(|lane| lane.figures.wait.p99_ms);
+            row.extend(waits.map(|wait| Millis(wait).to_string()));
+            row.push(Percent(run.quota_used).to_string());
+            row
+        };
+        Self {
+            name_columns: 1,
+            header,
+            rows: report.runs.iter().map(row).collect(),
+        }
+    }
+
+    /// By lane, and by tenant if there are a few.
+    pub(super) fn details(report: &Report) -> Vec<Self> {
+        let quota = |run: &Run, index: usize, _: &Figures| match index {
+            0 => Percent(run.quota_used).to_string(),
+            _ => String::new(),
+        };
+        let mut tables = vec![Self::by_group(
+            report,
+            ("Lane", |run| &run.lanes),
+            ("Quota used", quota),
+        )];
+        let tenants = report.runs.first().map_or(0, |run| run.tenants.len());
+        if (1..=MOST_TENANTS).contains(&tenants) {
+            tables.push(Self::by_group(
+                report,
+                ("Tenant", |run| &run.tenants),
+                ("Tokens", |_, _, it| Count(it.tokens).to_string()),
+            ));
+        }
+        tables
+    }
+
+    fn by_group(
+        report: &Report,
+        (group_title, groups): (&str, fn(&Run) -> &[Group]),
+        (last_title, last): (&str, impl Fn(&Run, usize, &Figures) -> String),
+    ) -> Self {
+        let mut header = vec!["Policy", group_title];
+        header.extend(Counter::shown(report).map(|it| it.title));
+        header.extend(["Wait p50", "p99", "max", last_title]);
+        let mut rows = Vec::new();
+        for run in &report.runs {
+            for (index, Group { name, figures }) in groups(run).iter().enumerate() {
+                let policy = (index == 0).then(|| run.policy.to_string());
+                let mut row = vec![policy.unwrap_or_default(), name.clone()];
+                row.extend(Counter::shown(report).map(|it| Count((it.of)(figures)).to_string()));
+                let wait = figures.wait;
+                row.extend(
+                    [wait.p50_ms, wait.p99_ms, wait.max_ms].map(|it| Millis(it).to_string()),
+                );
+                row.push(last(run, index, figures));
+                rows.push(row);
+            }
+        }
+        Self {
+            name_columns: 2,
+            header: header.into_iter().map(str::to_owned).collect(),
+            rows,
+        }
+    }
+
+    pub(super) fn write_text(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plain = |row: &Vec<String>| row.iter().map(|it| Plain(it).to_string()).collect();
+        let lines: Vec<Vec<String>> = [&self.header]
+            .into_iter()
+            .chain(&self.rows)
+            .map(plain)
+            .collect();
+        let widest = |column: usize| lines.iter().map(|row| row[column].width()).max();
+        let widths: Vec<_> = (0..self.header.len()).filter_map(widest).collect();
+        for row in &lines {
+            let mut line = String::new();
+            for (column, (cell, width)) in row.iter().zip(&widths).enumerate() {
+                let padding = " ".repeat(width - cell.width());
+                if column < self.name_columns {
+                    write!(line, "{cell}{padding}  ")?;
+                } else {
+                    write!(line, "{padding}{cell}  ")?;
+                }
+            }
+            writeln!(f, "{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn write_markdown(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let write_row = |f: &mut fmt::Formatter<'_>, row: &[String]| {
+            (row.iter()).try_for_each(|cell| write!(f, "| {} ", Markdown(cell)))?;
+            writeln!(f, "|")
+        };
+        write_row(f, &self.header)?;
+        let names = "|---".repeat(self.name_columns);
+        let numbers = "|--:".repeat(self.header.len() - self.name_columns);
+        writeln!(f, "{names}{numbers}|")?;
+        self.rows.iter().try_for_each(|row| write_row(f, row))
+    }
+
+    pub(super) fn write_html(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let write_row = |f: &mut fmt::Formatter<'_>, row: &[String], tag: &str| {
+            let continues = row.first().is_some_and(String::is_empty);
+            f.write_str(if continues {
+                r#"<tr class="more">"#
+            } else {
+                "<tr>"
+            })?;
+            for (column, cell) in row.iter().enumerate() {
+                let class = if column < self.name_columns {
+                    "name"
+                } else {
+                    "number"
+                };
+                write!(f, r#"<{tag} class="{class}">{}</{tag}>"#, Markup(cell))?;
+            }
+            writeln!(f, "</tr>")
+        };
+        f.write_str(r#"<div class="scrolls"><table><thead>"#)?;
+        write_row(f, &self.header, "th")?;
+        f.write_str("</thead><tbody>")?;
+        (self.rows.iter()).try_for_each(|row| write_row(f, row, "td"))?;
+        writeln!(f, "</tbody></table></div>")
+    }
+}

@@ -1,0 +1,253 @@
+//! What is wrong with a scenario, and where.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::ops::Range;
+
+use quotalane::ConfigError;
+use serde_path_to_error::Segment;
+use toml::de::DeValue;
+
+use super::Scenario;
+use crate::simulation::render::escape::Plain;
+
+/// A scenario that cannot be used. The message gives the file, the line, the key and the remedy.
+#[derive(Debug)]
+pub struct ScenarioError(Box<Located>);
+
+#[derive(Debug)]
+struct Located {
+    file: Option<String>,
+    line: Option<usize>,
+    key: Option<String>,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("cannot read the file: {0}")]
+    Unreadable(io::Error),
+    #[error(
+        "no such scenario; give the path of a file, or one of {}",
+        Scenario::shipped_names().collect::<Vec<_>>().join(", ")
+    )]
+    NotShipped,
+    #[error("a scenario is at most 1 MiB; check that this is the right file")]
+    TooLarge,
+    #[error("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")]
+    Encoding,
+    #[error("invalid TOML: {0}; {1}")]
+    Syntax(String, &'static str),
+    /// The words of serde or of the config reader, which say what they expected.
+    #[error("{0}")]
+    Mismatch(String),
+    #[error("expected {0}")]
+    Expected(&'static str),
+    #[error("too many; keep at most {0}")]
+    TooMany(usize),
+    #[error("the sources so far make over {0} calls; lower the load or shorten `duration`")]
+    TooManyCalls(usize),
+    #[error("these limits make no config ({0}); mend them, or add a [quotalane] config")]
+    NoDefaultConfig(String),
+    #[error("{0}")]
+    Refused(Box<quotalane::Error>),
+    #[error("the config has no lane {lane:?}; use one of {}", known.join(", "))]
+    UnknownLane { lane: String, known: Vec<String> },
+}
+
+/// The way from the top of the file to a value.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Key(Vec<Step>);
+
+#[derive(Clone, Debug)]
+enum Step {
+    Name(String),
+    Index(usize),
+}
+
+impl Key {
+    pub(super) fn new(name: &str) -> Self {
+        Self::default().and(name)
+    }
+
+    pub(super) fn and(&self, name: &str) -> Self {
+        self.with(Step::Name(name.to_owned()))
+    }
+
+    pub(super) fn at(&self, index: usize) -> Self {
+        self.with(Step::Index(index))
+    }
+
+    fn with(&self, step: Step) -> Self {
+        Self(self.0.iter().cloned().chain([step]).collect())
+    }
+
+    /// Where the value begins, or the nearest table around it if it is missing.
+    fn offset_in(&self, text: &str) -> Option<usize> {
+        let root = DeValue::Table(toml::de::DeTable::parse(text).ok()?.into_inner());
+        let (mut value, mut offset) = (&root, None);
+        for step in &self.0 {
+            let inner = match step {
+                Step::Name(name) => value.get(name.as_str()),
+                Step::Index(index) => value.get(*index),
+            };
+            let Some(inner) = inner else { break };
+            (value, offset) = (inner.get_ref(), Some(inner.span().start));
+        }
+        offset
+    }
+
+    fn written(&self) -> Option<String> {
+        let mut text = String::new();
+        for step in &self.0 {
+            let dot = if text.is_empty() { "" } else { "." };
+            match step {
+                Step::Name(name) => write!(text, "{dot}{name}").ok()?,
+                Step::Index(index) => write!(text, "[{index}]").ok()?,
+            }
+        }
+        Some(text).filter(|text| !text.is_empty())
+    }
+}
+
+impl ScenarioError {
+    /// The line at fault, counted from 1. `None` if the file as a whole is.
+    pub fn line(&self) -> Option<usize> {
+        self.0.line
+    }
+
+    /// The key at fault with the tables around it, such as `sources[1].lane`.
+    pub fn key(&self) -> Option<&str> {
+        self.0.key.as_deref()
+    }
+
+    pub(super) fn at(text: &str, key: &Key, problem: Problem) -> Self {
+        let mut error = Self::from(problem);
+        error.0.key = key.written();
+        match key.offset_in(text) {
+            Some(offset) => error.after(text.as_bytes(), offset),
+            None => error,
+        }
+    }
+
+    pub(super) fn syntax(text: &str, error: &toml::de::Error) -> Self {
+        let offset = error.span().map_or(0, |span| span.start);
+        let before = text.get(..offset).unwrap_or_default();
+        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
+        let line = text[start..].lines().next().unwrap_or_default();
+        let remedy = if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+            "this line has a no-break or other unusual space; type a plain one"
+        } else if line.starts_with("```") {
+            "remove the Markdown fence"
+        } else {
+            "write `key = value`, with text and durations in straight quotes"
+        };
+        let mut located = Self::from(Problem::Syntax(error.message().to_owned(), remedy));
+        located.0.key = line.split_once('=').map(|(key, _)| key.trim().to_owned());
+        located.after(text.as_bytes(), offset)
+    }
+
+    pub(super) fn mismatch(
+        text: &str,
+        error: &serde_path_to_error::Error<toml::de::Error>,
+    ) -> Self {
+        let step = |segment: &Segment| match segment {
+            Segment::Seq { index } => Some(Step::Index(*index)),
+            Segment::Map { key } | Segment::Enum { variant: key } => Some(Step::Name(key.clone())),
+            Segment::Unknown => None,
+        };
+        let key = Key(error.path().iter().map_while(step).collect());
+        Self::at(text, &key, Problem::Mismatch(reworded(error.inner())))
+    }
+
+    /// An error in the config that stands at `span`, with its line counted in the scenario.
+    pub(super) fn in_config(text: &str, span: Range<usize>, error: &ConfigError) -> Self {
+        let mut located = Self::from(Problem::Mismatch(without_line(error)));
+        located = located.after(text.as_bytes(), span.start);
+        let written = text.get(span).unwrap_or_default();
+        // TOML drops a line break that follows the opening quotes.
+        let dropped = usize::from(written.get(3..4) == Some("\n"));
+        let within = error.line().map_or(0, |line| line - 1 + dropped);
+        let within = within.min(written.matches('\n').count());
+        located.0.line = located.0.line.map(|first| first + within);
+        located
+    }
+
+    pub(super) fn after(mut self, text: &[u8], offset: usize) -> Self {
+        let before = text.get(..offset).unwrap_or(text);
+        self.0.line = Some(before.split(|byte| *byte == b'\n').count());
+        self
+    }
+
+    pub(super) fn in_file(mut self, file: Option<String>) -> Self {
+        self.0.file = file;
+        self
+    }
+}
+
+/// Puts serde's message in the words of TOML.
+fn reworded(error: &toml::de::Error) -> String {
+    let message = error.message();
+    if let Some(key) = message.strip_prefix("missing field ") {
+        return format!("{key} is missing; add it");
+    }
+    if message.starts_with("wanted exactly 1 element") {
+        return "give exactly one of `poisson`, `workers` and `burst`".to_owned();
+    }
+    [
+        ("unknown field", "unknown key"),
+        ("unknown variant", "unknown name"),
+        ("expected u16", "expected a whole number from 0 to 65535"),
+        (
+            "expected u32",
+            "expected a whole number from 0 to 4 billion",
+        ),
+        ("expected u64", "expected a whole number from 0 up"),
+        ("expected f64", "expected a number"),
+        ("expected a sequence", "expected an array"),
+        (
+            "expected struct Latency",
+            r#"expected { min = "1s", max = "2s" }"#,
+        ),
+    ]
+    .iter()
+    .fold(message.to_owned(), |text, (from, to)| {
+        text.replace(from, to)
+    })
+}
+
+/// A config's own line numbers mean nothing in a scenario.
+pub(super) fn without_line(error: &ConfigError) -> String {
+    let message = error.to_string();
+    let line = format!("line {}", error.line().unwrap_or_default());
+    let rest = message.strip_prefix(&line).unwrap_or(&message);
+    rest.trim_start_matches([',', ':', ' ']).to_owned()
+}
+
+impl From<Problem> for ScenarioError {
+    fn from(problem: Problem) -> Self {
+        Self(Box::new(Located {
+            file: None,
+            line: None,
+            key: None,
+            problem,
+        }))
+    }
+}
+
+impl fmt::Display for ScenarioError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = [
+            self.0.file.clone(),
+            self.line().map(|line| format!("line {line}")),
+            self.key().map(|key| format!("key `{key}`")),
+        ];
+        let place: Vec<String> = place.into_iter().flatten().collect();
+        if !place.is_empty() {
+            write!(f, "{}: ", Plain(&place.join(", ")))?;
+        }
+        Plain(&self.0.problem.to_string()).fmt(f)
+    }
+}
+
+impl std::error::Error for ScenarioError {}

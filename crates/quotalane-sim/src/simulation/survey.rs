@@ -1,0 +1,90 @@
+//! Learns what a config means by asking a gate, as any program could.
+
+use quotalane::{Call, Config, Cost, Error, EventKind, Rate, Resource, Runtime, Usage};
+
+use super::SimulationError;
+use super::bounds::DAY;
+use super::driver::in_virtual_time;
+use crate::emulator::{Charging, Limit, Shape, Unit};
+
+/// One model, as a config sees it.
+pub(super) struct Surveyed {
+    /// With aliases resolved.
+    pub(super) name: String,
+    /// All of the config's, the top one first.
+    pub(super) lanes: Vec<String>,
+    pub(super) limits: Vec<Limit>,
+    pub(super) charging: Charging,
+}
+
+/// The answer for each of `models`, in their order.
+pub(super) fn survey<'a>(
+    config: &Config,
+    models: impl IntoIterator<Item = &'a str>,
+) -> Result<Vec<Result<Surveyed, Error>>, SimulationError> {
+    in_virtual_time(async {
+        let runtime = Runtime::start(config.clone()).await?;
+        let mut answers = Vec::new();
+        for model in models {
+            answers.push(ask(&runtime, model).await);
+        }
+        Ok(answers)
+    })
+}
+
+async fn ask(runtime: &Runtime, model: &str) -> Result<Surveyed, Error> {
+    let status = runtime.gate().status(model).await?;
+    let limits = status.limits.iter().filter_map(|it| emulate(it.limit));
+    Ok(Surveyed {
+        limits: limits.collect(),
+        lanes: status.lanes.into_iter().map(|it| it.lane).collect(),
+        name: status.model,
+        charging: charging(runtime, model).await?,
+    })
+}
+
+/// Sliding is the strictest shape. Daily limits reset or refill, so they get the loosest.
+fn emulate(rate: Rate) -> Option<Limit> {
+    let unit = match rate.resource {
+        Resource::Requests => Unit::Requests,
+        Resource::Tokens => Unit::Tokens,
+        Resource::InputTokens => Unit::InputTokens,
+        Resource::OutputTokens => Unit::OutputTokens,
+        _ => return None,
+    };
+    Some(Limit {
+        unit,
+        amount: rate.amount,
+        per: rate.per,
+        shape: if rate.per < DAY {
+            Shape::Sliding
+        } else {
+            Shape::TokenBucket
+        },
+    })
+}
+
+/// Makes a call of known usage, and tells the rule by what stays charged.
+async fn charging(runtime: &Runtime, model: &str) -> Result<Charging, Error> {
+    let usage = Usage::new(1_000, 10).cached(500);
+    let call = Call::new(model).input_tokens(1).output_tokens(100).bypass();
+    let permit = runtime.gate().acquire(call).await?;
+    let mut events = runtime.events();
+    permit.complete(usage);
+    let settled = std::iter::from_fn(|| events.try_recv()).find_map(|event| match event.kind {
+        EventKind::QuotaSettled { charged, .. } => Some(charged),
+        _ => None,
+    });
+    let rule = |charged: Cost| {
+        if charged.tokens == charged.input_tokens {
+            Charging::Input
+        } else if charged.output_tokens > usage.output_tokens {
+            Charging::InputAndCap
+        } else if charged.input_tokens < usage.input_tokens {
+            Charging::UncachedThenOutput
+        } else {
+            Charging::Total
+        }
+    };
+    Ok(settled.map(rule).unwrap_or_default())
+}

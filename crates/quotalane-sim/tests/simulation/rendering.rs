@@ -1,0 +1,50 @@
+//! The forms of a report.
+
+use crate::{SMALL, edited, simulate};
+
+#[test]
+fn users_text_stays_text() {
+    let name = "<b>|\\\"&";
+    let words = "title = \"</title><script>\\u001b[2J\\u202e\"\ndescription = \"<img src=x>\"";
+    let source = format!("model = \"{name}\"\nlane = \"{name}\"\ntenant = \"{name}\"");
+    let config = format!("models.\"*\".rpm = 5\nlanes.\"{name}\".priority = 0");
+    let text = edited(SMALL, &[("model = \"m\"", &source)]);
+    let report = simulate(&format!(
+        "{words}\n{text}[quotalane]\nconfig = '''{config}'''"
+    ));
+
+    for markup in [report.html().to_string(), report.svg().to_string()] {
+        assert!(markup.contains("&#60;b&#62;|&#34;&#38;"));
+        for raw in ["<script", "<img", "<b>|", "\u{1b}", "\u{202e}"] {
+            assert!(!markup.contains(raw), "{raw}");
+        }
+    }
+    assert!(
+        report
+            .to_string()
+            .starts_with(r"</title><script>\u{1b}[2J\u{202e}: 2m")
+    );
+    assert!(report.markdown().to_string().contains(r#"\<b\>\|"\&"#));
+}
+
+#[test]
+fn the_page_has_three_charts_for_each_policy_and_loads_nothing() {
+    let without_limits = edited(SMALL, &[("limits", "# limits")]);
+    for text in [SMALL, &without_limits] {
+        let page = simulate(text).html().to_string();
+
+        assert_eq!(page.matches("<svg").count(), 6 * 3);
+        for stray in ["src=", "href=", "url(", "@import", "NaN", "inf"] {
+            assert!(!page.contains(stray), "{stray}");
+        }
+    }
+}
+
+#[test]
+fn the_table_lines_up_wide_letters() {
+    let text = edited(SMALL, &[("load", "tenant = \"東京商事\"\nload")]);
+    let table = simulate(&text).to_string();
+
+    assert!(table.contains("  Tenant    429s  Served"), "{table}");
+    assert!(table.contains("  東京商事     0      10"), "{table}");
+}
