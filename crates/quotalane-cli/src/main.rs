@@ -4,6 +4,7 @@ mod check;
 mod init;
 mod output;
 mod report;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -25,6 +26,8 @@ enum Command {
     Init(init::Args),
     /// Tell from a usage log who used the quota.
     Report(report::Args),
+    /// Try a config on a scenario or a usage log, in virtual time.
+    Simulate(simulate::Args),
 }
 
 fn main() -> ExitCode {
@@ -32,6 +35,7 @@ fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Init(args) => init::run(&args),
         Command::Report(args) => report::run(&args),
+        Command::Simulate(args) => simulate::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
