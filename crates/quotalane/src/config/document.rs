@@ -1,15 +1,20 @@
 //! The top level of the file.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use quotalane_core::{BreakerPolicy, ModelPolicy};
+
+use super::catalog::Catalog;
 use super::error::Result;
 use super::lanes::Lanes;
 use super::models::{self, Inherited};
 use super::profile::Profile;
+use super::quotas::Quotas;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
-use super::{Config, Mode, aliases, providers, usage};
+use super::{Config, Mode, breaker, providers, routes, schema, tenants, usage};
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 const EVENT_BUFFER: usize = 4096;
@@ -18,15 +23,19 @@ const MAX_EVENT_BUFFER: usize = 1 << 20;
 /// What an empty file means.
 pub(super) fn empty() -> Config {
     let inherited = Inherited::default();
+    let unlisted = inherited.bare_model();
     Config {
         mode: Mode::default(),
         usage_log: None,
         shutdown_timeout: SHUTDOWN_TIMEOUT,
         event_buffer: EVENT_BUFFER,
-        unlisted: Some(inherited.bare_model()),
+        tenants: Arc::clone(&unlisted.policy.tenants),
+        unlisted: Some(unlisted),
         lane_names: inherited.lanes.names,
         models: BTreeMap::new(),
         aliases: BTreeMap::new(),
+        routes: BTreeMap::new(),
+        unused_quotas: Vec::new(),
         sets_nothing: true,
     }
 }
@@ -35,24 +44,37 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
     let mode = root.read("mode", Mode::read)?;
     let shutdown_timeout = root.read("shutdown_timeout", Field::duration)?;
     let event_buffer = root.read("event_buffer", |it| it.integer(1..=MAX_EVENT_BUFFER))?;
-    let inherited = Inherited {
-        profile: root.read("profile", Profile::read)?,
-        safety_margin: root.read("safety_margin", Field::safety_margin)?,
-        estimate_multiplier: root.read("estimate_multiplier", Field::multiplier)?,
-        providers: root.read("providers", providers::read)?.unwrap_or_default(),
-        lanes: root.read("lanes", Lanes::read)?.unwrap_or_default(),
-        retry: root.read("retry", RetryKeys::read)?.unwrap_or_default(),
-    };
+    let inherited = inherited(root)?;
 
-    let models = root.read("models", |it| models::read(it, &inherited))?;
-    let mut models = models.unwrap_or_default();
+    let tables = root.read("models", |it| {
+        it.named_tables(&schema::MODEL, models::MAX_MODELS)
+    })?;
+    let tables = tables.unwrap_or_default();
+    let mut models = models::read(&tables, &inherited)?;
+    let unused_quotas = (inherited.quotas).share_among(&mut models, inherited.margin());
     // Once models are listed, a name that is not among them is more likely a slip than a wish.
     let covers_all = models.is_empty() || inherited.profile.is_some();
     let wildcard = models.remove(models::WILDCARD);
-    let unlisted = wildcard.or_else(|| covers_all.then(|| inherited.bare_model()));
-    let aliases = root.read("aliases", |it| {
-        aliases::read(it, &models, unlisted.is_some())
-    })?;
+    let mut unlisted = wildcard.or_else(|| covers_all.then(|| inherited.bare_model()));
+
+    let aliases = root.read("aliases", |it| it.named(routes::MAX_ALIASES))?;
+    let aliases = aliases.unwrap_or_default();
+    let catalog = Catalog::new(&models, unlisted.as_ref(), &aliases);
+    let routes = routes::read(&tables, &aliases, &catalog)?;
+    let tenants = Arc::new(tenants::read(root, &catalog)?);
+
+    for model in models.values_mut().chain(&mut unlisted) {
+        model.policy.tenants = Arc::clone(&tenants);
+    }
+    let mut aliases = BTreeMap::new();
+    for (name, route) in &routes {
+        if let Some(first) = route.pool.first().filter(|first| *first != name) {
+            aliases.insert(name.clone(), first.clone());
+            if let Some(model) = models.get_mut(first).filter(|_| route.pool.len() == 1) {
+                model.policy.aliases.push(name.clone());
+            }
+        }
+    }
 
     Ok(Config {
         mode: mode.unwrap_or_default(),
@@ -62,7 +84,28 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         lane_names: inherited.lanes.names,
         models,
         unlisted,
-        aliases: aliases.unwrap_or_default(),
+        aliases,
+        routes,
+        tenants,
+        unused_quotas,
         sets_nothing: root.is_empty(),
+    })
+}
+
+fn inherited(root: &Table<'_>) -> Result<Inherited> {
+    let safety_margin = root.read("safety_margin", Field::safety_margin)?;
+    let margin = safety_margin.unwrap_or(ModelPolicy::default().safety_margin);
+    let providers = root.read("providers", |it| providers::read(it, margin))?;
+    let breaker = root.read("breaker", |it| breaker::read(it, BreakerPolicy::default()))?;
+    Ok(Inherited {
+        profile: root.read("profile", Profile::read)?,
+        safety_margin,
+        estimate_multiplier: root.read("estimate_multiplier", Field::multiplier)?,
+        follow_provider: root.read("follow_provider", Field::boolean)?,
+        providers: providers.unwrap_or_default(),
+        quotas: root.read("quotas", Quotas::read)?.unwrap_or_default(),
+        lanes: root.read("lanes", Lanes::read)?.unwrap_or_default(),
+        retry: root.read("retry", RetryKeys::read)?.unwrap_or_default(),
+        breaker: breaker.unwrap_or_default(),
     })
 }

@@ -47,6 +47,14 @@ impl ConfigError {
         self
     }
 
+    /// Adds to what the value should have been.
+    pub(super) fn or_expected(mut self, alternative: &str) -> Self {
+        if let Problem::Unexpected { expected, .. } = &mut self.0.problem {
+            expected.extend([", or ", alternative]);
+        }
+        self
+    }
+
     pub(super) fn in_file(mut self, path: &Path) -> Self {
         self.0.file = Some(path.to_owned());
         self
@@ -86,7 +94,7 @@ impl std::error::Error for ConfigError {}
 pub(super) enum Problem {
     #[error("cannot read the file: {0}")]
     Unreadable(io::Error),
-    #[error("a config is at most 1 MiB; check that this is the right file")]
+    #[error("a config is at most 16 MiB; check that this is the right file")]
     TooLarge,
     #[error("the text is not valid {0}; save the file as UTF-8")]
     Encoding(&'static str),
@@ -124,6 +132,8 @@ pub(super) enum Problem {
     BadName,
     #[error("too many entries; keep at most {0}")]
     TooMany(usize),
+    #[error("the list is empty; give at least one {0}")]
+    Empty(&'static str),
 
     #[error(
         "expected an http or https URL with no user, query or fragment, such as \
@@ -140,18 +150,29 @@ pub(super) enum Problem {
          `output_tokens`"
     )]
     NotOneResource,
-    #[error("the model already has a limit on {0} over this window; keep one of the two")]
+    #[error("this table already has a limit on {0} over this window; keep one of the two")]
     DuplicateLimit(quotalane_core::Resource),
     #[error(
-        "a model has at most {0} limits, with `rpm` and its kin and its profile's; remove some"
+        "a table has at most {0} limits, with `rpm` and its kin and those it inherits; remove some"
     )]
     TooManyLimits(usize),
     #[error("only a {0} meter takes this key; remove it, or set `meter = \"{0}\"`")]
     NeedsMeter(&'static str),
     #[error("a calendar meter resets at midnight; set `per = \"1d\"`, or use another meter")]
     CalendarWindow,
-    #[error("names are matched whole, not as patterns; list each model, or use [models.\"*\"]")]
-    PartialWildcard,
+    #[error("names are matched whole, not as patterns; list each {0}, or use [{0}s.\"*\"]")]
+    PartialWildcard(&'static str),
+    #[error("only a listed model takes this key; give the model a [models.\"NAME\"] of its own")]
+    NotOnWildcard,
+    #[error(
+        "several limits could be meant; say which, as in \
+         `burst = {{ requests = 100, tokens = 50_000 }}`"
+    )]
+    AmbiguousBurst,
+    #[error("this burst belongs to no limit; set {0}, or put `burst` in an entry of `limits`")]
+    BurstOfNothing(&'static str),
+    #[error("the quota limits nothing; give it a limit, such as `tpm = 30_000`")]
+    EmptyQuota,
     #[error("there is no concurrency limit to adapt; set `max_concurrency` to where it starts")]
     NothingToAdapt,
     #[error("{value} is less than {floor_key}, which is {floor}; raise one or lower the other")]
@@ -163,17 +184,51 @@ pub(super) enum Problem {
 
     #[error("headroom is part of the reserve, which is {0}; lower it or raise `reserve`")]
     HeadroomOverReserve(Share),
-    #[error("the reserves add up to more than 1, as the lanes above take {0}; lower one of them")]
-    ReservesOverWhole(Share),
+    #[error("the reserves add up to more than 1, as the {0} take {1}; lower one of them")]
+    ReservesOverWhole(&'static str, Share),
     #[error("the top priority is never paced; remove `paced`, or raise this lane's `priority`")]
     PacedTop,
+    #[error(
+        "no lane is higher than this one, so it has none to yield to; remove this key, or list a \
+         lane with a lower `priority` number"
+    )]
+    NoHigherLane,
+    #[error("`{0}` is not higher than this lane; name a lane with a lower `priority` number")]
+    NotHigher(Shown),
+    #[error("the window ends when it begins; change `to`, or give only `days` for whole days")]
+    WindowOfNoLength,
 
     #[error("a model has this name too; rename the alias or remove the model")]
     AliasShadowsModel,
-    #[error("this alias never reaches a model, as it leads into a cycle; point it at a model")]
+    #[error("this alias leads back to itself in a cycle; point it at a model")]
     AliasCycle,
     #[error("`*` is not one model; use a model's own name")]
-    WildcardAlias,
+    NotOneModel,
+    #[error("a model cannot be its own fallback; name another")]
+    OwnFallback,
+    #[error("with its members' own fallbacks this leads to over {0} models; remove some")]
+    LongRoute(usize),
+    #[error("`{0}` is an alias; use a model's own name")]
+    AliasForModel(Shown),
+
+    #[error("a budget counts one thing; give exactly one of `tokens` and `money`")]
+    NotOneUnit,
+    #[error("the list already has a budget for this period in this unit; keep one of the two")]
+    DuplicateBudget,
+    #[error(
+        "a budget in money needs the prices of every model; add \
+         `prices = {{ input = 2.50, output = 10 }}`, per million tokens, under [models.\"{0}\"]"
+    )]
+    Unpriced(Shown),
+    #[error("a feature's name is matched whole, not as a pattern; list each feature")]
+    FeaturePattern,
+    #[error("this is more than the tier's `cap`, which is {0}; lower it, or raise `cap` here")]
+    ReserveOverTiersCap(Share),
+    #[error(
+        "the tenants' differing terms hold over 2,000,000 limits, budgets and features; move what \
+         tenants have in common into tiers, and give them no other keys"
+    )]
+    TooManySettings,
 }
 
 impl Problem {

@@ -4,8 +4,8 @@ use quotalane_core::{LanePolicy, Share};
 use smol_str::SmolStr;
 
 use super::error::{Problem, Result};
-use super::schema;
 use super::table::{Field, Table};
+use super::{pause, schedule, schema};
 
 const MAX_LANES: usize = 16;
 const MAX_QUEUE: usize = 10_000_000;
@@ -52,14 +52,27 @@ impl Lanes {
 
         let mut reserved = Share::ZERO;
         let mut lanes = Vec::new();
-        for ((name, table), priority) in tables.into_iter().zip(priorities) {
-            let lane = lane(&table, priority, priority == top)?;
-            reserved = reserved
-                .checked_add(lane.reserve)
-                .ok_or_else(|| table.error_at("reserve", Problem::ReservesOverWhole(reserved)))?;
-            lanes.push((name.into(), lane));
+        for ((name, table), priority) in tables.iter().zip(priorities) {
+            let lane = lane(table, priority, priority == top)?;
+            reserved = reserved.checked_add(lane.reserve).ok_or_else(|| {
+                table.error_at(
+                    "reserve",
+                    Problem::ReservesOverWhole("lanes above", reserved),
+                )
+            })?;
+            lanes.push((SmolStr::new(name), lane));
         }
-        Ok(Self::sorted(lanes))
+
+        // A pause names a lane by its position, which is known only once they are sorted.
+        let mut lanes = Self::sorted(lanes);
+        let sorted = lanes.policies.clone();
+        for lane in &mut lanes.policies {
+            let table = tables.iter().find(|(name, _)| *name == lane.name);
+            if let Some(field) = table.and_then(|(_, table)| table.get("pause")) {
+                lane.pause = pause::read(&field, lane.priority, &sorted)?;
+            }
+        }
+        Ok(lanes)
     }
 
     fn sorted(mut lanes: Vec<(SmolStr, LanePolicy)>) -> Self {
@@ -84,10 +97,11 @@ fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
         priority,
         reserve: table.read("reserve", Field::share)?.unwrap_or_default(),
         headroom: table.read("headroom", Field::share)?,
-        cap: table.read("cap", cap)?,
+        cap: table.read("cap", Field::positive_share)?,
         paced: table.read("paced", Field::boolean)?.unwrap_or(!is_top),
         max_wait: table.read("max_wait", Field::duration)?,
         max_queue: max_queue.unwrap_or(LanePolicy::default().max_queue),
+        schedule: table.read("schedule", |it| schedule::read(it, is_top))?,
         ..LanePolicy::default()
     };
     if lane
@@ -103,9 +117,4 @@ fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
         return Err(table.error_at("paced", Problem::PacedTop));
     }
     Ok(lane)
-}
-
-fn cap(field: &Field<'_>) -> Result<Share> {
-    let cap = field.share().ok().filter(|share| *share > Share::ZERO);
-    cap.ok_or_else(|| field.expected("a fraction above 0 and up to 1, such as 0.5 for 50%"))
 }

@@ -1,11 +1,16 @@
-//! A model's limits: `rpm` and its kin, the `limits` list, and the meter that each one gets.
+//! The limit keys of a model, a provider, a quota or a tenant: `rpm` and its kin, `burst`, the
+//! `limits` list, and the meter that each limit gets.
 
+mod stated;
+
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use quotalane_core::{Limit, MeterKind, Resource};
+use quotalane_core::{Limit, MeterKind, Resource, Shared};
 use quotalane_providers::Api;
 
+use self::stated::{ALL_METERS, Meter, RESOURCES, SHORT_METERS, Stated};
 use super::error::{Problem, Result};
 use super::profile::Profile;
 use super::schema;
@@ -13,16 +18,9 @@ use super::table::{Field, Table};
 use super::value::find_zone;
 
 pub(super) const MINUTE: Duration = Duration::from_secs(60);
-const MIN_WINDOW: Duration = Duration::from_millis(1);
+pub(super) const MAX_CONCURRENCY: u32 = 1_000_000;
 const MAX_LIMITS: usize = 16;
 const GEMINI_ZONE: &str = "America/Los_Angeles";
-
-const RESOURCES: [Resource; 4] = [
-    Resource::Requests,
-    Resource::Tokens,
-    Resource::InputTokens,
-    Resource::OutputTokens,
-];
 
 const SHORTHANDS: [(&str, Resource, Duration); 6] = [
     ("rpm", Resource::Requests, MINUTE),
@@ -33,175 +31,207 @@ const SHORTHANDS: [(&str, Resource, Duration); 6] = [
     ("tpd", Resource::Tokens, Limit::DAY),
 ];
 
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Meter {
-    #[default]
-    Sliding,
-    Bucket,
-    Calendar,
-}
-
-const SHORT_METERS: [(&str, Meter); 2] = [("sliding", Meter::Sliding), ("bucket", Meter::Bucket)];
-const ALL_METERS: [(&str, Meter); 3] = [
-    SHORT_METERS[0],
-    SHORT_METERS[1],
-    ("calendar", Meter::Calendar),
-];
-
-/// The meters of the limits that don't choose their own.
-#[derive(Default)]
-struct Meters {
-    short: Meter,
+/// The meters of limits for which the file chooses none.
+pub(super) struct Meters {
+    usual: Meter,
     daily: Meter,
-    zone: Option<TimeZone>,
+    zone: TimeZone,
 }
 
 impl Meters {
-    fn read(model: &Table<'_>, api: Option<Api>) -> Result<Self> {
-        let (providers_meter, providers_zone) = match api {
+    pub(super) fn of_provider(api: Option<Api>) -> Self {
+        let (daily, zone) = match api {
             Some(Api::Gemini) => (Meter::Calendar, find_zone(GEMINI_ZONE)),
             Some(Api::OpenAi) => (Meter::Bucket, None),
             Some(Api::Azure | Api::Anthropic) | None => (Meter::Sliding, None),
         };
-        let short = model.read("meter", |it| match it.value.as_str() {
+        Self {
+            usual: Meter::Sliding,
+            daily,
+            zone: zone.unwrap_or(TimeZone::UTC),
+        }
+    }
+
+    pub(super) fn of_tenant(zone: TimeZone) -> Self {
+        Self {
+            usual: Meter::Bucket,
+            daily: Meter::Bucket,
+            zone,
+        }
+    }
+}
+
+/// What a table says about limits, on top of what its profile or tier says.
+#[derive(Clone, Default)]
+pub(super) struct LimitKeys {
+    stated: Vec<Stated>,
+    short_meter: Option<Meter>,
+    daily_meter: Option<Meter>,
+    zone: Option<TimeZone>,
+    max_concurrency: u32,
+}
+
+impl LimitKeys {
+    /// The profile's rates. Its concurrency can adapt, so `models` deals with that.
+    pub(super) fn of_profile(profile: &Profile) -> Self {
+        let per_minute = |resource, amount| Stated::shorthand(resource, amount, MINUTE);
+        let rpm = profile.rpm.map(|it| per_minute(Resource::Requests, it));
+        let tpm = per_minute(Resource::Tokens, profile.tpm);
+        Self {
+            stated: rpm.into_iter().chain([tpm]).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// These keys, with those of `table` in their place.
+    pub(super) fn overridden_by(mut self, table: &Table<'_>) -> Result<Self> {
+        let short_meter = table.read("meter", |it| match it.value.as_str() {
             Some("calendar") => Err(it.expected("sliding or bucket (see `daily_meter`)")),
             _ => it.choice("meter", &SHORT_METERS),
         })?;
-        let daily = model.read("daily_meter", |it| it.choice("meter", &ALL_METERS))?;
-        Ok(Self {
-            short: short.unwrap_or_default(),
-            daily: daily.unwrap_or(providers_meter),
-            zone: model
-                .read("time_zone", Field::time_zone)?
-                .or(providers_zone),
-        })
-    }
+        let daily_meter = table.read("daily_meter", |it| it.choice("meter", &ALL_METERS))?;
+        let max_concurrency =
+            table.read("max_concurrency", |it| it.integer(0..=MAX_CONCURRENCY))?;
+        self.short_meter = short_meter.or(self.short_meter);
+        self.daily_meter = daily_meter.or(self.daily_meter);
+        self.zone = table.read("time_zone", Field::time_zone)?.or(self.zone);
+        self.max_concurrency = max_concurrency.unwrap_or(self.max_concurrency);
 
-    fn for_window(&self, per: Duration) -> Meter {
-        match per.cmp(&Limit::DAY) {
-            std::cmp::Ordering::Less => self.short,
-            std::cmp::Ordering::Equal => self.daily,
-            std::cmp::Ordering::Greater => Meter::Sliding,
+        let mut own = self.take_shorthands(table)?;
+        self.take_list(table, &mut own)?;
+        let own_count = own.len();
+        self.stated.splice(..0, own);
+        if self.stated.len() > MAX_LIMITS {
+            return Err(table.error_at("limits", Problem::TooManyLimits(MAX_LIMITS)));
         }
-    }
 
-    fn kind(&self, meter: Meter, burst: u64, zone: Option<TimeZone>) -> MeterKind {
-        match meter {
-            Meter::Sliding => MeterKind::Sliding,
-            Meter::Bucket => MeterKind::Bucket { burst },
-            Meter::Calendar => MeterKind::Calendar {
-                zone: zone.or_else(|| self.zone.clone()).unwrap_or(TimeZone::UTC),
-            },
+        if short_meter == Some(Meter::Sliding) {
+            if let Some(burst) = table.get("burst") {
+                return Err(burst.error(Problem::NeedsMeter("bucket")));
+            }
+            for inherited in self.stated.iter_mut().filter(|it| it.takes_burst_key()) {
+                inherited.burst = None;
+            }
         }
+        table.read("burst", |it| self.set_bursts(it, own_count))?;
+        self.stated.sort_by_key(Stated::slot);
+        Ok(self)
     }
 
-    fn limit(&self, resource: Resource, amount: u64, per: Duration) -> Limit {
-        Limit {
-            resource,
-            amount,
-            per,
-            meter: self.kind(self.for_window(per), amount, None),
-            shared: None,
+    /// The table's `rpm` and its kin. The inherited limits that they replace are removed.
+    fn take_shorthands(&mut self, table: &Table<'_>) -> Result<Vec<Stated>> {
+        let mut own = Vec::new();
+        for (key, resource, per) in SHORTHANDS {
+            let Some(amount) = table.read(key, |it| it.or_unlimited(Field::amount))? else {
+                continue;
+            };
+            let is_replaced = |it: &mut Stated| (it.resource, it.per) == (resource, per);
+            let replaced = self.stated.extract_if(.., is_replaced).next();
+            let burst = replaced.filter(Stated::takes_burst_key);
+            own.extend(amount.map(|amount| Stated {
+                burst: burst.and_then(|it| it.burst),
+                ..Stated::shorthand(resource, amount, per)
+            }));
         }
+        Ok(own)
     }
 
-    fn profile_limits(&self, profile: &Profile) -> Vec<Limit> {
-        let rpm = profile
-            .rpm
-            .map(|it| self.limit(Resource::Requests, it, MINUTE));
-        let tpm = self.limit(Resource::Tokens, profile.tpm, MINUTE);
-        rpm.into_iter().chain([tpm]).collect()
+    /// Adds the table's `limits` to `own`. They replace an inherited list as a whole.
+    fn take_list(&mut self, table: &Table<'_>, own: &mut Vec<Stated>) -> Result<()> {
+        let Some(entries) = table.read("limits", |it| it.tables(&schema::LIMIT, MAX_LIMITS))?
+        else {
+            return Ok(());
+        };
+        self.stated.retain(|it| it.is_shorthand);
+        for entry in entries {
+            let limit = Stated::read(&entry)?;
+            if own.iter().any(|it| it.slot() == limit.slot()) {
+                return Err(entry.error(Problem::DuplicateLimit(limit.resource)));
+            }
+            self.stated.retain(|it| it.slot() != limit.slot());
+            own.push(limit);
+        }
+        Ok(())
+    }
+
+    /// The first `own_count` limits are stated in the same table as `burst`.
+    fn set_bursts(&mut self, burst: &Field<'_>, own_count: usize) -> Result<()> {
+        if !burst.value.is_table() {
+            let amount = burst.amount()?;
+            let (own, inherited) = self.stated.split_at_mut(own_count);
+            let has_own = own.iter().any(Stated::takes_burst_key);
+            let nearest = if has_own { own } else { inherited };
+            let mut candidates = nearest.iter_mut().filter(|it| it.takes_burst_key());
+            match (candidates.next(), candidates.next()) {
+                (Some(only), None) => only.burst = Some(amount),
+                (Some(_), Some(_)) => return Err(burst.error(Problem::AmbiguousBurst)),
+                (None, _) => return Err(burst.error(Problem::BurstOfNothing("`rpm` or `tpm`"))),
+            }
+            return Ok(());
+        }
+        let bursts = burst.table(&schema::BURST)?;
+        let keys = ["`rpm`", "`tpm`", "`input_tpm`", "`output_tpm`"];
+        for (resource, key) in RESOURCES.into_iter().zip(keys) {
+            let Some(burst) = bursts.get(resource.as_str()) else {
+                continue;
+            };
+            let mut limits = self.stated.iter_mut();
+            let limit = limits.find(|it| it.takes_burst_key() && it.resource == resource);
+            let limit = limit.ok_or_else(|| burst.error(Problem::BurstOfNothing(key)))?;
+            limit.burst = Some(burst.amount()?);
+        }
+        Ok(())
+    }
+
+    pub(super) fn limits_nothing(&self) -> bool {
+        self.stated.is_empty() && self.max_concurrency == 0
+    }
+
+    /// The limits over time, shortest window first.
+    pub(super) fn rates(&self, defaults: &Meters) -> Vec<Limit> {
+        let limits = self.stated.iter().map(|stated| {
+            let by_window = match stated.per.cmp(&Limit::DAY) {
+                Ordering::Less => self.short_meter.unwrap_or(defaults.usual),
+                Ordering::Equal => self.daily_meter.unwrap_or(defaults.daily),
+                Ordering::Greater => defaults.usual,
+            };
+            let zone = stated.zone.as_ref().or(self.zone.as_ref());
+            let meter = match stated.own_meter().unwrap_or(by_window) {
+                Meter::Sliding => MeterKind::Sliding,
+                Meter::Bucket => MeterKind::Bucket {
+                    burst: stated.burst.unwrap_or(stated.amount),
+                },
+                Meter::Calendar => MeterKind::Calendar {
+                    zone: zone.unwrap_or(&defaults.zone).clone(),
+                },
+            };
+            Limit::new(stated.resource, stated.amount, stated.per, meter)
+        });
+        limits.collect()
+    }
+
+    /// The limits over time, then the one on calls in flight.
+    pub(super) fn limits(&self, defaults: &Meters) -> Vec<Limit> {
+        let mut limits = self.rates(defaults);
+        if self.max_concurrency > 0 {
+            limits.push(Limit::in_flight(self.max_concurrency.into()));
+        }
+        limits
+    }
+
+    /// The limits as every model that shares them has them.
+    pub(super) fn shared(&self, api: Option<Api>, shared: &Shared) -> Vec<Limit> {
+        let mut limits = self.limits(&Meters::of_provider(api));
+        for limit in &mut limits {
+            limit.shared = Some(shared.clone());
+        }
+        limits
     }
 }
 
-/// The limits of a model that has nothing but `profile`.
-pub(super) fn of_profile(profile: &Profile) -> Vec<Limit> {
-    Meters::default().profile_limits(profile)
-}
-
-/// Whether the model says anything about its limits, even that there are none.
-pub(super) fn any_given(model: &Table<'_>) -> bool {
-    let mut keys = SHORTHANDS.iter().map(|(key, ..)| *key).chain(["limits"]);
-    keys.any(|key| model.get(key).is_some())
-}
-
-/// The model's own limits and those of its profile that it leaves alone, shortest window first.
-pub(super) fn read(
-    model: &Table<'_>,
-    api: Option<Api>,
-    profile: Option<&Profile>,
-) -> Result<Vec<Limit>> {
-    let meters = Meters::read(model, api)?;
-    let mut inherited = profile.map_or_else(Vec::new, |it| meters.profile_limits(it));
-    let mut limits = Vec::new();
-    let slot = |limit: &Limit| (limit.per, limit.resource as usize);
-
-    for (key, resource, per) in SHORTHANDS {
-        if let Some(amount) = model.read(key, amount_or_unlimited)? {
-            inherited.retain(|it| (it.resource, it.per) != (resource, per));
-            limits.extend(amount.map(|amount| meters.limit(resource, amount, per)));
-        }
-    }
-    let entries = model.read("limits", |it| it.tables(&schema::LIMIT, MAX_LIMITS))?;
-    for entry in entries.unwrap_or_default() {
-        let limit = read_entry(&entry, &meters)?;
-        if limits.iter().any(|it| slot(it) == slot(&limit)) {
-            return Err(entry.error(Problem::DuplicateLimit(limit.resource)));
-        }
-        inherited.retain(|it| slot(it) != slot(&limit));
-        limits.push(limit);
-    }
-
-    limits.append(&mut inherited);
-    if limits.len() > MAX_LIMITS {
-        return Err(model.error_at("limits", Problem::TooManyLimits(MAX_LIMITS)));
-    }
-    limits.sort_by_key(slot);
-    Ok(limits)
-}
-
-fn amount_or_unlimited(field: &Field<'_>) -> Result<Option<u64>> {
-    if field.value.as_str() == Some("unlimited") {
-        return Ok(None);
-    }
-    field.amount().map(Some).map_err(|_| {
-        field.expected("a whole number from 1 to 10^15, such as 30_000, or \"unlimited\"")
-    })
-}
-
-fn read_entry(entry: &Table<'_>, meters: &Meters) -> Result<Limit> {
-    let given = |resource: Resource| Some((resource, entry.get(resource.as_str())?));
-    let mut counted = RESOURCES.into_iter().filter_map(given);
-    let (Some((resource, amount)), None) = (counted.next(), counted.next()) else {
-        return Err(entry.error(Problem::NotOneResource));
-    };
-    let amount = amount.amount()?;
-    let per = entry
-        .read("per", |it| it.duration_in(MIN_WINDOW..=Limit::MAX_WINDOW))?
-        .ok_or_else(|| entry.missing("per", "\"10s\""))?;
-    let burst = entry.read("burst", Field::amount)?;
-    let zone = entry.read("time_zone", Field::time_zone)?;
-
-    // Only one meter takes each of these keys, so giving the key chooses the meter.
-    let meter = entry
-        .read("meter", |it| it.choice("meter", &ALL_METERS))?
-        .or(burst.map(|_| Meter::Bucket))
-        .or(zone.as_ref().map(|_| Meter::Calendar))
-        .unwrap_or_else(|| meters.for_window(per));
-    if burst.is_some() && meter != Meter::Bucket {
-        return Err(entry.error_at("burst", Problem::NeedsMeter("bucket")));
-    }
-    if zone.is_some() && meter != Meter::Calendar {
-        return Err(entry.error_at("time_zone", Problem::NeedsMeter("calendar")));
-    }
-    if meter == Meter::Calendar && per != Limit::DAY {
-        return Err(entry.error_at("per", Problem::CalendarWindow));
-    }
-    Ok(Limit {
-        resource,
-        amount,
-        per,
-        meter: meters.kind(meter, burst.unwrap_or(amount), zone),
-        shared: None,
-    })
+/// Whether the table says anything about its limits, even that there are none.
+pub(super) fn any_given(table: &Table<'_>) -> bool {
+    let shorthands = SHORTHANDS.iter().map(|(key, ..)| *key);
+    let mut keys = shorthands.chain(["limits", "max_concurrency"]);
+    keys.any(|key| table.get(key).is_some())
 }

@@ -4,7 +4,9 @@
 //! the reader in `table` and `value`, handing each table to the module of the same name. To add a
 //! table, list its keys in `schema` and call its module from `document`.
 
-mod aliases;
+mod breaker;
+mod budgets;
+mod catalog;
 mod display;
 mod document;
 mod error;
@@ -12,15 +14,21 @@ mod lanes;
 mod limits;
 mod mode;
 mod models;
+mod money;
+mod pause;
 mod profile;
 mod providers;
+mod quotas;
 mod retry;
+mod routes;
+mod schedule;
 mod schema;
 mod secret;
 mod source;
 mod suggest;
 mod syntax;
 mod table;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -30,17 +38,20 @@ mod warnings;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use quotalane_core::Tenants;
 use smol_str::SmolStr;
 
 pub use self::error::ConfigError;
 pub use self::mode::Mode;
 pub(crate) use self::models::ModelConfig;
 pub(crate) use self::providers::ProviderConfig;
+pub(crate) use self::routes::Route;
 pub(crate) use self::suggest::closest;
 
-/// A validated configuration: models and their limits, lanes and retries.
+/// A validated configuration: models and their limits, lanes, tenants and routes.
 ///
 /// Its `Display` form lists the limits in effect. The default is what an empty file gives: the
 /// `prod` profile for every model.
@@ -66,14 +77,19 @@ pub struct Config {
     pub(crate) models: BTreeMap<SmolStr, ModelConfig>,
     /// What each other model gets a copy of. `None` refuses their calls.
     pub(crate) unlisted: Option<ModelConfig>,
-    /// No target is itself an alias.
+    /// Each alias with the first model of its route.
     pub(crate) aliases: BTreeMap<SmolStr, SmolStr>,
+    /// For every alias, and every listed model that has a fallback.
+    pub(crate) routes: BTreeMap<SmolStr, Route>,
+    /// The same as in every model's policy.
+    pub(crate) tenants: Arc<Tenants>,
+    unused_quotas: Vec<SmolStr>,
     /// A file that a failed write left empty is still a valid config.
     sets_nothing: bool,
 }
 
 impl Config {
-    /// Reads a TOML file of at most 1 MiB, in UTF-8 or UTF-16.
+    /// Reads a TOML file of at most 16 MiB, in UTF-8 or UTF-16.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
         source::read(path)

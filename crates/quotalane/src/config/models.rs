@@ -4,22 +4,25 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use quotalane_core::{Concurrency, ModelPolicy, Share, TokenRule, TokensCounted};
+use quotalane_core::{
+    BreakerPolicy, Concurrency, ModelPolicy, Prices, Share, TokenRule, TokensCounted,
+};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
 
 use super::error::{Hint, Problem, Result};
 use super::lanes::Lanes;
+use super::limits::{LimitKeys, MAX_CONCURRENCY, Meters};
 use super::profile::{PROD, Profile};
+use super::quotas::Quotas;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
-use super::{ProviderConfig, limits, schema};
+use super::{ProviderConfig, breaker, limits, money, secret};
 
 /// The entry that covers models which are not listed.
 pub(super) const WILDCARD: &str = "*";
 
-const MAX_MODELS: usize = 4096;
-const MAX_CONCURRENCY: u32 = 1_000_000;
+pub(super) const MAX_MODELS: usize = 4096;
 const MAX_TRANSIT: Duration = Duration::from_hours(1);
 
 const TOKENS_COUNTED: [(&str, TokensCounted); 3] = [
@@ -36,6 +39,12 @@ pub(crate) struct ModelConfig {
     pub(crate) estimate_multiplier: f64,
     pub(crate) tokens_counted: Option<TokensCounted>,
     pub(crate) cached_tokens_counted: Option<bool>,
+    /// The name that is sent to the provider, if it is not the model's own.
+    pub(crate) upstream_model: Option<SmolStr>,
+    /// The quota that it shares with other models.
+    pub(crate) quota: Option<SmolStr>,
+    pub(crate) prices: Option<Prices>,
+    pub(crate) breaker: BreakerPolicy,
     pub(super) profile: Option<&'static str>,
     pub(super) names_time_zone: bool,
 }
@@ -50,7 +59,7 @@ impl ModelConfig {
         let rule = configured
             .or(seen)
             .map_or_else(TokenRule::default, |(api, host)| {
-                api.token_rule(host, model)
+                api.token_rule(host, self.upstream_model.as_deref().unwrap_or(model))
             });
         let counted = self.tokens_counted.unwrap_or(rule.counted);
         TokenRule {
@@ -67,29 +76,42 @@ pub(super) struct Inherited {
     pub(super) profile: Option<&'static Profile>,
     pub(super) safety_margin: Option<Share>,
     pub(super) estimate_multiplier: Option<f64>,
+    pub(super) follow_provider: Option<bool>,
     pub(super) providers: Vec<ProviderConfig>,
+    pub(super) quotas: Quotas,
     pub(super) lanes: Lanes,
     pub(super) retry: RetryKeys,
+    pub(super) breaker: BreakerPolicy,
 }
 
 impl Inherited {
+    pub(super) fn margin(&self) -> Share {
+        (self.safety_margin).unwrap_or(ModelPolicy::default().safety_margin)
+    }
+
     /// A model with no keys of its own.
     pub(super) fn bare_model(&self) -> ModelConfig {
         let profile = self.profile.unwrap_or(&PROD);
         let standard = ModelPolicy::default();
         ModelConfig {
             policy: ModelPolicy {
-                limits: limits::of_profile(profile),
-                safety_margin: self.safety_margin.unwrap_or(standard.safety_margin),
+                name: WILDCARD.into(),
+                limits: LimitKeys::of_profile(profile).rates(&Meters::of_provider(None)),
+                safety_margin: self.margin(),
                 concurrency: ConcurrencyKeys::default().policy(Some(profile)),
                 retry: self.retry.policy(Some(profile)),
                 lanes: self.lanes.policies.clone(),
+                follows_provider: self.follow_provider.unwrap_or(standard.follows_provider),
                 ..standard
             },
             provider: None,
             estimate_multiplier: self.estimate_multiplier.unwrap_or(1.0),
             tokens_counted: None,
             cached_tokens_counted: None,
+            upstream_model: None,
+            quota: None,
+            prices: None,
+            breaker: self.breaker,
             profile: Some(profile.name),
             names_time_zone: false,
         }
@@ -107,48 +129,81 @@ impl Inherited {
 }
 
 pub(super) fn read(
-    field: &Field<'_>,
+    tables: &[(&str, Table<'_>)],
     inherited: &Inherited,
 ) -> Result<BTreeMap<SmolStr, ModelConfig>> {
-    let tables = field.named_tables(&schema::MODEL, MAX_MODELS)?;
-    let models = tables.into_iter().map(|(name, table)| {
-        if name != WILDCARD && name.contains(WILDCARD) {
-            return Err(table.error(Problem::PartialWildcard));
-        }
-        Ok((name.into(), model(&table, inherited)?))
+    let models = tables.iter().map(|(name, table)| {
+        check_wildcard(name, table)?;
+        Ok((SmolStr::new(name), model(name, table, inherited)?))
     });
     models.collect()
 }
 
-fn model(table: &Table<'_>, inherited: &Inherited) -> Result<ModelConfig> {
+fn check_wildcard(name: &str, table: &Table<'_>) -> Result<()> {
+    if name == WILDCARD {
+        let for_one_model = table.get("upstream_model").or(table.get("fallback"));
+        return for_one_model.map_or(Ok(()), |it| Err(it.error(Problem::NotOnWildcard)));
+    }
+    if name.contains(WILDCARD) {
+        return Err(table.error(Problem::PartialWildcard("model")));
+    }
+    Ok(())
+}
+
+fn model(name: &str, table: &Table<'_>, inherited: &Inherited) -> Result<ModelConfig> {
     let provider = table.read("provider", |it| inherited.provider(it))?;
-    let limits_itself = limits::any_given(table) || table.get("max_concurrency").is_some();
+    let quota = table.read("quota", |it| inherited.quotas.named_by(it))?;
+    let account_limits = provider.as_ref().map_or(&[][..], |it| &it.limits);
+    let is_limited = limits::any_given(table) || quota.is_some() || !account_limits.is_empty();
     let profile = table
         .read("profile", Profile::read)?
         .or(inherited.profile)
-        .or((!limits_itself).then_some(&PROD));
+        .or((!is_limited).then_some(&PROD));
     let retry = table.read("retry", RetryKeys::read)?.unwrap_or_default();
     let safety_margin = table.read("safety_margin", Field::safety_margin)?;
     let estimate_multiplier = table.read("estimate_multiplier", Field::multiplier)?;
     let transit = |it: &Field<'_>| it.duration_in(Duration::ZERO..=MAX_TRANSIT);
+    let follow_provider = table.read("follow_provider", Field::boolean)?;
+    let breaker = table.read("breaker", |it| breaker::read(it, inherited.breaker))?;
+
+    let keys = profile.map(LimitKeys::of_profile).unwrap_or_default();
+    let meters = Meters::of_provider(provider.as_ref().map(|it| it.api));
+    let mut limits = keys.overridden_by(table)?.rates(&meters);
+    limits.extend_from_slice(account_limits);
 
     let bare = inherited.bare_model();
     Ok(ModelConfig {
         policy: ModelPolicy {
-            limits: limits::read(table, provider.as_ref().map(|it| it.api), profile)?,
+            name: name.into(),
+            account: provider.as_ref().map(|it| it.name.clone()),
+            limits,
             safety_margin: safety_margin.unwrap_or(bare.policy.safety_margin),
             transit_allowance: table.read("transit_allowance", transit)?,
             concurrency: concurrency(table, profile)?,
             retry: retry.or(inherited.retry).policy(profile),
+            overflow: table.read("overflow", Field::share)?,
+            follows_provider: follow_provider.unwrap_or(bare.policy.follows_provider),
             ..bare.policy
         },
         provider,
         estimate_multiplier: estimate_multiplier.unwrap_or(bare.estimate_multiplier),
         tokens_counted: table.read("tokens_counted", |it| it.choice("rule", &TOKENS_COUNTED))?,
         cached_tokens_counted: table.read("cached_tokens_counted", Field::boolean)?,
+        upstream_model: table.read("upstream_model", upstream_model)?,
+        quota,
+        prices: table.read("prices", money::prices)?,
+        breaker: breaker.unwrap_or(bare.breaker),
         profile: profile.map(|it| it.name),
         names_time_zone: table.get("time_zone").is_some(),
     })
+}
+
+fn upstream_model(field: &Field<'_>) -> Result<SmolStr> {
+    let name = field.string()?;
+    if secret::has_key_prefix(name) {
+        return Err(field.error(Problem::Secret));
+    }
+    field.check_name(name).map(|()| name.into())
 }
 
 #[derive(Clone, Copy, Default)]

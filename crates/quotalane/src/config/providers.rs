@@ -3,10 +3,12 @@
 use std::fmt;
 
 use http::Uri;
+use quotalane_core::{Limit, Share, Shared, Sharing};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
 
 use super::error::{Problem, Result};
+use super::limits::LimitKeys;
 use super::table::{Field, Table};
 use super::{schema, secret};
 
@@ -30,6 +32,8 @@ pub(crate) struct ProviderConfig {
     pub(crate) host: Option<String>,
     pub(crate) api_key_env: Option<String>,
     pub(crate) stream_usage: Option<bool>,
+    /// The caps over all of its models.
+    pub(super) limits: Vec<Limit>,
 }
 
 /// Some proxies take their credential as part of the path.
@@ -42,26 +46,37 @@ impl fmt::Debug for ProviderConfig {
             .field("host", &self.host)
             .field("api_key_env", &self.api_key_env)
             .field("stream_usage", &self.stream_usage)
+            .field("limits", &self.limits)
             .finish()
     }
 }
 
-pub(super) fn read(field: &Field<'_>) -> Result<Vec<ProviderConfig>> {
+pub(super) fn read(field: &Field<'_>, safety_margin: Share) -> Result<Vec<ProviderConfig>> {
     let tables = field.named_tables(&schema::PROVIDER, MAX_PROVIDERS)?;
-    tables.iter().map(|(name, it)| provider(name, it)).collect()
+    tables
+        .iter()
+        .map(|(name, it)| provider(name, it, safety_margin))
+        .collect()
 }
 
-fn provider(name: &str, table: &Table<'_>) -> Result<ProviderConfig> {
+fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<ProviderConfig> {
     let api = table.read("api", |it| it.choice("api", &APIS))?;
     let (base_url, host) = table.read("base_url", url_and_host)?.unzip();
     let api_key_env = table.read("api_key_env", variable_name)?;
+    let api = api.ok_or_else(|| table.missing("api", "\"openai\""))?;
+    let limits = LimitKeys::default().overridden_by(table)?;
+    let shared = Shared {
+        among: Sharing::Account(name.into()),
+        safety_margin,
+    };
     Ok(ProviderConfig {
         name: name.into(),
-        api: api.ok_or_else(|| table.missing("api", "\"openai\""))?,
+        api,
         base_url,
         host,
         api_key_env,
         stream_usage: table.read("stream_usage", Field::boolean)?,
+        limits: limits.shared(Some(api), &shared),
     })
 }
 

@@ -12,7 +12,29 @@ pub(super) struct Section {
     pub(super) keys: &'static [&'static str],
 }
 
-pub(super) const ALL: [&Section; 7] = [&ROOT, &PROVIDER, &MODEL, &LIMIT, &LANE, &RETRY, &USAGE];
+pub(super) const ALL: [&Section; 21] = [
+    &ROOT,
+    &MODEL,
+    &TENANT_MODEL,
+    &PROVIDER,
+    &QUOTA,
+    &LIMIT,
+    &LANE,
+    &RETRY,
+    &USAGE,
+    &BURST,
+    &PRICES,
+    &BREAKER,
+    &ALIAS,
+    &TENANT,
+    &TIER,
+    &TENANT_FEATURE,
+    &FEATURE,
+    &BUDGET,
+    &PAUSE,
+    &SCHEDULE,
+    &WINDOW,
+];
 
 pub(super) const ROOT: Section = Section {
     home: "at the top level, before the first table",
@@ -29,12 +51,35 @@ pub(super) const ROOT: Section = Section {
         "retry",
         "aliases",
         "usage",
+        "follow_provider",
+        "quotas",
+        "breaker",
+        "tiers",
+        "tenants",
+        "features",
     ],
 };
 
 pub(super) const PROVIDER: Section = Section {
     home: "under [providers.NAME]",
-    keys: &["api", "base_url", "api_key_env", "stream_usage"],
+    keys: &[
+        "api",
+        "base_url",
+        "api_key_env",
+        "stream_usage",
+        "rpm",
+        "tpm",
+        "input_tpm",
+        "output_tpm",
+        "rpd",
+        "tpd",
+        "burst",
+        "limits",
+        "meter",
+        "daily_meter",
+        "time_zone",
+        "max_concurrency",
+    ],
 };
 
 pub(super) const MODEL: Section = Section {
@@ -48,6 +93,7 @@ pub(super) const MODEL: Section = Section {
         "output_tpm",
         "rpd",
         "tpd",
+        "burst",
         "limits",
         "meter",
         "daily_meter",
@@ -61,11 +107,18 @@ pub(super) const MODEL: Section = Section {
         "tokens_counted",
         "cached_tokens_counted",
         "retry",
+        "upstream_model",
+        "quota",
+        "fallback",
+        "prices",
+        "overflow",
+        "follow_provider",
+        "breaker",
     ],
 };
 
 pub(super) const LIMIT: Section = Section {
-    home: "in an entry of a model's `limits`",
+    home: "in an entry of `limits`",
     keys: &[
         "requests",
         "tokens",
@@ -88,6 +141,8 @@ pub(super) const LANE: Section = Section {
         "paced",
         "max_wait",
         "max_queue",
+        "pause",
+        "schedule",
     ],
 };
 
@@ -106,6 +161,113 @@ pub(super) const RETRY: Section = Section {
 pub(super) const USAGE: Section = Section {
     home: "under [usage]",
     keys: &["log"],
+};
+
+pub(super) const QUOTA: Section = Section {
+    home: "under [quotas.NAME]",
+    keys: &[
+        "rpm",
+        "tpm",
+        "input_tpm",
+        "output_tpm",
+        "rpd",
+        "tpd",
+        "burst",
+        "limits",
+        "meter",
+        "daily_meter",
+        "time_zone",
+        "max_concurrency",
+    ],
+};
+
+pub(super) const BURST: Section = Section {
+    home: "in a `burst` table",
+    keys: &["requests", "tokens", "input_tokens", "output_tokens"],
+};
+
+pub(super) const PRICES: Section = Section {
+    home: "in a model's `prices`",
+    keys: &["input", "cached", "output"],
+};
+
+pub(super) const BREAKER: Section = Section {
+    home: "under [breaker]",
+    keys: &["failures", "open_for"],
+};
+
+pub(super) const ALIAS: Section = Section {
+    home: "in an alias's table",
+    keys: &["models", "fallback"],
+};
+
+pub(super) const TENANT: Section = Section {
+    home: "under [tenants.NAME]",
+    keys: &[
+        "tier",
+        "weight",
+        "when_empty",
+        "overflow_share",
+        "time_zone",
+        "budgets",
+        "models",
+        "features",
+    ],
+};
+
+pub(super) const TIER: Section = Section {
+    home: "under [tiers.NAME]",
+    keys: &[
+        "weight",
+        "when_empty",
+        "overflow_share",
+        "time_zone",
+        "budgets",
+        "models",
+        "features",
+    ],
+};
+
+pub(super) const TENANT_MODEL: Section = Section {
+    home: "under [tenants.NAME.models.\"NAME\"]",
+    keys: QUOTA.keys,
+};
+
+pub(super) const TENANT_FEATURE: Section = Section {
+    home: "under [tenants.NAME.features.NAME]",
+    keys: &["reserve", "cap", "budgets"],
+};
+
+pub(super) const FEATURE: Section = Section {
+    home: "under [features.NAME]",
+    keys: &["budgets", "time_zone"],
+};
+
+pub(super) const BUDGET: Section = Section {
+    home: "in an entry of `budgets`",
+    keys: &["per", "tokens", "money", "time_zone", "downgrade_to"],
+};
+
+pub(super) const PAUSE: Section = Section {
+    home: "in a lane's `pause`",
+    keys: &[
+        "lane",
+        "max_429_rate",
+        "max_p95",
+        "min_samples",
+        "window",
+        "resume_after",
+    ],
+};
+
+pub(super) const SCHEDULE: Section = Section {
+    home: "under [lanes.NAME.schedule]",
+    keys: &["time_zone", "windows", "unless_top_lane_under"],
+};
+
+pub(super) const WINDOW: Section = Section {
+    home: "in an entry of a schedule's `windows`",
+    keys: &["from", "to", "days"],
 };
 
 /// What providers and other tools call our keys. No edit distance would find these.
@@ -131,6 +293,14 @@ impl Section {
         if key == "enabled" && self.keys.contains(&"mode") {
             let advice = "write `mode = \"enforce\"`, `\"observe\"` or `\"off\"` in its place";
             return Some(Problem::UnknownKey(Hint::Advice(advice)));
+        }
+        // A tenant's `budget` is a slip for `budgets`, although it is a key of [retry].
+        let plural = self
+            .keys
+            .iter()
+            .find(|it| it.strip_suffix('s') == Some(key));
+        if let Some(plural) = plural.filter(|_| !self.keys.contains(&"mode")) {
+            return Some(Problem::UnknownKey(Hint::Closest(Shown::new(plural))));
         }
         let synonym = SYNONYMS
             .iter()

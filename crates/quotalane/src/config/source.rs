@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::error::{Problem, Result};
 
-const MAX_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 16 << 20;
 
 pub(super) fn read(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();

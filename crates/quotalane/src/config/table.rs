@@ -1,5 +1,7 @@
 //! Walks parsed TOML, keeping track of the line and key that an error should name.
 
+use std::fmt::Write;
+
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
@@ -82,6 +84,13 @@ impl<'a> Table<'a> {
         self.entries.is_empty()
     }
 
+    /// Text that is equal for two tables only if they have the same keys and values.
+    pub(super) fn wording(&self) -> String {
+        let mut text = String::new();
+        write_wording(&mut text, self.entries);
+        text
+    }
+
     pub(super) fn get(&self, key: &str) -> Option<Field<'a>> {
         debug_assert!(
             self.section.keys.contains(&key),
@@ -117,7 +126,31 @@ impl<'a> Table<'a> {
     }
 }
 
+fn write_wording(text: &mut String, table: &DeTable<'_>) {
+    // The parser bounds how deeply values nest.
+    fn write_value(text: &mut String, value: &DeValue<'_>) {
+        match value {
+            DeValue::Table(table) => write_wording(text, table),
+            DeValue::Array(items) => {
+                text.push('[');
+                for item in items {
+                    write_value(text, item.get_ref());
+                }
+                text.push(']');
+            }
+            scalar => _ = write!(text, "{scalar:?}"),
+        }
+    }
+    text.push('{');
+    for (key, value) in table {
+        _ = write!(text, "{:?}", key.get_ref());
+        write_value(text, value.get_ref());
+    }
+    text.push('}');
+}
+
 /// One key and its value. The `value` module reads the scalar kinds.
+#[derive(Clone)]
 pub(super) struct Field<'a> {
     place: Place<'a>,
     pub(super) name: &'a str,
@@ -138,21 +171,31 @@ impl<'a> Field<'a> {
 
     /// An array of at most `max` tables.
     pub(super) fn tables(&self, section: &'static Section, max: usize) -> Result<Vec<Table<'a>>> {
-        let items = self.value.as_array();
-        let items = items.ok_or_else(|| self.expected("a list of tables, as `[{ ... }]`"))?;
+        if !self.value.is_array() {
+            return Err(self.expected("a list of tables, as `[{ ... }]`"));
+        }
+        let items = self.one_or_many(max)?;
+        items.iter().map(|item| item.table(section)).collect()
+    }
+
+    /// The items of an array of at most `max`, or else the value itself.
+    pub(super) fn one_or_many(&self, max: usize) -> Result<Vec<Self>> {
+        let Some(items) = self.value.as_array() else {
+            return Ok(vec![self.clone()]);
+        };
         if items.len() > max {
             return Err(self.error(Problem::TooMany(max)));
         }
-        let tables = items.iter().enumerate().map(|(index, item)| {
+        let fields = items.iter().enumerate().map(|(index, item)| {
             let place = Place {
                 text: self.place.text,
                 offset: item.span().start,
                 path: format!("{}[{index}]", self.place.path),
             };
             let (name, value) = (self.name, item.get_ref());
-            Field { place, name, value }.table(section)
+            Field { place, name, value }
         });
-        tables.collect()
+        Ok(fields.collect())
     }
 
     /// At most `max` entries under names that the user chose, in file order.
@@ -206,16 +249,30 @@ impl<'a> Field<'a> {
         is_split.then(|| self.unquoted(format!("{start}.{}", self.name), keys))
     }
 
+    /// Whether this key is only the part of a name before its first dot.
+    pub(super) fn starts_split_name(&self, keys: &[&str]) -> bool {
+        self.after_dot(self.value, keys).is_some()
+    }
+
     /// Extends `name` with the keys nested under this field, up to the first of `keys`.
     pub(super) fn unquoted(&self, mut name: String, keys: &[&str]) -> Problem {
         let mut value = self.value;
-        while let Some((key, inner)) = value.as_table().and_then(|table| table.iter().next())
-            && !keys.contains(&key.get_ref().as_ref())
-            && (self.place.text.get(..key.span().start)).is_some_and(|it| it.ends_with('.'))
-        {
-            name.extend([".", key.get_ref()]);
-            value = inner.get_ref();
+        while let Some((key, inner)) = self.after_dot(value, keys) {
+            name.extend([".", key]);
+            value = inner;
         }
         Problem::UnquotedName(Shown::new(&name))
+    }
+
+    /// The first entry of `value`, if its key follows a dot and is not one of `keys`.
+    fn after_dot(
+        &self,
+        value: &'a DeValue<'a>,
+        keys: &[&str],
+    ) -> Option<(&'a str, &'a DeValue<'a>)> {
+        let (key, inner) = value.as_table()?.iter().next()?;
+        let follows_dot = self.place.text.get(..key.span().start)?.ends_with('.');
+        let key: &str = key.get_ref();
+        (follows_dot && !keys.contains(&key)).then_some((key, inner.get_ref()))
     }
 }

@@ -83,9 +83,23 @@ impl<'a> Field<'a> {
             .map_err(|_| self.expected("a whole number from 1 to 10^15, such as 30_000"))
     }
 
+    /// What `parse` reads, or `None` for `"unlimited"`.
+    pub(super) fn or_unlimited<T>(&self, parse: fn(&Self) -> Result<T>) -> Result<Option<T>> {
+        if self.value.as_str() == Some("unlimited") {
+            return Ok(None);
+        }
+        let value = parse(self).map_err(|error| error.or_expected("\"unlimited\""))?;
+        Ok(Some(value))
+    }
+
     pub(super) fn share(&self) -> Result<Share> {
         let share = self.as_f64().and_then(Share::new);
         share.ok_or_else(|| self.expected("a fraction from 0 to 1, such as 0.3 for 30%"))
+    }
+
+    pub(super) fn positive_share(&self) -> Result<Share> {
+        let share = self.share().ok().filter(|share| *share > Share::ZERO);
+        share.ok_or_else(|| self.expected("a fraction above 0 and up to 1, such as 0.5 for 50%"))
     }
 
     pub(super) fn safety_margin(&self) -> Result<Share> {

@@ -39,7 +39,7 @@ fn misspellings_suggest_the_right_name() {
         ("models.m.time_zone = 'PST'", "models.m.time_zone", "an IANA name"),
         ("retry.retries = 2", "retry.retries", "`max_attempts`?"),
         ("models.gpt-4o.rpm = 1\naliases.a = 'gpt4o'", "aliases.a", "`gpt-4o`?"),
-        ("[tenants.acme]", "tenants", "one of mode, profile"),
+        ("[colours.red]", "colours", "one of mode, profile"),
         ("enabled = false", "enabled", "`mode = \"enforce\"`"),
         ("mode = 'obsreve'", "mode", "`observe`?"),
     ]);

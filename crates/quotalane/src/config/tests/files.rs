@@ -65,11 +65,11 @@ fn invalid_encodings_name_the_line() {
 
 #[test]
 fn size_is_bounded() {
-    let largest = "#".repeat(1 << 20);
+    let largest = "#".repeat(16 << 20);
     let too_large = format!("{largest}#");
 
     load(largest.as_bytes()).unwrap();
     for error in [load(too_large.as_bytes()).unwrap_err(), refuse(&too_large)] {
-        assert!(error.to_string().contains("at most 1 MiB"), "{error}");
+        assert!(error.to_string().contains("at most 16 MiB"), "{error}");
     }
 }

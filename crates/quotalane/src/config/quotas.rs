@@ -1,0 +1,71 @@
+//! `[quotas.NAME]`
+
+use std::collections::BTreeMap;
+
+use quotalane_core::{Share, Shared, Sharing};
+use smol_str::SmolStr;
+
+use super::error::{Hint, Problem, Result};
+use super::limits::LimitKeys;
+use super::table::Field;
+use super::{ModelConfig, schema};
+
+const MAX_QUOTAS: usize = 1024;
+
+/// Limits that several models draw on together.
+#[derive(Default)]
+pub(super) struct Quotas(BTreeMap<SmolStr, LimitKeys>);
+
+impl Quotas {
+    pub(super) fn read(field: &Field<'_>) -> Result<Self> {
+        let tables = field.named_tables(&schema::QUOTA, MAX_QUOTAS)?;
+        let quotas = tables.into_iter().map(|(name, table)| {
+            let keys = LimitKeys::default().overridden_by(&table)?;
+            if keys.limits_nothing() {
+                return Err(table.error(Problem::EmptyQuota));
+            }
+            Ok((name.into(), keys))
+        });
+        quotas.collect::<Result<_>>().map(Self)
+    }
+
+    /// The quota that a model's `quota` key names.
+    pub(super) fn named_by(&self, field: &Field<'_>) -> Result<SmolStr> {
+        let name = field.string()?;
+        if self.0.contains_key(name) {
+            return Ok(name.into());
+        }
+        let known = self.0.keys().map(SmolStr::as_str);
+        let advice = Hint::Advice("add a [quotas.NAME] table by that name, with its limits");
+        Err(field.unknown("quota", name, Hint::closest_or(name, known, advice)))
+    }
+
+    /// Adds each quota's limits to its models'. Returns the quotas that no model names.
+    pub(super) fn share_among(
+        &self,
+        models: &mut BTreeMap<SmolStr, ModelConfig>,
+        safety_margin: Share,
+    ) -> Vec<SmolStr> {
+        let mut unused = Vec::new();
+        for (name, keys) in &self.0 {
+            let is_member = |model: &&mut ModelConfig| model.quota.as_ref() == Some(name);
+            let members: Vec<_> = models.values_mut().filter(is_member).collect();
+            let mut apis = (members.iter()).map(|it| it.provider.as_ref().map(|it| it.api));
+            let Some(first_api) = apis.next() else {
+                unused.push(name.clone());
+                continue;
+            };
+            // All members need the same meter, so an API's habits count only if they all have it.
+            let api = first_api.filter(|_| apis.all(|api| api == first_api));
+            let shared = Shared {
+                among: Sharing::Quota(name.clone()),
+                safety_margin,
+            };
+            let limits = keys.shared(api, &shared);
+            for member in members {
+                member.policy.limits.extend_from_slice(&limits);
+            }
+        }
+        unused
+    }
+}
