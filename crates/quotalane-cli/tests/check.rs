@@ -93,3 +93,49 @@ fn closed_pipes_leave_the_exit_code_alone() {
         assert_eq!(outcome(&mut command).0, Some(expected), "{text}");
     }
 }
+
+#[test]
+fn the_platform_sample_prints_its_tenants_routes_and_schedule() {
+    let (code, stdout, stderr) = check(include_str!("../../../config/platform.toml"));
+
+    assert_eq!((code, &*stderr), (Some(0), ""));
+    for expected in [
+        "pauses       while interactive has had over 0.5% 429s in the last 1m,\n",
+        "runs         00:00 to 05:00 in America/New_York, every day\n",
+        "runs         00:00 to 24:00 in America/New_York, sat sun\n",
+        "runs         whenever the top lane uses under 30%\n",
+        "sent as      gpt-4o\n",
+        "prices       2.75 input, 1.375 cached, 11.00 output, per million tokens\n",
+        "breaker      opens for 30s when 3 of the last 6 attempts fail\n",
+        "1,200 committed to tenants, 980 in the overflow pool\n",
+        "400 calls in flight: 400 usable\n    shared by the models of provider main\n",
+        "9,800,000 usable\n    shared by the models of quota mini\n",
+        "smart -> gpt-4o or gpt-4o-eu, then gpt-4o-mini\n",
+        "Tenants globex, initech\n  weight       4\n",
+        "25.00 in money per day in Europe/Berlin, then served by gpt-4o-mini\n",
+        "300 requests per minute, bucket with a burst of 50\n",
+        "feature      search: reserve 30%, cap 50%\n",
+        "Each tenant that is not listed\n  weight       1\n  when empty   is refused\n",
+        "Feature reindex, over all tenants\n  budget       500,000,000 tokens per month in UTC",
+    ] {
+        assert!(stdout.contains(expected), "{expected}\n{stdout}");
+    }
+}
+
+#[test]
+fn thousands_of_tenants_make_a_short_report() {
+    let alike = (0..20_000).map(|n| format!("t{n:05}.tier = 'pro'\n"));
+    let unique = (2..302).map(|n| format!("u{n} = {{ tier = 'pro', weight = {n} }}\n"));
+    let tenants: String = alike.chain(unique).collect();
+
+    let (code, stdout, stderr) = check(&format!(
+        "models.m.rpm = 1000\ntiers.pro.models.m.rpm = 1\n[tenants]\n{tenants}"
+    ));
+
+    assert_eq!(code, Some(0));
+    assert!(stdout.contains("Tenants t00000, t00001, t00002 and 19,997 more\n"));
+    assert!(stdout.contains("Tenants with other terms, not shown: 201\n"));
+    assert!(stdout.lines().count() < 700);
+    assert_eq!(stderr.lines().count(), 1, "{stderr}");
+    assert!(stderr.contains("tenants are promised 20,300"), "{stderr}");
+}

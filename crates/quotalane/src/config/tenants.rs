@@ -9,7 +9,6 @@ use std::sync::Arc;
 use quotalane_core::{TenantPolicy, Tenants};
 
 use self::terms::Terms;
-pub(super) use self::terms::WHEN_EMPTY;
 use super::catalog::Catalog;
 use super::error::{Hint, Problem, Result};
 use super::models::WILDCARD;

@@ -1,7 +1,10 @@
 //! Settings that are legal but probably not meant.
 
+mod tenants;
+
 use quotalane_core::{MeterKind, Share};
 
+use super::display::Count;
 use super::{Config, Mode, ModelConfig};
 
 #[derive(Debug, thiserror::Error)]
@@ -18,6 +21,33 @@ pub(super) enum Warning<'a> {
     Unlimited(&'a str),
     #[error("model `{0}` has a `time_zone` but no calendar limit; see `daily_meter`")]
     UnusedTimeZone(&'a str),
+    #[error("no model draws on quota `{0}`; add `quota = \"{0}\"` to the models that share it")]
+    UnusedQuota(&'a str),
+    #[error(
+        "model `{model}` allows {limit}, of which {usable} are usable, but tenants are promised \
+         {committed}; lower their limits, or not all of them can be honoured at once"
+    )]
+    Overcommitted {
+        model: String,
+        limit: String,
+        usable: Count<u64>,
+        committed: Count<u64>,
+    },
+    #[error(
+        "the overflow pool of model `{model}` is empty, so there is nothing to borrow for \
+         {tenants}; set the model's `overflow`, or commit less of it"
+    )]
+    NothingToBorrow { model: String, tenants: String },
+    #[error(
+        "model `{model}` has only shared limits, on which the commitments to {tenants} are not \
+         protected; give the model a limit of its own"
+    )]
+    Unprotected { model: String, tenants: String },
+    #[error(
+        "a feature's `reserve` and `cap` are shares of its tenant's limits, but there are none \
+         for {0}; add some under [tenants.NAME.models.\"*\"]"
+    )]
+    NothingToDivide(String),
 }
 
 pub(super) fn find(config: &Config) -> impl Iterator<Item = Warning<'_>> {
@@ -39,7 +69,9 @@ pub(super) fn find(config: &Config) -> impl Iterator<Item = Warning<'_>> {
         Mode::Off => Some(Warning::NotEnforced("off")),
     };
     let empty = config.sets_nothing.then_some(Warning::Empty);
-    mode.or(empty).into_iter().chain(lanes).chain(models)
+    let quotas = (config.unused_quotas.iter()).map(|it| Warning::UnusedQuota(it));
+    let general = mode.or(empty).into_iter().chain(lanes).chain(models);
+    general.chain(quotas).chain(tenants::find(config))
 }
 
 fn for_model<'a>(name: &'a str, model: &ModelConfig) -> Option<Warning<'a>> {
@@ -47,6 +79,7 @@ fn for_model<'a>(name: &'a str, model: &ModelConfig) -> Option<Warning<'a>> {
     if limits.is_empty() && model.policy.concurrency.is_none() {
         return Some(Warning::Unlimited(name));
     }
-    let has_calendar = (limits.iter()).any(|it| matches!(it.meter, MeterKind::Calendar { .. }));
+    let mut own = limits.iter().filter(|it| it.shared.is_none());
+    let has_calendar = own.any(|it| matches!(it.meter, MeterKind::Calendar { .. }));
     (model.names_time_zone && !has_calendar).then_some(Warning::UnusedTimeZone(name))
 }

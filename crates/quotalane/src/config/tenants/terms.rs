@@ -17,7 +17,7 @@ use crate::config::table::{Field, Table};
 const MAX_WEIGHT: u32 = 1_000_000;
 const MAX_FEATURES: usize = 256;
 
-pub(in crate::config) const WHEN_EMPTY: [(&str, WhenEmpty); 3] = [
+const WHEN_EMPTY: [(&str, WhenEmpty); 3] = [
     ("queue", WhenEmpty::Queue),
     ("refuse", WhenEmpty::Refuse),
     ("borrow", WhenEmpty::Borrow),

@@ -4,7 +4,7 @@ use super::{accept, refuse};
 
 /// Each text goes wrong on its last line.
 #[track_caller]
-fn assert_refused(cases: &[(&str, &str, &str)]) {
+pub(super) fn assert_refused(cases: &[(&str, &str, &str)]) {
     for (text, key, remedy) in cases {
         let error = refuse(text);
         assert_eq!(error.line(), Some(text.lines().count()), "{error}");

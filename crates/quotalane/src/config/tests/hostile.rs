@@ -25,6 +25,11 @@ fn no_error_repeats_a_secret() {
         "[providers.q]\napi = '@'",
         "[models.m]\nprovider = '@'",
         "[aliases]\nOPENAI_API_KEY = '@'",
+        "[tenants.t]\ntier = '@'",
+        "[models.m]\nquota = '@'",
+        "[models.m]\nfallback = ['@']",
+        "[models.m]\nprices.input = '@'",
+        "[lanes.bulk]\npause.lane = '@'",
         "[models.m.@]",
         "@",
         "@ = 1",
@@ -96,6 +101,11 @@ const VALUES: &[&str] = &[
     "'free_tier'",
     "'unlimited'",
     "'é'",
+    "'borrow'",
+    "'m'",
+    "['a', 'm']",
+    "[{ per = 'day', tokens = 1 }]",
+    "{ time_zone = 'UTC', windows = [{ days = 'sun-sat' }] }",
     "[]",
     "{}",
     "1979-05-27",
@@ -110,6 +120,13 @@ fn plausible_text() -> impl Strategy<Value = String> {
         ("lanes.interactive.", &schema::LANE),
         ("lanes.bulk.", &schema::LANE),
         ("retry.", &schema::RETRY),
+        ("lanes.bulk.pause.", &schema::PAUSE),
+        ("quotas.m.", &schema::QUOTA),
+        ("aliases.a.", &schema::ALIAS),
+        ("tiers.m.models.m.", &schema::TENANT_MODEL),
+        ("tenants.t.", &schema::TENANT),
+        ("tenants.t.models.m.", &schema::TENANT_MODEL),
+        ("tenants.t.features.f.", &schema::TENANT_FEATURE),
     ];
     let keys = keys
         .iter()
@@ -140,7 +157,10 @@ proptest! {
         text in prop_oneof![any::<String>(), "[\\[\\]{}=.,'\"#a1é“\\\\ \r\n]{0,40}", plausible_text()],
     ) {
         match text.parse::<Config>() {
-            Ok(config) => prop_assert!(config.to_string().contains(config.lane_names[0].as_str())),
+            Ok(config) => {
+                prop_assert!(config.to_string().contains(config.lane_names[0].as_str()));
+                prop_assert!(config.warnings().iter().all(|it| !it.contains('\n')));
+            }
             Err(error) => {
                 let lines = 1..=text.split(['\r', '\n']).count();
                 prop_assert!(error.line().is_some_and(|it| lines.contains(&it)), "{error}");

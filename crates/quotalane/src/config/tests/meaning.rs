@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use quotalane_core::{MeterKind, RetryPolicy, Share, TokenRule, TokensCounted};
+use quotalane_core::{RetryPolicy, Share, TokenRule, TokensCounted};
 use quotalane_providers::Api;
 
-use super::accept;
+use super::{accept, describe};
 use crate::config::{Config, ModelConfig};
 
 /// The model with `keys`, in a file that starts with `top`.
@@ -21,15 +21,7 @@ fn served_by(api: &str, keys: &str) -> ModelConfig {
 }
 
 fn limits(model: &ModelConfig) -> Vec<String> {
-    let described = model.policy.limits.iter().map(|limit| {
-        let meter = match &limit.meter {
-            MeterKind::Sliding | MeterKind::InFlight => String::new(),
-            MeterKind::Bucket { burst } => format!(" bucket {burst}"),
-            MeterKind::Calendar { zone } => format!(" {}", zone.iana_name().unwrap()),
-        };
-        format!("{} {}/{:?}{meter}", limit.amount, limit.resource, limit.per)
-    });
-    described.collect()
+    describe(&model.policy.limits)
 }
 
 fn concurrency(model: &ModelConfig) -> Option<(u32, Option<u32>)> {

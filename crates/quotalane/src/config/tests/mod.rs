@@ -1,8 +1,15 @@
+mod background;
+mod budgets;
 mod errors;
 mod files;
 mod hostile;
 mod meaning;
+mod routes;
+mod shared;
 mod shipped;
+mod tenants;
+
+use quotalane_core::{Limit, MeterKind};
 
 use super::{Config, ConfigError};
 
@@ -17,4 +24,24 @@ fn accept(text: &str) -> Config {
 #[track_caller]
 fn refuse(text: &str) -> ConfigError {
     text.parse::<Config>().expect_err(text)
+}
+
+fn describe(limits: &[Limit]) -> Vec<String> {
+    let described = limits.iter().map(|limit| {
+        let meter = match &limit.meter {
+            MeterKind::InFlight => return format!("{} in flight", limit.amount),
+            MeterKind::Sliding => String::new(),
+            MeterKind::Bucket { burst } => format!(" bucket {burst}"),
+            MeterKind::Calendar { zone } => format!(" {}", zone.iana_name().unwrap()),
+        };
+        format!("{} {}/{:?}{meter}", limit.amount, limit.resource, limit.per)
+    });
+    described.collect()
+}
+
+#[track_caller]
+fn only_warning(text: &str) -> String {
+    let mut warnings = accept(text).warnings();
+    assert_eq!(warnings.len(), 1, "{warnings:?}");
+    warnings.remove(0)
 }
