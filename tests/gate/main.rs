@@ -3,13 +3,18 @@
 
 mod adaptive;
 mod admission;
+mod background;
+mod budgets;
 mod events;
 mod lifecycle;
 mod metrics;
 mod models;
 mod observe;
 mod properties;
+mod reload;
 mod retries;
+mod routing;
 mod support;
+mod tenants;
 mod usage_log;
 mod usage_reader;

@@ -31,8 +31,8 @@ async fn provider_429s_are_counted_apart_from_our_own_refusals() {
         r#"quotalane_charged_total{model="m",lane="interactive",resource="tokens"} 250"#,
         r#"quotalane_wait_seconds_count{model="m",lane="interactive"} 2"#,
         r#"quotalane_estimate_ratio_sum{model="m"} 1.1"#,
-        r#"quotalane_quota_fill_ratio{model="m",resource="tokens",window="1m"} 0.25"#,
-        r#"quotalane_lane_fill_ratio{model="m",lane="interactive",resource="tokens",window="1m"} 0.25"#,
+        r#"quotalane_quota_fill_ratio{model="m",scope="model",resource="tokens",window="1m"} 0.25"#,
+        r#"quotalane_lane_fill_ratio{model="m",lane="interactive",scope="model",resource="tokens",window="1m"} 0.25"#,
         r#"quotalane_queue_depth{model="m",lane="bulk"} 1"#,
         r#"quotalane_cooling_down{model="m"} 1"#,
         r#"quotalane_cooldowns_total{model="m"} 1"#,
@@ -74,4 +74,28 @@ async fn a_global_recorder_is_installed_only_when_asked_for() {
     let bucket = r#"quotalane_wait_seconds_bucket{model="m",lane="near_realtime",le="0.05"}"#;
     assert!(prometheus.render(&gate).contains(bucket));
     assert!(quotalane::Prometheus::install().is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_listed_tenants_have_labels_of_their_own() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _scope = metrics::set_default_local_recorder(&recorder);
+    let terms = "models.m.rpm = 1, budgets = [{ per = 'day', tokens = 1000 }]";
+    let (_runtime, gate) =
+        start(&format!("models.m.rpm = 100\ntenants.acme = {{ {terms} }}")).await;
+
+    for tenant in ["acme", "acme", "x", "y"] {
+        drop(gate.try_acquire(call(250).tenant(tenant)).await);
+    }
+    gate.record_gauges();
+
+    let page = recorder.handle().render();
+    for line in [
+        r#"quotalane_tenant_tokens_total{model="m",funding="committed",tenant="acme"} 250"#,
+        r#"quotalane_tenant_tokens_total{model="m",funding="none",tenant="*"} 500"#,
+        r#"quotalane_tenant_rejections_total{model="m",reason="tenant_limit",tenant="acme"} 1"#,
+        r#"quotalane_budget_fill_ratio{tenant="acme",feature="",per="day",unit="tokens"} 0.25"#,
+    ] {
+        assert!(page.lines().any(|it| it == line), "no {line} in\n{page}");
+    }
 }

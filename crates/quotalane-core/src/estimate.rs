@@ -78,6 +78,20 @@ impl Estimate {
         likely.zip(least.zip(largest, u64::max), u64::min)
     }
 
+    /// The usage to hold against budgets: nothing cached, and the whole output cap if there is one,
+    /// since calls in flight together must not be able to overspend.
+    pub fn at_most(&self, calibration: &Calibration, multiplier: f64) -> Usage {
+        let guess = || self.inspected.map(|_| calibration.typical_output());
+        let likely = || {
+            self.output
+                .or_else(guess)
+                .unwrap_or_default()
+                .scaled(multiplier)
+        };
+        let input = self.input(calibration).scaled(multiplier);
+        Usage::new(input.0, self.max_output.unwrap_or_else(likely).0)
+    }
+
     /// Lets `calibration` learn from what the provider reported for this call.
     pub fn teach(&self, calibration: &mut Calibration, usage: Usage) {
         if let Some(body) = self.inspected

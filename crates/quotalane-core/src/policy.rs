@@ -259,6 +259,8 @@ pub struct ModelPolicy {
     pub overflow: Option<Share>,
     /// Whether to lower our view of a limit when the provider's is lower.
     pub follows_provider: bool,
+    /// If not, nobody is kept waiting, not even those who came while it was.
+    pub is_enforced: bool,
 }
 
 impl ModelPolicy {
@@ -288,6 +290,7 @@ impl Default for ModelPolicy {
             tenants: Arc::default(),
             overflow: None,
             follows_provider: true,
+            is_enforced: true,
         }
     }
 }

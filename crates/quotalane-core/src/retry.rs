@@ -43,6 +43,11 @@ impl Retries {
         }
     }
 
+    /// Goes on under `policy`, with the budget as it stands.
+    pub fn set_policy(&mut self, policy: RetryPolicy) {
+        self.policy = policy;
+    }
+
     /// Each first attempt earns a share of a retry.
     pub fn on_first_attempt(&mut self) {
         self.balance = (self.balance + self.policy.budget.fraction()).min(MAX_SAVED);

@@ -178,6 +178,11 @@ impl<W> Scheduler<W> {
         self.closed && self.is_idle()
     }
 
+    /// Whether the concurrency limit follows how calls fare.
+    pub fn has_adaptive_concurrency(&self) -> bool {
+        (self.policy.concurrency).is_some_and(|limit| limit.adaptive_ceiling.is_some())
+    }
+
     /// All lanes.
     pub fn lane_ids(&self) -> impl Iterator<Item = LaneId> + use<W> {
         (0..self.lanes.len()).map(LaneId)

@@ -1,29 +1,32 @@
 //! One call from `request.start` to `request.stop`, across all of its attempts.
 
+mod asking;
+mod price;
+mod routing;
+
+use std::sync::Arc;
 use std::time::Duration;
 
-use quotalane_core::{
-    Answer, Blocked, Calibration, Checks, Cost, Estimate, Failure, FailureKind, Moment,
-    Observation, Patience, PermitId, Reason, Refusal, Request, TokenRule, Verdict,
-};
-use smol_str::SmolStr;
+use quotalane_core::{Failure, FailureKind, Grant, Moment, Observation, Refusal, Verdict};
 
-use crate::model::{Model, Progress};
+use crate::call::{Options, check_name};
 use crate::refusal::{after_failure, given_up, permanent, to_error, to_event, to_name};
-use crate::registry::{ModelLease, Registry};
+use crate::registry::{Choices, Registry, Target};
 use crate::telemetry::{CallOutcome, Caller, EventKind};
 use crate::usage::{Ended, Outcome};
-use crate::{Call, Error, Mode, Permit};
+use crate::{Call, Error, Permit};
+use price::Price;
+use routing::{Admitted, Routing};
+
+/// A day's budget may downgrade to a model that a month's downgrades from, but not without end.
+const MAX_DOWNGRADES: usize = 4;
 
 pub(crate) struct ActiveCall {
-    pub(crate) model: ModelLease,
+    /// The model of the present attempt.
+    pub(crate) target: Arc<Target>,
+    pub(crate) price: Price,
     pub(crate) caller: Caller,
-    pub(crate) estimate: Estimate,
-    pub(crate) rule: TokenRule,
-    /// What each attempt reserves.
-    pub(crate) cost: Cost,
-    /// The input that was expected, to compare with what is reported.
-    pub(crate) expected_input: u64,
+    pub(crate) options: Box<Options>,
     /// Attempts that were admitted so far.
     pub(crate) attempts: u32,
     /// How the call ends if nothing more happens to it.
@@ -32,171 +35,211 @@ pub(crate) struct ActiveCall {
     pub(crate) asked: Moment,
     /// What an enforcing gate would have done with the present attempt.
     pub(crate) observation: Option<Observation>,
-    /// What the call itself asked for, whatever the config says.
-    pub(crate) own_max_wait: Option<Duration>,
-    pub(crate) own_bypass: bool,
+    /// `None` if only one model can serve it.
+    routing: Option<Box<Routing>>,
+    /// Moving on to another model costs no attempt, so these are what `max_attempts` counts.
+    rounds: u32,
     waited: Duration,
     /// When the present wait began, if the call is in a queue or a backoff.
     waiting_since: Option<Moment>,
-    terms: Terms,
-}
-
-/// The call's own options, with the config's defaults filled in.
-struct Terms {
-    max_wait: Duration,
-    max_permit_wait: Duration,
-    max_quota_wait: Duration,
-    max_attempts: u32,
-    max_concurrency: Option<u32>,
-    tpm: Option<u64>,
-    concurrency_key: Option<SmolStr>,
-    bypass: bool,
-    /// Why an enforcing gate would not even have queued the call.
-    unknown_name: Option<&'static str>,
+    /// The last model that was asked put the call in its queue.
+    has_queued: bool,
 }
 
 impl ActiveCall {
-    pub(crate) fn begin(registry: &Registry, call: Call) -> Result<Box<Self>, Error> {
-        let model = registry.resolve(call.0.model.as_deref().unwrap_or_default())?;
-        let rule = model.config.token_rule(&model.name, None);
-        Self::begin_with(model, rule, call)
-    }
-
-    pub(crate) fn begin_with(
-        model: ModelLease,
-        rule: TokenRule,
-        Call(options): Call,
-    ) -> Result<Box<Self>, Error> {
-        let (context, policy) = (&model.context, &model.config.policy);
-        let lane = context.lane(options.lane.as_deref())?;
-        let estimate = options.estimate;
-        let calibration = if estimate.is_calibrated(rule) {
-            *model.calibration.lock()
-        } else {
-            Calibration::default()
-        };
-        let mut largest = model.desk(lane).largest_call;
-        largest.tokens = largest.tokens.min(options.tpm.unwrap_or(u64::MAX));
-        let max_wait = options.max_wait.or(policy.lanes[lane.0].max_wait);
-        let unknown_name = match context.mode {
-            Mode::Observe => context.unknown_name(&model.name, options.lane.as_deref()),
-            Mode::Enforce | Mode::Off => None,
-        };
-        let started = context.clock.now();
+    pub(crate) fn begin(registry: &Registry, Call(mut options): Call) -> Result<Box<Self>, Error> {
+        let (mut target, choices) =
+            registry.resolve(options.model.as_deref().unwrap_or_default())?;
+        let routing = Self::route(&options, &mut target, choices);
+        let is_limiting = target.mode.is_limiting();
+        if is_limiting {
+            let tags = [
+                ("a tenant", &options.tags.tenant),
+                ("a feature", &options.tags.feature),
+            ];
+            for (whose, name) in tags {
+                name.iter().try_for_each(|name| check_name(whose, name))?;
+            }
+        }
+        let lanes = &target.lanes;
+        let lane = (lanes.find(options.lane.as_deref()))
+            .or_else(|| lanes.find(None).filter(|_| !is_limiting))
+            .ok_or_else(|| Error::UnknownLane {
+                lane: options.lane.as_deref().unwrap_or_default().to_owned(),
+                known: lanes.names().map(ToString::to_string).collect(),
+            })?;
+        let started = target.context.clock.now();
+        let tags = std::mem::take(&mut options.tags);
         let call = Box::new(Self {
+            price: Price::new(&target, lane, &options),
             caller: Caller {
-                ticket: context.next_ticket(),
+                ticket: target.context.next_ticket(),
+                has_tenant_label: target.labels_tenant(tags.tenant.as_deref()),
                 lane,
-                tags: options.tags,
+                tags,
                 started,
             },
-            estimate,
-            rule,
-            cost: estimate.reserve(
-                rule,
-                &calibration,
-                model.config.estimate_multiplier,
-                largest,
-            ),
-            expected_input: estimate.input(&calibration).0,
+            target,
+            options,
             attempts: 0,
             outcome: CallOutcome::Cancelled,
             asked: started,
             observation: None,
-            own_max_wait: options.max_wait,
-            own_bypass: options.bypass,
+            routing,
+            rounds: 1,
             waited: Duration::ZERO,
             waiting_since: None,
-            terms: Terms {
-                max_wait: max_wait.unwrap_or(Duration::MAX),
-                max_permit_wait: options.max_permit_wait.unwrap_or(Duration::MAX),
-                max_quota_wait: options.max_quota_wait.unwrap_or(Duration::MAX),
-                max_attempts: options.max_attempts.unwrap_or(policy.retry.max_attempts),
-                max_concurrency: options.max_concurrency,
-                tpm: options.tpm,
-                concurrency_key: options.concurrency_key,
-                bypass: options.bypass || !context.mode.is_limiting(),
-                unknown_name,
-            },
-            model,
+            has_queued: false,
         });
-        call.emit(call.caller.started, EventKind::RequestStart);
+        call.emit(started, EventKind::RequestStart);
         Ok(call)
     }
 
     pub(crate) fn now(&self) -> Moment {
-        self.model.context.clock.now()
+        self.target.context.clock.now()
     }
 
     pub(crate) fn emit(&self, now: Moment, kind: EventKind) {
-        let subject = self.caller.subject(&self.model);
-        self.model.context.emit(now, subject, kind);
+        let subject = self.caller.subject(&self.target);
+        self.target.context.emit(now, subject, kind);
     }
 
     pub(crate) fn record(&self, now: Moment, ended: &Ended) {
-        self.model.context.usage.record(now, self, ended);
+        self.target.context.usage.record(now, self, ended);
     }
 
     /// Waits until the next attempt may go.
     pub(crate) async fn admit(mut self: Box<Self>) -> Result<Permit, Error> {
-        if self.attempts > 0 {
-            self.asked = self.now();
-        }
-        let _asking = self.model.context.usage.expect_answer();
-        let answer = self.wait_for_answer(self.asked).await;
-        let now = self.now();
-        let queued = self.waiting_since.is_some();
-        let waited = self.end_wait(now);
-        match answer {
-            Ok(id) => {
-                self.attempts += 1;
-                self.outcome = CallOutcome::Dropped;
-                Ok(Permit::new(self, id, now, waited))
-            }
-            Err(refusal) => {
-                self.outcome = CallOutcome::Rejected;
-                let mut ended = Ended::unsent(&self, Outcome::Rejected, waited);
-                ended.reason = Some(to_name(&refusal));
-                self.record(now, &ended);
-                if let (Refusal::Later(blocked), false) = (&refusal, queued) {
-                    self.report_cooldown(now, blocked);
-                }
-                self.emit(now, to_event(&refusal));
-                Err(to_error(&self.model, refusal))
+        let _asking = self.target.context.usage.expect_answer();
+        let patience = self.patience();
+        let deadline = if patience.is_zero() {
+            Moment::default()
+        } else {
+            self.asked + patience
+        };
+        let mut downgrades = 0..MAX_DOWNGRADES;
+        loop {
+            let admitted: Admitted = if self.routing.is_some() {
+                // Boxed, so that the many calls with one model do not carry its size.
+                Box::pin(self.choose(deadline)).await
+            } else {
+                self.ask(deadline).await
+            };
+            match admitted {
+                Ok(grant) => return Ok(self.into_permit(grant)),
+                Err(refusal) if downgrades.next().is_some() && self.downgrade(&refusal) => {}
+                Err(refusal) => return Err(self.reject(refusal)),
             }
         }
     }
 
-    /// Waits out the backoff for `failure` and admits the next attempt, if there is to be one.
+    /// Admits the next attempt after `failure`, on another model or after a backoff, if there is
+    /// to be one.
     pub(crate) async fn retry(mut self: Box<Self>, failure: Failure) -> Result<Permit, Error> {
         let now = self.now();
-        let attempts = (self.attempts, self.terms.max_attempts);
-        let verdict = (self.model.retries.lock()).judge(now, &failure, attempts, self.patience());
+        (self.asked, self.observation) = (now, None);
+        if let Some(grant) = self.fall_back(&failure).await {
+            return Ok(self.into_permit(grant));
+        }
+
+        // After a 429 the cooldown holds this call with all others, and in the queue it keeps
+        // its place before those that have not started.
+        let waits_in_queue = failure.kind == FailureKind::RateLimited && !self.never_waits();
+        // One model's hint is no reason to give up on the others.
+        let hintless = (waits_in_queue && self.routing.is_some()).then(Failure::rate_limited);
+        let policy = self.target.config.policy.retry;
+        let attempts = (
+            self.rounds,
+            self.options.max_attempts.unwrap_or(policy.max_attempts),
+        );
+        let judged = hintless.as_ref().unwrap_or(&failure);
+        let verdict = (self.target.retries.lock()).judge(now, judged, attempts, self.patience());
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
             Verdict::GiveUp(delay) => {
-                return Err(given_up(&self.model, failure, self.attempts, now + delay).await);
+                return Err(given_up(&self.target, failure, self.attempts, now + delay).await);
             }
-            Verdict::Never => return Err(permanent(&self.model, failure)),
+            Verdict::Never => return Err(permanent(&self.target, failure)),
         };
+        self.rounds += 1;
         self.outcome = CallOutcome::Cancelled;
-        (self.asked, self.observation) = (now, None);
-        // After a 429 the cooldown holds this call with all others, and in the queue it keeps
-        // its place before those that have not started.
-        if self.terms.bypass || failure.kind != FailureKind::RateLimited {
-            let event = EventKind::Wait {
-                reason: None,
-                until: (now + delay).into(),
-            };
-            self.emit(now, event);
-            self.waiting_since = Some(now);
-            let _asking = self.model.context.usage.expect_answer();
-            let mut closing = self.model.context.closing.subscribe();
-            // Either way the next step is to ask, and a runtime that is closing refuses.
-            let _ = tokio::time::timeout(delay, closing.wait_for(|closing| *closing)).await;
-            self.end_wait(self.now());
+        if !waits_in_queue {
+            let _asking = self.target.context.usage.expect_answer();
+            self.begin_wait(None, now + delay);
+            self.target.context.sleep_until(now + delay).await;
+            self.asked = self.now();
+            self.end_wait(self.asked);
         }
         (self.admit().await).map_err(|error| after_failure(error, failure))
+    }
+
+    fn route(
+        options: &Options,
+        first: &mut Arc<Target>,
+        choices: Option<Choices>,
+    ) -> Option<Box<Routing>> {
+        Routing::new(first, choices?, |target| target.can_serve(options))
+    }
+
+    fn aim(&mut self, target: Arc<Target>) {
+        if !Arc::ptr_eq(&target, &self.target) {
+            self.price = Price::new(&target, self.caller.lane, &self.options);
+            self.target = target;
+        }
+    }
+
+    /// Turns to the cheaper model that a spent budget names, if it names one that can serve.
+    fn downgrade(&mut self, refusal: &Refusal) -> bool {
+        let Refusal::OverBudget(budget) = refusal else {
+            return false;
+        };
+        let registry = self.target.context.registry();
+        let cheaper = (registry.zip(budget.downgrade_to.as_ref()))
+            .and_then(|(registry, name)| registry.resolve(name).ok())
+            .filter(|(cheaper, _)| cheaper.can_serve(&self.options));
+        let Some((cheaper, _)) = cheaper else {
+            return false;
+        };
+        let to = cheaper.name.to_string();
+        self.emit(self.now(), EventKind::BudgetDowngrade { to });
+        // The budget lets only this model through, so its own fallbacks are of no use.
+        self.routing = None;
+        self.aim(cheaper);
+        true
+    }
+
+    fn into_permit(mut self: Box<Self>, grant: Option<Grant>) -> Permit {
+        let now = self.now();
+        let waited = self.end_wait(now);
+        self.attempts += 1;
+        self.outcome = CallOutcome::Dropped;
+        let permit = Permit::new(self, grant, now, waited);
+        // Only now is the grant safe from a subscriber that panics.
+        permit.announce();
+        permit
+    }
+
+    /// Says that an attempt was admitted.
+    pub(crate) fn report_grant(&self, now: Moment, reserved: EventKind) {
+        if let Some(observation) = self.observation {
+            self.emit(now, EventKind::observed(observation));
+        }
+        self.report_fallback(now);
+        self.emit(now, reserved);
+    }
+
+    fn reject(&mut self, refusal: Refusal) -> Error {
+        let now = self.now();
+        if let (Refusal::Later(blocked), false) = (&refusal, self.has_queued) {
+            self.report_cooldown(blocked);
+        }
+        let waited = self.end_wait(now);
+        self.outcome = CallOutcome::Rejected;
+        let mut ended = Ended::unsent(self, Outcome::Rejected, waited);
+        ended.reason = Some(to_name(&refusal));
+        self.record(now, &ended);
+        self.emit(now, to_event(&refusal));
+        to_error(&self.target, refusal)
     }
 
     fn end_wait(&mut self, now: Moment) -> Duration {
@@ -206,91 +249,9 @@ impl ActiveCall {
     }
 
     fn patience(&self) -> Duration {
-        self.terms.max_wait.saturating_sub(self.waited)
-    }
-
-    /// A permit has no id if nothing could be booked for it.
-    async fn wait_for_answer(&mut self, asked: Moment) -> Result<Option<PermitId>, Refusal> {
-        let (model, lane) = (self.model.clone(), self.caller.lane);
-        let deadline = asked + self.patience();
-        let answer = tokio::select! {
-            biased;
-            answer = self.apply(&model, asked) => answer,
-            () = model.unattended_after(deadline, lane) => {
-                Err(Refusal::Later(Blocked::until(Reason::Restarting, deadline)))
-            }
-        };
-        match answer {
-            Err(Refusal::Unavailable { .. } | Refusal::Later(_)) if self.terms.bypass => Ok(None),
-            answer => answer.map(|grant| Some(grant.permit)),
-        }
-    }
-
-    async fn apply(&mut self, model: &Model, asked: Moment) -> Answer {
-        loop {
-            let room = model.room_to_apply(self.caller.lane).await;
-            let mut pending = model.apply(self.request(asked), room);
-            loop {
-                match pending.progress().await {
-                    Progress::Queued(blocked) => {
-                        self.waiting_since = Some(asked);
-                        self.report_wait(&blocked);
-                    }
-                    Progress::Answered(answer, observation) => {
-                        let never = self.terms.unknown_name.map(Observation::never);
-                        self.observation = observation.map(|it| never.unwrap_or(it));
-                        return answer;
-                    }
-                    Progress::Lost => break,
-                }
-            }
-            tokio::task::yield_now().await;
-        }
-    }
-
-    fn request(&self, asked: Moment) -> Request {
-        let terms = &self.terms;
-        let patience = self.patience();
-        Request {
-            patience: Patience {
-                // No patience is told apart from a deadline that merely passed on the way.
-                deadline: if patience.is_zero() {
-                    Moment::default()
-                } else {
-                    asked + patience
-                },
-                for_permit: terms.max_permit_wait,
-                for_quota: terms.max_quota_wait,
-            },
-            concurrency_key: terms.concurrency_key.clone(),
-            max_concurrency: terms.max_concurrency,
-            tpm: terms.tpm,
-            is_retry: self.attempts > 0,
-            // An observing limiter must see the request that an enforcing one would.
-            checks: match self.model.context.mode {
-                Mode::Off => Checks::Nothing,
-                _ if self.own_bypass => Checks::Budgets,
-                _ => Checks::All,
-            },
-            ..Request::new(self.caller.ticket, self.caller.lane, self.cost)
-        }
-    }
-
-    fn report_wait(&self, blocked: &Blocked) {
-        let now = self.now();
-        self.report_cooldown(now, blocked);
-        let event = EventKind::Wait {
-            reason: Some(blocked.reason),
-            until: blocked.retry_at.into(),
-        };
-        self.emit(now, event);
-    }
-
-    fn report_cooldown(&self, now: Moment, blocked: &Blocked) {
-        if blocked.reason == Reason::CoolingDown {
-            let until = blocked.retry_at.into();
-            self.emit(now, EventKind::RetryWindowHit { until });
-        }
+        let of_lane = self.target.lanes.policies[self.caller.lane.0].max_wait;
+        (self.options.max_wait.or(of_lane))
+            .map_or(Duration::MAX, |most| most.saturating_sub(self.waited))
     }
 }
 

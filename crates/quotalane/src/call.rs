@@ -3,7 +3,12 @@
 use std::time::Duration;
 
 use quotalane_core::{Estimate, Tokens};
+use quotalane_providers::Api;
 use smol_str::SmolStr;
+
+use crate::Error;
+
+const MAX_NAME_BYTES: usize = 256;
 
 /// A call that is about to be made: its model, its size, whose it is, and how long it may wait.
 ///
@@ -36,6 +41,17 @@ pub(crate) struct Options {
     pub(crate) tpm: Option<u64>,
     pub(crate) concurrency_key: Option<SmolStr>,
     pub(crate) bypass: bool,
+    /// The API and host of its HTTP request, if it has one.
+    pub(crate) seen: Option<(Api, Option<SmolStr>)>,
+}
+
+/// Names come from outside, and are kept in maps.
+pub(crate) fn check_name(whose: &str, name: &str) -> Result<(), Error> {
+    if (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    let problem = format!("the name of {whose} must have 1 to {MAX_NAME_BYTES} bytes");
+    Err(Error::InvalidCall { problem })
 }
 
 /// The caller's own words for whose call this is.
@@ -61,15 +77,15 @@ impl Call {
         self
     }
 
-    /// The part of your product that makes the call, for telemetry.
+    /// The part of your product that makes the call. It may have a share and budgets of its own.
     pub fn feature(mut self, feature: impl AsRef<str>) -> Self {
-        self.0.tags.feature = Some(SmolStr::new(feature));
+        self.0.tags.feature = Some(SmolStr::new(feature)).filter(|name| !name.is_empty());
         self
     }
 
-    /// The customer for whom the call is made, for telemetry.
+    /// The customer for whom the call is made. Its limits, weight and budgets apply.
     pub fn tenant(mut self, tenant: impl AsRef<str>) -> Self {
-        self.0.tags.tenant = Some(SmolStr::new(tenant));
+        self.0.tags.tenant = Some(SmolStr::new(tenant)).filter(|name| !name.is_empty());
         self
     }
 
@@ -150,8 +166,8 @@ impl Call {
         self
     }
 
-    /// Goes at once, whatever the limits, queues and cooldowns say. The provider still counts the
-    /// call, so it is still charged and other calls make up for it.
+    /// Goes at once, whatever the limits, queues and cooldowns say; only a spent budget stops it.
+    /// The provider still counts the call, so it is still charged and other calls make up for it.
     pub fn bypass(mut self) -> Self {
         self.0.bypass = true;
         self

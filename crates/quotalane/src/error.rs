@@ -9,6 +9,8 @@ use jiff::SignedDuration;
 use quotalane_core::{Failure, Rate, Reason};
 use tokio::time::Instant;
 
+use crate::BudgetStatus;
+
 /// Why a call did not go through.
 ///
 /// [`retry_at`](Self::retry_at) tells the errors that mean *later* from those that mean *never*.
@@ -42,7 +44,7 @@ pub enum Error {
 
     /// The call can never fit, however long it waits.
     #[error(
-        "call to {model:?} needs {needed} {}, but its lane can take at most {largest} of {limit}; \
+        "call to {model:?} needs {needed} {}, but can take at most {largest} of {limit}; \
          shorten the prompt, lower the output cap or raise the limit",
         limit.resource
     )]
@@ -58,12 +60,17 @@ pub enum Error {
         largest: u64,
     },
 
-    /// A spending budget is used up. Unlike a rate limit, it does not pass by waiting a moment.
-    #[error("call to {model:?} would exceed a budget")]
+    /// The call would spend more than a budget has left. Unlike a rate limit, this lasts until the
+    /// day or the month is over.
+    #[error("call to {model:?} would exceed {budget}")]
     #[non_exhaustive]
     BudgetExceeded {
         /// The model, with aliases resolved.
         model: String,
+        /// The budget, and how it stands.
+        budget: Box<BudgetStatus>,
+        /// When it starts afresh.
+        retry_at: Instant,
     },
 
     /// The provider was overloaded or failing, and no more attempts are allowed.
@@ -161,6 +168,14 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
 
+    /// A reload was refused whole, because it changes what is fixed at the start.
+    #[error("the config was not reloaded: a change to {setting} needs a restart")]
+    #[non_exhaustive]
+    NeedsRestart {
+        /// What cannot be changed.
+        setting: String,
+    },
+
     /// The runtime has been shut down, or is draining.
     #[error("the runtime is shutting down")]
     ShuttingDown,
@@ -172,10 +187,16 @@ impl Error {
         match self {
             Self::RateLimited { retry_at, .. }
             | Self::TransientFailure { retry_at, .. }
+            | Self::BudgetExceeded { retry_at, .. }
             | Self::TooManyModels { retry_at, .. }
             | Self::Unavailable { retry_at, .. } => Some(*retry_at),
             _ => None,
         }
+    }
+
+    /// The time from now until [`retry_at`](Self::retry_at), as for a `Retry-After` header.
+    pub fn retry_after(&self) -> Option<Duration> {
+        Some(self.retry_at()?.saturating_duration_since(Instant::now()))
     }
 
     /// The last attempt's failure, if the call was sent at all.

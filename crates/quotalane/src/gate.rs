@@ -4,14 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quotalane_core::{Failure, Scheduler, Usage};
+use quotalane_core::{Failure, Usage};
 use tokio::sync::watch;
 
 use crate::active_call::ActiveCall;
 use crate::refusal::to_error;
 use crate::registry::Registry;
+use crate::telemetry::record_gauges;
 use crate::usage::{GroupBy, Report};
-use crate::{Attempt, Call, Error, Permit, Status};
+use crate::{Attempt, BudgetStatus, Call, Error, Permit, Status, TenantStatus};
 
 /// Decides when each call may go. Clones are cheap, and share one runtime.
 #[derive(Clone)]
@@ -50,7 +51,7 @@ impl Gate {
 
     /// Makes a call with any client, and retries it by the cause of its failure.
     ///
-    /// Each attempt is admitted anew. `send` returns its value with the usage that the provider
+    /// Each attempt is admitted anew, perhaps to a fallback model. `send` returns its value with the usage that the provider
     /// reported, or with `None` to keep the estimate. For a stream, which must hold its permit
     /// after `send` returns, see [`Permit::retry`].
     ///
@@ -60,7 +61,7 @@ impl Gate {
     /// # async fn example(gate: Gate) -> Result<String, Error> {
     /// let call = Call::new("gpt-4o").input_tokens(1_200);
     /// gate.run(call, |attempt| async move {
-    ///     let (text, input, output) = ask(attempt.model()).await.map_err(Failure::from_status)?;
+    ///     let (text, input, output) = ask(attempt.upstream_model()).await.map_err(Failure::from_status)?;
     ///     Ok((text, Usage::new(input, output)))
     /// })
     /// .await
@@ -90,9 +91,19 @@ impl Gate {
 
     /// How `model` stands now. Nothing is charged.
     pub async fn status(&self, model: impl AsRef<str>) -> Result<Status, Error> {
-        let model = self.registry().resolve(model.as_ref())?;
+        let (model, _) = self.registry().resolve(model.as_ref())?;
         let snapshot = model.inspect().await.map_err(|it| to_error(&model, it))?;
         Ok(Status::new(&model, snapshot))
+    }
+
+    /// How `tenant` stands now, on all models: its limits, its budgets and its calls.
+    pub async fn tenant_status(&self, tenant: impl AsRef<str>) -> TenantStatus {
+        TenantStatus::new(self.registry(), tenant.as_ref()).await
+    }
+
+    /// How the budgets under `[features]` stand now. They count over all tenants.
+    pub async fn feature_budgets(&self) -> Vec<BudgetStatus> {
+        BudgetStatus::all_of(self.registry(), None).await
     }
 
     /// Who used each model's quota in the last three hours. It needs no usage log.
@@ -107,10 +118,7 @@ impl Gate {
     ///
     /// They change with time alone, so call this before each export. The Prometheus helper does.
     pub fn record_gauges(&self) {
-        for model in self.registry().models() {
-            let snapshot = model.with_scheduler(Scheduler::snapshot);
-            model.metrics.record_gauges(&snapshot);
-        }
+        record_gauges(self.registry());
     }
 }
 

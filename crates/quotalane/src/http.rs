@@ -45,6 +45,6 @@ impl Adapter {
 
     /// Unless the limits are enforced, nothing may be refused.
     fn is_limiting(&self) -> bool {
-        self.gate.registry().context.mode.is_limiting()
+        self.gate.registry().mode().is_limiting()
     }
 }

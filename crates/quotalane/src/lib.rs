@@ -46,6 +46,7 @@ mod error;
 mod gate;
 #[cfg(feature = "http")]
 pub mod http;
+mod lanes;
 mod millis;
 mod model;
 mod permit;
@@ -61,9 +62,14 @@ pub use config::{Config, ConfigError, Mode};
 pub use error::Error;
 pub use gate::Gate;
 pub use permit::{Attempt, Permit};
-pub use quotalane_core::{Cost, Decision, Failure, FailureKind, Rate, Reason, Resource, Usage};
+pub use quotalane_core::{
+    Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, Money, Period, QuotaReport,
+    Rate, Reason, Resource, Usage,
+};
 pub use runtime::{Runtime, RuntimeBuilder};
-pub use status::{LaneStatus, LimitStatus, State, Status};
+pub use status::{
+    BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, TenantLimitStatus, TenantStatus,
+};
 pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};
 #[cfg(feature = "prometheus")]
 pub use telemetry::{Prometheus, RecorderInstalled};

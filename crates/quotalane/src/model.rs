@@ -8,15 +8,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use quotalane_core::{
-    Answer, Calibration, Cost, LaneId, ModelPolicy, Moment, Outcome, Retries, Scheduler,
+    Aimd, Answer, Breaker, Calibration, LaneId, ModelPolicy, Moment, Outcome, Retries, Scheduler,
 };
 use smol_str::SmolStr;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::actors::{Address, Feedback, Letter, LimiterMessage};
-use crate::config::ModelConfig;
+use crate::actors::{Address, Feedback, LimiterMessage};
 use crate::context::Context;
-use crate::telemetry::ModelMetrics;
+use crate::lanes::PerLane;
+use crate::telemetry::{self, ModelMetrics};
 pub(crate) use application::{Application, Progress};
 
 /// ractor's mailboxes are unbounded, so each lane may have only this many unread requests. It is
@@ -28,14 +28,16 @@ pub(crate) type Waiter = oneshot::Sender<Answer>;
 
 pub(crate) struct Model {
     pub(crate) name: SmolStr,
-    pub(crate) config: ModelConfig,
     pub(crate) context: Arc<Context>,
     pub(crate) limiter: Address<LimiterMessage>,
-    pub(crate) adaptive: Option<Address<Feedback>>,
+    pub(crate) adaptive: Address<Feedback>,
+    /// The limit on calls in flight, if there is one.
+    pub(crate) concurrency: Mutex<Option<Aimd>>,
     pub(crate) retries: Mutex<Retries>,
     pub(crate) calibration: Mutex<Calibration>,
+    pub(crate) breaker: Mutex<Breaker>,
     pub(crate) metrics: ModelMetrics,
-    desks: Vec<Desk>,
+    desks: PerLane<Desk>,
     /// Held for one bounded step of the scheduler, never across an `await` or a user's code.
     books: Mutex<Books>,
 }
@@ -43,7 +45,6 @@ pub(crate) struct Model {
 /// Where a lane's calls come in.
 pub(crate) struct Desk {
     pub(crate) dispatcher: Address<Application>,
-    pub(crate) largest_call: Cost,
     pub(crate) unread: Arc<Semaphore>,
     /// A hint for routing: either actor can take any call.
     has_line: AtomicBool,
@@ -66,62 +67,52 @@ pub(crate) enum Turn {
 }
 
 impl Model {
-    /// `label` is the model's name in metrics, or `None` if it has to share one.
-    pub(crate) fn new(
-        context: &Arc<Context>,
-        name: SmolStr,
-        config: ModelConfig,
-        label: Option<SmolStr>,
-    ) -> Self {
+    /// Without `has_label`, the model shares its name in metrics with others.
+    pub(crate) fn new(context: &Arc<Context>, policy: ModelPolicy, has_label: bool) -> Self {
         let mut hasher = DefaultHasher::new();
-        (context.seed, &name).hash(&mut hasher);
-        let seed = hasher.finish();
-        let policy = &config.policy;
-        let limiter = Address::new();
-        let named = ModelPolicy {
-            name: name.clone(),
-            ..policy.clone()
-        };
-        let scheduler = Scheduler::new(
-            context.clock.now(),
-            named,
-            &context.ledger,
-            limiter.waker(),
-            seed,
-        );
-        let desk = |lane| Desk {
-            dispatcher: Address::new(),
-            largest_call: scheduler.largest_call(LaneId(lane)),
-            unread: Arc::new(Semaphore::new(UNREAD_PER_LANE)),
-            has_line: AtomicBool::new(false),
-        };
-        let ceiling = policy.concurrency.and_then(|limit| limit.adaptive_ceiling);
+        (context.seed, &policy.name).hash(&mut hasher);
+        let (seed, now, limiter) = (hasher.finish(), context.clock.now(), Address::new());
         Self {
-            name,
+            name: policy.name.clone(),
             context: Arc::clone(context),
-            limiter,
-            adaptive: ceiling.map(|_| Address::new()),
+            adaptive: Address::new(),
+            concurrency: Mutex::new(policy.concurrency.map(Aimd::from)),
             retries: Mutex::new(Retries::new(policy.retry, !seed)),
             calibration: Mutex::default(),
-            metrics: ModelMetrics::new(label, &context.lane_names),
-
-            desks: (0..policy.lanes.len()).map(desk).collect(),
+            breaker: Mutex::default(),
+            metrics: ModelMetrics::new(has_label.then_some(&policy.name)),
+            desks: PerLane::default(),
             books: Mutex::new(Books {
-                scheduler,
-                now: Moment::default(),
+                scheduler: Scheduler::new(now, policy, &context.ledger, limiter.waker(), seed),
+                now,
                 limiter_wakes: Moment::NEVER,
-                dispatcher_wakes: vec![Moment::NEVER; policy.lanes.len()],
+                dispatcher_wakes: Vec::new(),
             }),
-            config,
+            limiter,
         }
     }
 
-    pub(crate) fn lane_ids(&self) -> impl Iterator<Item = LaneId> + use<> {
-        (0..self.desks.len()).map(LaneId)
+    /// Waiters, permits, what was spent and what was learned all stay.
+    pub(crate) fn reconfigure(&self, old: &ModelPolicy, new: ModelPolicy) {
+        if new.concurrency != old.concurrency {
+            *self.concurrency.lock() = new.concurrency.map(Aimd::from);
+        }
+        self.retries.lock().set_policy(new.retry);
+        self.with_scheduler(|scheduler, now| {
+            scheduler.reconfigure(now, new, self.max_concurrency());
+        });
+    }
+
+    pub(crate) fn max_concurrency(&self) -> Option<u32> {
+        self.concurrency.lock().map(Aimd::limit)
     }
 
     pub(crate) fn desk(&self, lane: LaneId) -> &Desk {
-        &self.desks[lane.0]
+        self.desks.get_or_init(lane, || Desk {
+            dispatcher: Address::new(),
+            unread: Arc::new(Semaphore::new(UNREAD_PER_LANE)),
+            has_line: AtomicBool::new(false),
+        })
     }
 
     /// Lets an actor work on the scheduler, and says when that actor must wake next.
@@ -130,12 +121,7 @@ impl Model {
         turn: Turn,
         work: impl FnOnce(&mut Scheduler<Waiter>, Moment),
     ) -> Moment {
-        let mut books = self.books.lock();
-        self.work_on(&mut books, Some(turn), work);
-        match turn {
-            Turn::Limiter => books.limiter_wakes,
-            Turn::Dispatcher(lane) => books.dispatcher_wakes[lane.0],
-        }
+        self.work_on(Some(turn), work).1
     }
 
     /// For what must work while the actors are down, or take effect at once. It never grants.
@@ -143,7 +129,7 @@ impl Model {
         &self,
         work: impl FnOnce(&mut Scheduler<Waiter>, Moment) -> T,
     ) -> T {
-        self.work_on(&mut self.books.lock(), None, work)
+        self.work_on(None, work).0
     }
 
     pub(crate) fn suspend(&self, until: Moment) {
@@ -152,10 +138,10 @@ impl Model {
 
     fn work_on<T>(
         &self,
-        books: &mut Books,
         turn: Option<Turn>,
         work: impl FnOnce(&mut Scheduler<Waiter>, Moment) -> T,
-    ) -> T {
+    ) -> (T, Moment) {
+        let mut books = self.books.lock();
         let now = self.context.clock.now().max(books.now);
         books.now = now;
         let scheduler = &mut books.scheduler;
@@ -166,43 +152,49 @@ impl Model {
                 scheduler.settle(now, unwanted.permit, Outcome::Unsent.into());
             }
         }
-        let is_turn = turn == Some(Turn::Limiter);
-        keep_awake(
-            &self.limiter,
-            &mut books.limiter_wakes,
-            scheduler.next_wake(),
-            is_turn,
-        );
-        for (lane, desk) in self.lane_ids().zip(&self.desks) {
-            let (wakes, due) = (
-                &mut books.dispatcher_wakes[lane.0],
-                scheduler.next_expiry(lane),
-            );
-            keep_awake(
-                &desk.dispatcher,
-                wakes,
-                due,
-                turn == Some(Turn::Dispatcher(lane)),
-            );
+        if scheduler.is_drained() {
+            self.context.drained.notify_waiters();
+        }
+        let notices = scheduler.take_notices();
+        let wake = self.keep_actors_awake(&mut books, turn);
+        drop(books);
+        for notice in notices {
+            telemetry::publish_notice(self, now, notice);
+        }
+        (result, wake)
+    }
+
+    /// The actor whose turn it is sets its own alarm, to the moment that this returns. Any other is
+    /// woken if its alarm is too late.
+    fn keep_actors_awake(&self, books: &mut Books, turn: Option<Turn>) -> Moment {
+        let scheduler = &books.scheduler;
+        let mut own_wake = Moment::NEVER;
+        let mut keep_awake = |whose, wakes: &mut Moment, due, wake: &dyn Fn()| {
+            if turn == Some(whose) {
+                (*wakes, own_wake) = (due, due);
+            } else if due < *wakes {
+                *wakes = Moment::default();
+                wake();
+            }
+        };
+        let due = scheduler.next_wake();
+        keep_awake(Turn::Limiter, &mut books.limiter_wakes, due, &|| {
+            self.limiter.wake();
+        });
+        for lane in scheduler.lane_ids() {
+            if lane.0 == books.dispatcher_wakes.len() {
+                books.dispatcher_wakes.push(Moment::NEVER);
+            }
+            let (desk, wakes) = (self.desk(lane), &mut books.dispatcher_wakes[lane.0]);
+            let due = scheduler.next_expiry(lane);
+            keep_awake(Turn::Dispatcher(lane), wakes, due, &|| {
+                desk.dispatcher.wake();
+            });
             let has_line = scheduler.has_line(lane);
             if desk.has_line.load(Ordering::Relaxed) != has_line {
                 desk.has_line.store(has_line, Ordering::Relaxed);
             }
         }
-        scheduler.take_notices();
-        if scheduler.is_drained() {
-            self.context.drained.notify_waiters();
-        }
-        result
-    }
-}
-
-/// The actor whose turn it is sets its own alarm. Any other is woken if its alarm is too late.
-fn keep_awake<M: Letter>(actor: &Address<M>, wakes: &mut Moment, due: Moment, is_turn: bool) {
-    if is_turn {
-        *wakes = due;
-    } else if due < *wakes {
-        *wakes = Moment::default();
-        actor.wake();
+        own_wake
     }
 }

@@ -1,16 +1,22 @@
 //! The right to make one attempt at a call.
 
+mod settlement;
+
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use quotalane_core::{Failure, FailureKind, Moment, Outcome, PermitId, Usage};
-use smol_str::SmolStr;
+use quotalane_core::{Failure, Funding, Grant, Moment, QuotaReport, Usage};
 
 use crate::Error;
 use crate::active_call::ActiveCall;
-use crate::actors::{LimiterMessage, Settlement};
-use crate::telemetry::{CallOutcome, EventKind};
-use crate::usage::{self, Ended};
+use crate::actors::LimiterMessage;
+use crate::registry::Target;
+use crate::telemetry::EventKind;
+use settlement::Ending;
+
+/// Providers report on four quotas at most.
+const MAX_REPORTS: usize = 8;
 
 /// The right to send a call. Hold it until the reply has ended, for a stream too.
 ///
@@ -19,30 +25,50 @@ use crate::usage::{self, Ended};
 /// counted the call. Nothing ever revokes a permit.
 #[must_use = "dropping a permit ends the call"]
 pub struct Permit {
-    /// Taken only by [`retry`](Self::retry), which consumes the permit.
+    /// Taken when the attempt ends, which consumes the permit.
     call: Option<Box<ActiveCall>>,
-    /// `None` if nothing was booked, as for a bypass while the limiter is down.
-    id: Option<PermitId>,
+    flight: Flight,
     attempt: Attempt,
+}
+
+struct Flight {
+    /// `None` if nothing was booked, as for a bypass while the limiter is down.
+    grant: Option<Grant>,
     granted: Moment,
     waited: Duration,
     /// Usage that was reported before the reply had ended.
     partial: Option<Usage>,
-    is_stream: bool,
-    is_settled: bool,
+    stream_began: Option<Moment>,
 }
 
-/// Which attempt a [`Permit`] is for.
-#[derive(Clone, Debug)]
+impl Flight {
+    fn funding(&self) -> Option<Funding> {
+        self.grant?.funding
+    }
+}
+
+/// Where one attempt is to be sent. Aliases, fallbacks and downgrades make this differ from the
+/// model that the call named.
+#[derive(Clone)]
 pub struct Attempt {
-    model: SmolStr,
+    pub(crate) target: Arc<Target>,
     number: u32,
 }
 
 impl Attempt {
-    /// The model to call, with aliases resolved.
+    /// The model to call, by its name in the config.
     pub fn model(&self) -> &str {
-        &self.model
+        &self.target.name
+    }
+
+    /// The name to send to the provider: the model's `upstream_model`, or else its own.
+    pub fn upstream_model(&self) -> &str {
+        self.target.upstream_name()
+    }
+
+    /// The model's provider, by its name in the config.
+    pub fn provider(&self) -> Option<&str> {
+        Some(&self.target.config.provider.as_ref()?.name)
     }
 
     /// 1 for the first attempt.
@@ -51,51 +77,42 @@ impl Attempt {
     }
 }
 
-/// How an attempt ended.
-#[derive(Clone, Copy)]
-enum Ending<'a> {
-    Completed(Option<Usage>),
-    Failed(&'a Failure),
-    Dropped,
-}
-
 impl Permit {
     pub(crate) fn new(
         call: Box<ActiveCall>,
-        id: Option<PermitId>,
+        grant: Option<Grant>,
         now: Moment,
         waited: Duration,
     ) -> Self {
-        let attempt = Attempt {
-            model: call.model.name.clone(),
-            number: call.attempts,
-        };
-        let event = EventKind::QuotaReserved {
-            attempt: attempt.number,
-            reserved: call.cost,
-            waited,
-        };
-        // From here the permit is safe even if a subscriber panics.
-        let permit = Self {
-            call: Some(call),
-            id,
-            attempt,
-            granted: now,
-            waited,
-            partial: None,
-            is_stream: false,
-            is_settled: false,
-        };
-        if let Some(call) = &permit.call {
-            if call.attempts == 1 {
-                call.model.retries.lock().on_first_attempt();
-            }
-            if let Some(observation) = call.observation {
-                call.emit(now, EventKind::observed(observation));
-            }
-            call.emit(now, event);
+        if call.attempts == 1 {
+            call.target.retries.lock().on_first_attempt();
         }
-        permit
+        Self {
+            attempt: Attempt {
+                target: Arc::clone(&call.target),
+                number: call.attempts,
+            },
+            call: Some(call),
+            flight: Flight {
+                grant,
+                granted: now,
+                waited,
+                partial: None,
+                stream_began: None,
+            },
+        }
+    }
+
+    pub(crate) fn announce(&self) {
+        if let Some(call) = &self.call {
+            let event = EventKind::QuotaReserved {
+                attempt: call.attempts,
+                reserved: call.price.cost,
+                funding: self.flight.funding(),
+                waited: self.flight.waited,
+            };
+            call.report_grant(self.flight.granted, event);
+        }
     }
 
     /// The model to call, and which attempt this is.
@@ -105,21 +122,43 @@ impl Permit {
 
     /// How long this attempt stood in the queue.
     pub fn waited(&self) -> Duration {
-        self.waited
+        self.flight.waited
     }
 
-    /// Says that the reply has begun as a stream, which adds the `stream.*` events.
+    /// Whose quota the call goes on, if its tenant has limits for this model.
+    pub fn funding(&self) -> Option<Funding> {
+        self.flight.funding()
+    }
+
+    /// Says that the reply has begun as a stream. That adds the `stream.*` events, and a lane's
+    /// health counts the time until now instead of until the end.
     pub fn start_stream(&mut self) {
-        if let (Some(call), false) = (&self.call, self.is_stream) {
-            self.is_stream = true;
-            call.emit(call.now(), EventKind::StreamStarted);
+        if let (Some(call), None) = (&self.call, self.flight.stream_began) {
+            let now = *self.flight.stream_began.insert(call.now());
+            call.emit(now, EventKind::StreamStarted);
+        }
+    }
+
+    /// Passes on what the provider's reply said about its quotas, as soon as it is known. Our view
+    /// of a limit is lowered when the provider's is lower.
+    ///
+    /// ```
+    /// # use quotalane::{Permit, QuotaReport, Resource};
+    /// # fn example(permit: &Permit) {
+    /// permit.report([QuotaReport::new(Resource::Tokens).limit(30_000).remaining(4_200)]);
+    /// # }
+    /// ```
+    pub fn report(&self, reports: impl IntoIterator<Item = QuotaReport>) {
+        let reports: Vec<_> = reports.into_iter().take(MAX_REPORTS).collect();
+        if let Some(grant) = self.flight.grant.filter(|_| !reports.is_empty()) {
+            (self.attempt.target.limiter).send(LimiterMessage::Report(grant.permit, reports));
         }
     }
 
     /// Usage so far can raise the charge of a reply that breaks off, but earns no refund.
     #[cfg(feature = "http")]
     pub(crate) fn note_partial(&mut self, usage: Option<Usage>) {
-        self.partial = usage;
+        self.flight.partial = usage;
     }
 
     /// The provider served the call. Its reported `usage` corrects the reservation, up or down;
@@ -135,18 +174,19 @@ impl Permit {
         self.settle(Ending::Failed(&failure));
     }
 
-    /// The attempt failed: waits as its cause demands, and returns the permit for the next one.
+    /// The attempt failed: gives the permit for the next one, on a fallback model at once or else
+    /// after the wait that its cause demands.
     ///
     /// It gives up on a permanent failure, and when the attempts, the call's `max_wait` or the
     /// model's retry budget are used up. [`Gate::run`](crate::Gate::run) is a loop around this.
     ///
     /// ```
     /// # use quotalane::{Call, Error, Failure, Gate};
-    /// # async fn open_stream() -> Result<(), Failure> { Ok(()) }
+    /// # async fn open_stream(model: &str) -> Result<(), Failure> { Ok(()) }
     /// # async fn example(gate: Gate) -> Result<(), Error> {
     /// let mut permit = gate.acquire(Call::new("gpt-4o")).await?;
     /// let stream = loop {
-    ///     match open_stream().await {
+    ///     match open_stream(permit.attempt().upstream_model()).await {
     ///         Ok(stream) => break stream,
     ///         Err(failure) => permit = permit.retry(failure).await?,
     ///     }
@@ -157,109 +197,16 @@ impl Permit {
     /// # }
     /// ```
     pub async fn retry(mut self, failure: Failure) -> Result<Self, Error> {
-        self.settle(Ending::Failed(&failure));
-        let call = self.call.take().ok_or(Error::ShuttingDown)?;
+        let call = self.settle(Ending::Failed(&failure));
         drop(self);
-        call.retry(failure).await
+        // Boxed, since few calls fail and every caller's future would grow by it.
+        Box::pin(call.ok_or(Error::ShuttingDown)?.retry(failure)).await
     }
 
-    fn settle(&mut self, ending: Ending<'_>) {
-        let (Some(call), false) = (&mut self.call, self.is_settled) else {
-            return;
-        };
-        self.is_settled = true;
-        let (usage, outcome) = match ending {
-            Ending::Completed(usage) => (usage, CallOutcome::Completed),
-            Ending::Failed(_) => (None, CallOutcome::Failed),
-            Ending::Dropped => (None, CallOutcome::Dropped),
-        };
-        call.outcome = outcome;
-        let charge = (usage.map(|usage| call.rule.settle(call.cost, usage)))
-            .or_else(|| self.partial.map(|usage| call.rule.top_up(call.cost, usage)));
-        let now = call.now();
-        let (charged, held) = (charge.unwrap_or(call.cost), now.since(self.granted));
-        let failure = match ending {
-            Ending::Failed(failure) => Some(failure),
-            Ending::Completed(_) | Ending::Dropped => None,
-        };
-        let cause = failure
-            .map(|it| it.kind)
-            .filter(|it| *it != FailureKind::RateLimited);
-        // Before the settlement, which may be the last thing that a shutdown waits for.
-        let ended = Ended {
-            attempt: call.attempts,
-            outcome: ending.logged(),
-            reason: cause.map(FailureKind::as_str),
-            status: failure.and_then(|it| it.status),
-            waited: self.waited,
-            held: Some(held),
-            reported: usage,
-            charged,
-        };
-        call.record(now, &ended);
-        if let Some(permit) = self.id {
-            let outcome = ending.outcome(call.attempts);
-            let is_rate_limit = matches!(outcome, Outcome::RateLimited { .. });
-            call.model.limiter.send(LimiterMessage::Settle(Settlement {
-                permit,
-                outcome,
-                charge,
-                caller: is_rate_limit.then(|| Box::new(call.caller.clone())),
-            }));
-        }
-        if let Some(usage) = usage
-            && call.estimate.is_calibrated(call.rule)
-        {
-            (call.estimate).teach(&mut call.model.calibration.lock(), usage);
-        }
-
-        if let Some(failure) = failure {
-            call.emit(now, EventKind::error(failure, call.attempts));
-        }
-        if self.is_stream {
-            call.emit(now, ending.stream_event());
-        }
-        let event = EventKind::QuotaSettled {
-            reserved: call.cost,
-            charged,
-            estimated_input_tokens: call.expected_input,
-            usage,
-            held,
-        };
-        call.emit(now, event);
-    }
-}
-
-impl Ending<'_> {
-    fn outcome(self, attempt: u32) -> Outcome {
-        match self {
-            Self::Completed(_) => Outcome::Succeeded,
-            Self::Failed(failure) if failure.kind == FailureKind::RateLimited => {
-                Outcome::RateLimited {
-                    retry_after: failure.retry_after,
-                    quota_metric: failure.quota_metric.as_deref().map(SmolStr::new),
-                    attempt,
-                }
-            }
-            Self::Failed(_) | Self::Dropped => Outcome::Ended,
-        }
-    }
-
-    fn logged(self) -> usage::Outcome {
-        match self {
-            Self::Completed(_) => usage::Outcome::Completed,
-            Self::Failed(it) if it.kind == FailureKind::RateLimited => usage::Outcome::RateLimited,
-            Self::Failed(_) => usage::Outcome::Failed,
-            Self::Dropped => usage::Outcome::Dropped,
-        }
-    }
-
-    fn stream_event(self) -> EventKind {
-        match self {
-            Self::Completed(_) => EventKind::StreamCompleted,
-            Self::Failed(failure) => EventKind::StreamError { kind: failure.kind },
-            Self::Dropped => EventKind::StreamStopped,
-        }
+    fn settle(&mut self, ending: Ending<'_>) -> Option<Box<ActiveCall>> {
+        let mut call = self.call.take()?;
+        self.flight.settle(&mut call, ending);
+        Some(call)
     }
 }
 
@@ -272,5 +219,15 @@ impl Drop for Permit {
 impl fmt::Debug for Permit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         (f.debug_struct("Permit").field("attempt", &self.attempt)).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut attempt = f.debug_struct("Attempt");
+        (attempt
+            .field("model", &self.model())
+            .field("number", &self.number))
+        .finish_non_exhaustive()
     }
 }

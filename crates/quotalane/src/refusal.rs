@@ -23,8 +23,10 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
             model: model.name.to_string(),
             retry_at: model.context.clock.instant(until),
         },
-        Refusal::OverBudget(_) => Error::BudgetExceeded {
+        Refusal::OverBudget(budget) => Error::BudgetExceeded {
             model: model.name.to_string(),
+            budget: Box::new((&*budget).into()),
+            retry_at: model.context.clock.instant(budget.resets),
         },
         Refusal::Closed => Error::ShuttingDown,
     }

@@ -1,178 +1,118 @@
-//! Finds a call's model, and starts models that the config covers without listing.
+//! Finds the models that a name stands for.
 
-use std::collections::{HashMap, HashSet};
-use std::ops::Deref;
+mod directory;
+mod target;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use quotalane_core::{Moment, Scheduler};
-use smol_str::SmolStr;
+use quotalane_core::{Scheduler, Tenants};
 
 use crate::actors::Tree;
-use crate::config::{ModelConfig, closest};
+use crate::call::check_name;
 use crate::context::Context;
-use crate::model::Model;
 use crate::{Config, Error};
-
-/// Model names come from outside, so what they can make us hold is bounded.
-const MAX_UNLISTED: usize = 1_024;
-const MAX_UNLISTED_LABELS: usize = 128;
-/// Looking for idle models holds up all calls to unlisted ones, so it is not done for each.
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-const MAX_NAME_BYTES: usize = 256;
-
-/// A model in a caller's hands. While one exists, the model is not evicted.
-#[derive(Clone)]
-pub(crate) struct ModelLease(Arc<Leased>);
-
-struct Leased(Arc<Model>);
-
-impl Deref for ModelLease {
-    type Target = Model;
-
-    fn deref(&self) -> &Model {
-        &self.0.0
-    }
-}
+use directory::Directory;
+pub(crate) use target::{Choices, Listing, Target};
 
 pub(crate) struct Registry {
     pub(crate) context: Arc<Context>,
     pub(crate) tree: Tree,
-    listed: HashMap<SmolStr, ModelLease>,
-    aliases: HashMap<SmolStr, SmolStr>,
-    template: Option<ModelConfig>,
-    unlisted: RwLock<Unlisted>,
-}
-
-#[derive(Default)]
-struct Unlisted {
-    models: HashMap<SmolStr, ModelLease>,
-    /// A recorder never forgets a label, so these stay taken after an eviction.
-    labels: HashSet<SmolStr>,
-    next_sweep: Moment,
-    closed: bool,
+    directory: RwLock<Directory>,
 }
 
 impl Registry {
-    pub(crate) fn new(config: Config, context: Arc<Context>) -> Self {
-        // Unless the limits are enforced no call is refused, not even for its model's name.
-        let any_model = || {
-            Config::default()
-                .unlisted
-                .filter(|_| !config.mode.is_limiting())
-        };
-        let mut registry = Self {
+    pub(crate) fn new(config: Config, context: Arc<Context>) -> Result<Arc<Self>, Error> {
+        let registry = Arc::new(Self {
             tree: Tree::new(&context),
-            listed: HashMap::new(),
-            aliases: config.aliases.into_iter().collect(),
-            template: config.unlisted.or_else(any_model).map(|mut template| {
-                let lanes = config.models.values().next().map(|it| &it.policy.lanes);
-                template.policy.lanes = lanes.unwrap_or(&template.policy.lanes).clone();
-                template
-            }),
-            unlisted: RwLock::default(),
+            directory: RwLock::new(Directory::empty(Arc::clone(&context), &config)),
             context,
+        });
+        (registry.context.registry).get_or_init(|| Arc::downgrade(&registry));
+        registry.apply(config)?;
+        Ok(registry)
+    }
+
+    pub(crate) fn apply(&self, config: Config) -> Result<(), Error> {
+        self.directory.write().apply(&self.tree, config)
+    }
+
+    /// The first model that `name` stands for, and all of them if there are several.
+    pub(crate) fn resolve(&self, name: &str) -> Result<(Arc<Target>, Option<Choices>), Error> {
+        let directory = self.directory.read();
+        let Some(route) = directory.routes.get(name).cloned() else {
+            if let Some(model) = directory.models.get(name) {
+                return Ok((Arc::clone(model), None));
+            }
+            drop(directory);
+            return Ok((self.model(name)?, None));
         };
-        for (name, config) in config.models {
-            let model = registry.start(name.clone(), config, Some(name.clone()));
-            registry.listed.insert(name, model);
-        }
-        registry
+        drop(directory);
+        let targets = (route.pool.iter().chain(&route.fallback)).map(|name| self.model(name));
+        let targets = targets.collect::<Result<Vec<_>, _>>()?;
+        let first =
+            (targets.first().cloned()).ok_or_else(|| self.directory.read().unknown(name))?;
+        let pool = route.pool.len();
+        Ok((
+            first,
+            (targets.len() > 1).then_some(Choices { targets, pool }),
+        ))
     }
 
-    pub(crate) fn resolve(&self, name: &str) -> Result<ModelLease, Error> {
-        if let Some(model) = self.listed.get(name) {
-            return Ok(model.clone());
-        }
-        if let Some(target) = self.aliases.get(name) {
-            return self.resolve(target);
-        }
-        if name.is_empty() || name.len() > MAX_NAME_BYTES {
-            let problem = format!("a model's name must have 1 to {MAX_NAME_BYTES} bytes");
-            return Err(Error::InvalidCall { problem });
-        }
-        let known = self.unlisted.read().models.get(name).cloned();
-        known.map_or_else(|| self.start_unlisted(name), Ok)
+    /// All running models, by name.
+    pub(crate) fn models(&self) -> Vec<Arc<Target>> {
+        let directory = self.directory.read();
+        let models = directory.models.values().chain(directory.retired.values());
+        let mut models: Vec<_> = models.cloned().collect();
+        models.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        models
     }
 
-    pub(crate) fn models(&self) -> Vec<ModelLease> {
-        let unlisted = self.unlisted.read();
-        (self
-            .listed
-            .values()
-            .chain(unlisted.models.values())
-            .cloned())
-        .collect()
+    /// Waits until every limiter is up, and has read all that was sent to it before.
+    pub(crate) async fn catch_up(&self) {
+        for model in self.models() {
+            // One that is past its restart limit has nothing to add.
+            let _ = model.inspect().await;
+        }
     }
 
-    /// Starts no more models, and returns those that there are.
-    pub(crate) fn seal(&self) -> Vec<ModelLease> {
-        self.unlisted.write().closed = true;
-        self.models()
+    #[cfg(feature = "http")]
+    pub(crate) fn mode(&self) -> crate::Mode {
+        self.directory.read().mode
+    }
+
+    pub(crate) fn tenants(&self) -> Arc<Tenants> {
+        Arc::clone(&self.directory.read().tenants)
+    }
+
+    /// Starts no more models, and says how long those that there are may take to drain.
+    pub(crate) fn seal(&self) -> Duration {
+        let mut directory = self.directory.write();
+        directory.closed = true;
+        directory.shutdown_timeout
     }
 
     /// Refuses every waiter, and stops the actors.
     pub(crate) fn close(&self) {
-        for model in self.seal() {
+        self.seal();
+        for model in self.models() {
             model.with_scheduler(Scheduler::close);
         }
         self.context.closing.send_replace(true);
         self.tree.close();
     }
 
-    fn start_unlisted(&self, name: &str) -> Result<ModelLease, Error> {
-        let Some(template) = &self.template else {
-            let known = self.listed.keys().chain(self.aliases.keys());
-            return Err(Error::UnknownModel {
-                model: name.to_owned(),
-                suggestion: closest(name, known.map(SmolStr::as_str)).map(str::to_owned),
-            });
-        };
-        let mut unlisted = self.unlisted.write();
-        if let Some(model) = unlisted.models.get(name) {
-            return Ok(model.clone());
+    fn model(&self, name: &str) -> Result<Arc<Target>, Error> {
+        let directory = self.directory.read();
+        if let Some(model) = directory.models.get(name) {
+            return Ok(Arc::clone(model));
         }
-        if unlisted.closed {
-            return Err(Error::ShuttingDown);
+        check_name("a model", name)?;
+        if !directory.covers_unlisted() {
+            return Err(directory.unknown(name));
         }
-        let now = self.context.clock.now();
-        if unlisted.models.len() >= MAX_UNLISTED && now >= unlisted.next_sweep {
-            unlisted.next_sweep = now + SWEEP_INTERVAL;
-            unlisted.models.retain(|_, model| !self.evict(model));
-        }
-        if unlisted.models.len() >= MAX_UNLISTED {
-            return Err(Error::TooManyModels {
-                model: name.to_owned(),
-                limit: MAX_UNLISTED,
-                retry_at: self.context.clock.instant(unlisted.next_sweep),
-            });
-        }
-        let name = SmolStr::new(name);
-        if unlisted.labels.len() < MAX_UNLISTED_LABELS {
-            unlisted.labels.insert(name.clone());
-        }
-        let label = unlisted.labels.get(&name).cloned();
-        let model = self.start(name.clone(), template.clone(), label);
-        unlisted.models.insert(name, model.clone());
-        Ok(model)
-    }
-
-    fn start(&self, name: SmolStr, config: ModelConfig, label: Option<SmolStr>) -> ModelLease {
-        let model = Arc::new(Model::new(&self.context, name, config, label));
-        self.tree.add(&model);
-        ModelLease(Arc::new(Leased(model)))
-    }
-
-    /// Stops a model that nobody uses. What it has spent stays in the ledger.
-    fn evict(&self, lease: &ModelLease) -> bool {
-        let unused = Arc::strong_count(&lease.0) == 1;
-
-        let evictable =
-            unused && lease.with_scheduler(|scheduler, now| scheduler.is_replaceable(now));
-        if evictable {
-            self.tree.remove(&lease.0.0);
-        }
-        evictable
+        drop(directory);
+        self.directory.write().start_unlisted(&self.tree, name)
     }
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::sync::watch;
@@ -11,6 +10,7 @@ use tokio::sync::watch;
 use crate::clock::Clock;
 use crate::context::Context;
 use crate::registry::Registry;
+use crate::telemetry::{EventKind, Subject};
 use crate::usage::Log;
 use crate::{Config, Error, Events, Gate};
 
@@ -20,7 +20,6 @@ use crate::{Config, Error, Events, Gate};
 /// Runtimes share nothing, so a process may have several.
 pub struct Runtime {
     gate: Gate,
-    shutdown_timeout: Duration,
 }
 
 /// Starts a [`Runtime`] with a fixed calendar and jitter, for tests and simulations.
@@ -58,6 +57,19 @@ impl Runtime {
         context.bus.subscribe(context.clock)
     }
 
+    /// Puts `config` in force at once, for the calls that are waiting too.
+    ///
+    /// Waiters keep their places and deadlines, permits stay valid, and what was spent stays
+    /// spent. A waiter that can no longer fit gets [`Error::TooLarge`]. On an error nothing changes.
+    pub async fn reload(&self, config: Config) -> Result<(), Error> {
+        let registry = self.gate.registry();
+        registry.apply(config)?;
+        let now = registry.context.clock.now();
+        (registry.context).emit(now, Subject::since(now), EventKind::ConfigReloaded);
+        registry.catch_up().await;
+        Ok(())
+    }
+
     /// Refuses new calls, lets those that are waiting or in flight finish, and stops the actors.
     ///
     /// It takes at most the config's `shutdown_timeout`. Waiters that cannot start within it get
@@ -65,8 +77,8 @@ impl Runtime {
     pub async fn shutdown(&self) {
         let registry = self.gate.registry();
         let context = &registry.context;
-        let deadline = context.clock.now() + self.shutdown_timeout;
-        let models = registry.seal();
+        let deadline = context.clock.now() + registry.seal();
+        let models = registry.models();
         for model in &models {
             model.with_scheduler(|scheduler, now| scheduler.drain(now, deadline));
         }
@@ -116,9 +128,8 @@ impl RuntimeBuilder {
         };
         let clock = Clock::starting_at(self.wall_time.unwrap_or_else(Timestamp::now));
         let seed = self.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
-        let shutdown_timeout = self.config.shutdown_timeout;
         let context = Arc::new(Context::new(&self.config, clock, seed, log));
-        let registry = Arc::new(Registry::new(self.config, context));
+        let registry = Registry::new(self.config, context)?;
         let (stop, stopped) = watch::channel(());
         let keeper = Keeper {
             registry: Arc::clone(&registry),
@@ -127,14 +138,8 @@ impl RuntimeBuilder {
         tokio::spawn(keeper.run());
 
         let gate = Gate::new(registry, stop);
-        // An answer shows that a model's actors are up.
-        for model in gate.registry().models() {
-            gate.status(&model.name).await?;
-        }
-        Ok(Runtime {
-            gate,
-            shutdown_timeout,
-        })
+        gate.registry().catch_up().await;
+        Ok(Runtime { gate })
     }
 }
 

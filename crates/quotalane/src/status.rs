@@ -1,15 +1,20 @@
 //! How a model stands at one moment.
 
-use quotalane_core::{Rate, Reason, Snapshot};
+mod tenant;
+
+use std::fmt;
+
+use quotalane_core::{Rate, Reason, Sharing, Snapshot};
 use tokio::time::Instant;
 
-use crate::model::Model;
+use crate::registry::Target;
+pub use tenant::{BudgetStatus, TenantLimitStatus, TenantStatus};
 
 /// How a model stands at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// The model, with aliases resolved.
+    /// The model. For an alias, the first that it stands for.
     pub model: String,
     /// What a small call in the top lane would meet.
     pub state: State,
@@ -23,6 +28,8 @@ pub struct Status {
     pub in_flight: usize,
     /// The concurrency limit now, which adaptive concurrency moves.
     pub max_concurrency: Option<u32>,
+    /// While its circuit breaker is open, when the next probe may go.
+    pub breaker_open_until: Option<Instant>,
 }
 
 /// What a small call in a model's top lane would meet.
@@ -47,16 +54,43 @@ pub enum State {
     NoPermits,
 }
 
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ready => "ready",
+            Self::CoolingDown { .. } => "cooling down",
+            Self::OverLimit { .. } => "over limit",
+            Self::NoPermits => "no permits",
+        })
+    }
+}
+
 /// How full one limit is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LimitStatus {
     /// The limit as it was configured.
     pub limit: Rate,
+    /// Whose limit it is.
+    pub scope: Scope,
     /// The most that it holds, after the safety margin.
     pub capacity: u64,
+    /// How much of it the provider seems not to have for us.
+    pub withheld: u64,
     /// What is spent or reserved. It exceeds `capacity` while the limit is in debt.
     pub used: u64,
+}
+
+/// Whose limit it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scope {
+    /// The model's own.
+    Model,
+    /// That of all of this provider's models together.
+    Account(String),
+    /// That of all the models that draw on this quota.
+    Quota(String),
 }
 
 /// One lane's calls.
@@ -71,14 +105,16 @@ pub struct LaneStatus {
     pub in_flight: usize,
     /// What the lane was charged within each limit's window, in the order of [`Status::limits`].
     pub used: Vec<u64>,
+    /// What holds the whole lane back: [`Reason::Paused`] or [`Reason::OutsideSchedule`].
+    pub held: Option<Reason>,
 }
 
 impl Status {
-    pub(crate) fn new(model: &Model, snapshot: Snapshot) -> Self {
-        let context = &model.context;
-        let blocked = snapshot.blocked.filter(|_| context.mode.is_limiting());
+    pub(crate) fn new(target: &Target, snapshot: Snapshot) -> Self {
+        let clock = target.context.clock;
+        let blocked = snapshot.blocked.filter(|_| target.mode.is_limiting());
         let state = blocked.map_or(State::Ready, |blocked| {
-            let retry_at = context.clock.instant(blocked.retry_at);
+            let retry_at = clock.instant(blocked.retry_at);
             match blocked.reason {
                 Reason::CoolingDown => State::CoolingDown { until: retry_at },
                 Reason::NoPermits => State::NoPermits,
@@ -87,31 +123,40 @@ impl Status {
         });
         let limits = snapshot.limits.iter().map(|level| LimitStatus {
             limit: level.limit,
+            scope: match &level.sharing {
+                None => Scope::Model,
+                Some(Sharing::Account(provider)) => Scope::Account(provider.to_string()),
+                Some(Sharing::Quota(quota)) => Scope::Quota(quota.to_string()),
+            },
             capacity: level.capacity,
+            withheld: level.withheld,
             used: level.used,
         });
-        let lanes = snapshot
-            .lanes
-            .iter()
-            .enumerate()
-            .map(|(index, load)| LaneStatus {
-                lane: context.lane_names[index].to_string(),
+        let lanes = target.lanes.open.iter().map(|&lane| {
+            let load = &snapshot.lanes[lane.0];
+            LaneStatus {
+                lane: target.context.lane_name(lane).to_owned(),
                 queued: load.queued,
                 in_flight: load.in_flight,
                 used: (snapshot
                     .limits
                     .iter()
-                    .map(|level| level.used_by_lane[index]))
+                    .map(|level| level.used_by_lane[lane.0]))
                 .collect(),
-            });
+                held: load.hold.as_ref().map(|hold| hold.reason),
+            }
+        });
         Self {
-            model: model.name.to_string(),
+            model: target.name.to_string(),
             state,
             limits: limits.collect(),
             lanes: lanes.collect(),
             queued: snapshot.lanes.iter().map(|load| load.queued).sum(),
             in_flight: snapshot.lanes.iter().map(|load| load.in_flight).sum(),
             max_concurrency: snapshot.concurrency,
+            breaker_open_until: target
+                .breaker_open_until()
+                .map(|until| clock.instant(until)),
         }
     }
 }

@@ -5,17 +5,21 @@
 
 mod bus;
 mod event;
+mod kinds;
 mod metrics;
 #[cfg(feature = "prometheus")]
 mod prometheus;
 
-use quotalane_core::{LaneId, Moment, Ticket};
+use quotalane_core::{LaneId, Moment, Notice, Ticket};
 use tracing::Level;
 
 pub(crate) use self::bus::Bus;
 pub use self::bus::Events;
-pub use self::event::{ActorKind, CallOutcome, Event, EventKind, Rejection};
-pub(crate) use self::metrics::{ModelMetrics, count_lost_records};
+pub use self::event::{Event, EventKind};
+pub use self::kinds::{ActorKind, CallOutcome, Rejection};
+pub(crate) use self::metrics::{
+    MAX_TENANT_LABELS, ModelMetrics, count_lost_records, record_gauges,
+};
 #[cfg(feature = "prometheus")]
 pub use self::prometheus::{Prometheus, RecorderInstalled};
 use crate::call::Tags;
@@ -28,6 +32,7 @@ pub(crate) struct Caller {
     pub(crate) ticket: Ticket,
     pub(crate) lane: LaneId,
     pub(crate) tags: Tags,
+    pub(crate) has_tenant_label: bool,
     pub(crate) started: Moment,
 }
 
@@ -36,6 +41,7 @@ impl Caller {
         Subject {
             lane: Some(self.lane),
             caller: Some(self),
+            tags: Some(&self.tags),
             ..Subject::model(model, self.started)
         }
     }
@@ -47,6 +53,7 @@ pub(crate) struct Subject<'a> {
     pub(crate) model: Option<&'a Model>,
     pub(crate) lane: Option<LaneId>,
     pub(crate) caller: Option<&'a Caller>,
+    pub(crate) tags: Option<&'a Tags>,
     /// Where [`Event::elapsed`] counts from.
     pub(crate) since: Moment,
 }
@@ -57,6 +64,7 @@ impl<'a> Subject<'a> {
             model: None,
             lane: None,
             caller: None,
+            tags: None,
             since,
         }
     }
@@ -74,9 +82,9 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
     metrics::record(subject, elapsed, &kind);
 
     let model = || subject.model.map(|model| model.name.as_str());
-    let lane = || subject.lane.map(|lane| context.lane_names[lane.0].as_str());
+    let lane = || subject.lane.map(|lane| context.lane_name(lane));
     let call = || subject.caller.map(|caller| caller.ticket.0);
-    let tags = subject.caller.map(|caller| &caller.tags);
+    let tags = subject.tags;
     let feature = || tags?.feature.as_deref();
     let tenant = || tags?.tenant.as_deref();
     let prompt_version = || tags?.prompt_version.as_deref();
@@ -100,12 +108,20 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
         };
     }
     match kind {
-        EventKind::ActorRestarted { .. } | EventKind::RetryWindowSet { .. } => {
+        EventKind::ActorRestarted { .. }
+        | EventKind::RetryWindowSet { .. }
+        | EventKind::BudgetWarning { .. }
+        | EventKind::BreakerOpened { .. }
+        | EventKind::LanePaused => {
             trace_at!(Level::WARN);
         }
         EventKind::Error { .. }
         | EventKind::QuotaRejected { .. }
         | EventKind::RetryWindowRelease { .. }
+        | EventKind::QuotaDrift { .. }
+        | EventKind::BreakerClosed
+        | EventKind::LaneResumed
+        | EventKind::ConfigReloaded
         | EventKind::ConcurrencyChanged { .. } => trace_at!(Level::INFO),
         _ => trace_at!(Level::DEBUG),
     }
@@ -121,4 +137,36 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
         prompt_version: prompt_version().map(str::to_owned),
         kind,
     });
+}
+
+pub(crate) fn publish_notice(model: &Model, now: Moment, notice: Notice) {
+    let (mut subject, mut tags) = (Subject::model(model, now), Tags::default());
+    let kind = match notice {
+        Notice::Drift {
+            limit,
+            effective,
+            cause,
+        } => EventKind::QuotaDrift {
+            resource: limit.resource,
+            per: limit.per,
+            configured: limit.amount,
+            effective,
+            cause,
+        },
+        Notice::Paused(lane) => {
+            subject.lane = Some(lane);
+            EventKind::LanePaused
+        }
+        Notice::Resumed(lane) => {
+            subject.lane = Some(lane);
+            EventKind::LaneResumed
+        }
+        Notice::BudgetLow(level) => {
+            let budget = Box::new((&level).into());
+            (tags.tenant, tags.feature) = (level.tenant, level.feature);
+            EventKind::BudgetWarning { budget }
+        }
+    };
+    subject.tags = Some(&tags);
+    publish(&model.context, now, subject, kind);
 }

@@ -108,7 +108,7 @@ impl<W> Scheduler<W> {
             && self.lane_hold(now, request.lane).is_none()
     }
 
-    fn wave_through(
+    pub(super) fn wave_through(
         &mut self,
         now: Moment,
         request: &Request,

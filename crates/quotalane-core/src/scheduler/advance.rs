@@ -7,7 +7,7 @@ use super::Scheduler;
 use super::obstacles::Location;
 use crate::queue::{Siding, Spot};
 use crate::quota::Claim;
-use crate::{LaneId, Moment, Request, Ticket, Who};
+use crate::{Checks, LaneId, Moment, Request, Ticket, Who};
 
 /// A long queue moves in batches, so that a new call in a higher lane is heard between them.
 pub(super) const BATCH: usize = 256;
@@ -39,6 +39,10 @@ impl<W> Scheduler<W> {
         if self.waiting() == 0 {
             return Err(Moment::NEVER);
         }
+        if !self.policy.is_enforced {
+            self.release_one(now);
+            return Ok(());
+        }
         let mut wake = Moment::NEVER;
         for lane in self.lane_ids() {
             if let Some(ticket) = self.lanes[lane.0].queue.take_review(now) {
@@ -68,6 +72,17 @@ impl<W> Scheduler<W> {
             }
         }
         Err(wake)
+    }
+
+    fn release_one(&mut self, now: Moment) {
+        let oldest = self.lanes.iter().find_map(|lane| lane.queue.iter().next());
+        if let Some((mut request, account)) =
+            oldest.map(|it| (it.request.clone(), it.account.clone()))
+        {
+            request.checks = Checks::Nothing;
+            let answer = self.wave_through(now, &request, account);
+            self.answer(now, request.lane, request.ticket, answer);
+        }
     }
 
     fn step_head(&mut self, now: Moment, head: Claim) -> Result<(), Moment> {

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use quotalane_core::{Aimd, Moment};
+use quotalane_core::Moment;
 
 use super::{Address, Letter, LimiterMessage, Worker};
 use crate::model::Model;
@@ -16,21 +15,19 @@ pub(crate) enum Feedback {
 
 impl Letter for Feedback {}
 
-pub(super) struct AdaptiveConcurrency {
-    model: Arc<Model>,
-    address: Address<Feedback>,
-    aimd: Mutex<Aimd>,
-}
+pub(super) struct AdaptiveConcurrency(pub(super) Arc<Model>);
 
 impl AdaptiveConcurrency {
-    pub(super) fn new(model: &Arc<Model>) -> Option<Self> {
-        let concurrency = model.config.policy.concurrency?;
-        let aimd = Aimd::new(concurrency.max.get(), concurrency.adaptive_ceiling?.get());
-        Some(Self {
-            model: Arc::clone(model),
-            address: model.adaptive.clone()?,
-            aimd: Mutex::new(aimd),
-        })
+    /// The limit before and after.
+    fn adapt(&self, feedback: &Feedback) -> Option<(u32, u32)> {
+        let mut concurrency = self.0.concurrency.lock();
+        let aimd = concurrency.as_mut()?;
+        let from = aimd.limit();
+        match feedback {
+            Feedback::Success => aimd.on_success(),
+            Feedback::RateLimit => aimd.on_rate_limit(),
+        }
+        Some((from, aimd.limit()))
     }
 }
 
@@ -38,28 +35,23 @@ impl Worker for AdaptiveConcurrency {
     type Message = Feedback;
 
     fn address(&self) -> &Address<Feedback> {
-        &self.address
+        &self.0.adaptive
     }
 
     fn handle(&self, feedback: Option<Feedback>) -> Moment {
-        let mut aimd = self.aimd.lock();
-        let from = aimd.limit();
-        match feedback {
-            Some(Feedback::Success) => aimd.on_success(),
-            Some(Feedback::RateLimit) => aimd.on_rate_limit(),
-            None => {}
-        }
-        let to = aimd.limit();
-        if to != from {
-            self.model.limiter.send(LimiterMessage::Resize(to));
-            let now = self.model.context.clock.now();
-            let subject = Subject::model(&self.model, now);
-            (self.model.context).emit(now, subject, EventKind::ConcurrencyChanged { from, to });
+        let Self(model) = self;
+        if let Some((from, to)) = feedback.and_then(|feedback| self.adapt(&feedback))
+            && from != to
+        {
+            model.limiter.send(LimiterMessage::Resize);
+            let now = model.context.clock.now();
+            let event = EventKind::ConcurrencyChanged { from, to };
+            model.context.emit(now, Subject::model(model, now), event);
         }
         Moment::NEVER
     }
 
     fn on_outage(&self, until: Moment) {
-        self.model.suspend(until);
+        self.0.suspend(until);
     }
 }

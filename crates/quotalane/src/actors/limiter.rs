@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use quotalane_core::{Cost, Ending, Moment, Outcome, PermitId, Scheduler, Snapshot};
+use quotalane_core::{Ending, Moment, Outcome, PermitId, QuotaReport, Scheduler, Snapshot};
+use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
 use super::{Address, Cooldown, Feedback, Letter, Worker};
@@ -12,16 +13,19 @@ use crate::telemetry::Caller;
 pub(crate) enum LimiterMessage {
     Admit(Application),
     Settle(Settlement),
-    Resize(u32),
+    /// What the provider said about its quotas when it answered this permit's call.
+    Report(PermitId, Vec<QuotaReport>),
+    /// A model that shares this one's quota met a 429.
+    CoolDown(Moment, Option<SmolStr>),
+    /// The concurrency limit has moved.
+    Resize,
     Inspect(oneshot::Sender<Snapshot>),
 }
 
 #[derive(Clone)]
 pub(crate) struct Settlement {
     pub(crate) permit: PermitId,
-    pub(crate) outcome: Outcome,
-    /// `None` keeps the reservation.
-    pub(crate) charge: Option<Cost>,
+    pub(crate) ending: Ending,
     /// Whose call it was, if it met a rate limit.
     pub(crate) caller: Option<Box<Caller>>,
 }
@@ -29,14 +33,15 @@ pub(crate) struct Settlement {
 impl Letter for LimiterMessage {
     /// Questions get an error instead. What has happened must still be booked.
     fn outlasts_outage(&self) -> bool {
-        matches!(self, Self::Settle(_) | Self::Resize(_))
+        matches!(self, Self::Settle(_) | Self::Resize)
     }
 
     fn spare(&self) -> Option<Self> {
         match self {
             Self::Settle(settlement) => Some(Self::Settle(settlement.clone())),
-            Self::Resize(limit) => Some(Self::Resize(*limit)),
-            Self::Admit(_) | Self::Inspect(_) => None,
+            Self::CoolDown(until, metric) => Some(Self::CoolDown(*until, metric.clone())),
+            Self::Resize => Some(Self::Resize),
+            Self::Admit(_) | Self::Report(..) | Self::Inspect(_) => None,
         }
     }
 }
@@ -55,7 +60,13 @@ impl Worker for Limiter {
             match message {
                 Some(LimiterMessage::Admit(application)) => application.admit(scheduler, now),
                 Some(LimiterMessage::Settle(settlement)) => self.settle(scheduler, now, settlement),
-                Some(LimiterMessage::Resize(limit)) => scheduler.resize(now, Some(limit)),
+                Some(LimiterMessage::Report(permit, reports)) => {
+                    scheduler.report(now, permit, &reports);
+                }
+                Some(LimiterMessage::CoolDown(until, metric)) => {
+                    scheduler.cool_down(now, until, metric);
+                }
+                Some(LimiterMessage::Resize) => scheduler.resize(now, self.0.max_concurrency()),
                 Some(LimiterMessage::Inspect(reply)) => {
                     scheduler.advance(now);
                     // The caller may have left.
@@ -74,36 +85,23 @@ impl Worker for Limiter {
 
 impl Limiter {
     fn settle(&self, scheduler: &mut Scheduler<Waiter>, now: Moment, settlement: Settlement) {
-        let Settlement {
-            permit,
-            outcome,
-            charge,
-            caller,
-        } = settlement;
-        let (feedback, quota_metric) = match &outcome {
+        let (feedback, quota_metric) = match &settlement.ending.outcome {
             Outcome::Succeeded => (Some(Feedback::Success), None),
             Outcome::RateLimited { quota_metric, .. } => {
                 (Some(Feedback::RateLimit), quota_metric.clone())
             }
             Outcome::Unsent | Outcome::Ended => (None, None),
         };
-        if let Some(until) = scheduler.settle(
-            now,
-            permit,
-            Ending {
-                charge,
-                ..outcome.into()
-            },
-        ) {
+        if let Some(until) = scheduler.settle(now, settlement.permit, settlement.ending) {
             self.0.context.retry_window.send(Cooldown {
                 model: Arc::clone(&self.0),
                 until,
                 quota_metric,
-                caller,
+                caller: settlement.caller,
             });
         }
-        if let (Some(adaptive), Some(feedback)) = (&self.0.adaptive, feedback) {
-            adaptive.send(feedback);
+        if let Some(feedback) = feedback.filter(|_| scheduler.has_adaptive_concurrency()) {
+            self.0.adaptive.send(feedback);
         }
     }
 }

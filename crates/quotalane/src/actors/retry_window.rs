@@ -1,6 +1,7 @@
 //! Keeps the cooldowns of all models, and announces when each begins and ends.
 //!
-//! The limiter that meets a 429 stops granting by itself. This is for everyone else.
+//! The limiter that meets a 429 stops granting by itself. This is for everyone else:
+//! subscribers, and the models that share its quota.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use quotalane_core::Moment;
 use smol_str::SmolStr;
 
-use super::{Address, Letter, Worker};
+use super::{Address, Letter, LimiterMessage, Worker};
 use crate::context::Context;
 use crate::model::Model;
 use crate::telemetry::{Caller, EventKind, Subject};
@@ -46,6 +47,29 @@ impl RetryWindow {
             cooling: Mutex::default(),
         }
     }
+
+    /// A 429 is about a quota, so it holds every model that draws on the same one.
+    fn broadcast(&self, cooldown: &Cooldown) {
+        let models = self
+            .context
+            .registry()
+            .map(|it| it.models())
+            .unwrap_or_default();
+        let (own, others): (Vec<_>, Vec<_>) =
+            models.iter().partition(|it| it.name == cooldown.model.name);
+        let Some(quota) = own.first().and_then(|own| own.config.quota.as_ref()) else {
+            return;
+        };
+        for model in others
+            .iter()
+            .filter(|it| it.config.quota.as_ref() == Some(quota))
+        {
+            (model.limiter).send(LimiterMessage::CoolDown(
+                cooldown.until,
+                cooldown.quota_metric.clone(),
+            ));
+        }
+    }
 }
 
 impl Worker for RetryWindow {
@@ -64,6 +88,7 @@ impl Worker for RetryWindow {
             self.context.emit(now, ended.subject(began), event);
         }
         if let Some(cooldown) = cooldown {
+            self.broadcast(&cooldown);
             let name = cooldown.model.name.clone();
             let began = cooling.get(&name).map_or(now, |(began, _)| *began);
             let (_, cooldown) = cooling

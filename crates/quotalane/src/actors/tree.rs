@@ -1,8 +1,11 @@
 //! Builds the supervision tree, and supervises its root.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use quotalane_core::{LaneId, Moment};
+use smol_str::SmolStr;
 
 use super::Worker;
 use super::adaptive::AdaptiveConcurrency;
@@ -21,6 +24,13 @@ pub(crate) struct Tree {
     context: Arc<Context>,
     family: Family,
     pub(super) root: Arc<Child>,
+    staffs: Mutex<HashMap<SmolStr, Staff>>,
+}
+
+/// One model's actors.
+struct Staff {
+    family: Family,
+    lanes: usize,
 }
 
 impl Tree {
@@ -33,26 +43,36 @@ impl Tree {
             context: Arc::clone(context),
             root: Child::new(context, kind, (None, None), family.clone()),
             family,
+            staffs: Mutex::default(),
         }
     }
 
-    /// The model's addresses keep its mail until its actors are up.
-    pub(crate) fn add(&self, model: &Arc<Model>) {
-        let limiter = Limiter(Arc::clone(model));
-        let mut children = vec![self.worker(ActorKind::Limiter, model, None, limiter)];
-        if let Some(adaptive) = AdaptiveConcurrency::new(model) {
-            children.push(self.worker(ActorKind::AdaptiveConcurrency, model, None, adaptive));
-        }
-        children.extend(model.lane_ids().map(|lane| {
+    /// Starts those of `model`'s actors that it lacks. Their addresses keep its mail meanwhile.
+    pub(crate) fn staff(&self, model: &Arc<Model>, lanes: usize) {
+        let mut staffs = self.staffs.lock();
+        let staff = staffs.entry(model.name.clone()).or_insert_with(|| {
+            let (limiter, adaptive) = (
+                Limiter(Arc::clone(model)),
+                AdaptiveConcurrency(Arc::clone(model)),
+            );
+            let family = Family::new(vec![
+                self.worker(ActorKind::Limiter, model, None, limiter),
+                self.worker(ActorKind::AdaptiveConcurrency, model, None, adaptive),
+            ]);
+            let (kind, post) = (ActorKind::ModelSupervisor, (Some(model), None));
+            (self.family).adopt(Child::new(&self.context, kind, post, family.clone()));
+            Staff { family, lanes: 0 }
+        });
+        for lane in (staff.lanes..lanes).map(LaneId) {
             let dispatcher = Dispatcher(Arc::clone(model), lane);
-            self.worker(ActorKind::Dispatcher, model, Some(lane), dispatcher)
-        }));
-        let (kind, family) = (ActorKind::ModelSupervisor, Family::new(children));
-        (self.family).adopt(Child::new(&self.context, kind, (Some(model), None), family));
+            (staff.family).adopt(self.worker(ActorKind::Dispatcher, model, Some(lane), dispatcher));
+        }
+        staff.lanes = lanes;
     }
 
-    pub(crate) fn remove(&self, model: &Arc<Model>) {
-        (self.family).disown(|child| (child.model.iter()).any(|its| Arc::ptr_eq(its, model)));
+    pub(crate) fn dismiss(&self, model: &str) {
+        self.staffs.lock().remove(model);
+        (self.family).disown(|child| child.model.iter().any(|its| its.name == model));
     }
 
     /// Keeps the root running, by the same rules as any other actor. It never returns.

@@ -58,7 +58,7 @@ impl Adapter {
                 return Ok(transport.send(request).await?.map(MeteredBody::new));
             }
         };
-        let input = Tokens(call.expected_input);
+        let input = Tokens(call.price.expected_input);
         let mut permit = call.admit().await.map_err(T::refused)?;
         loop {
             match self.attempt(&prepared, input, permit, &mut transport).await {

@@ -6,13 +6,12 @@ use http::request::Parts;
 use http::{Method, Request, Uri};
 use http_body::Body;
 use http_body_util::{BodyExt, Limited};
-use quotalane_core::{Inspected, TokenRule};
+use quotalane_core::Inspected;
 use quotalane_providers::Endpoint;
 
 use super::fault::causes;
 use super::{Adapter, BoxError, tags};
 use crate::active_call::ActiveCall;
-use crate::registry::ModelLease;
 use crate::{Call, Error};
 
 /// The largest request that any provider takes.
@@ -32,9 +31,6 @@ pub(super) struct Prepared {
     /// The request was changed to ask for usage, which its sender does not expect.
     pub(super) hides_usage: bool,
 }
-
-/// What a call begins with.
-type Terms = (ModelLease, TokenRule, Call);
 
 pub(super) fn recognise(method: &Method, path: &str) -> Option<Endpoint> {
     (method == Method::POST).then(|| Endpoint::recognise(path))?
@@ -60,14 +56,14 @@ impl Adapter {
         endpoint: Endpoint,
         request: Request<Bytes>,
     ) -> Result<(Prepared, Box<ActiveCall>), Error> {
-        let (prepared, (model, rule, call)) = if request.body().len() <= INLINE_BODY_BYTES {
+        let (prepared, call) = if request.body().len() <= INLINE_BODY_BYTES {
             self.read(endpoint, request)?
         } else {
             let adapter = self.clone();
             let reading = tokio::task::spawn_blocking(move || adapter.read(endpoint, request));
             reading.await.map_err(|_| Error::ShuttingDown)??
         };
-        Ok((prepared, ActiveCall::begin_with(model, rule, call)?))
+        Ok((prepared, ActiveCall::begin(self.gate.registry(), call)?))
     }
 
     /// Takes the call's options out of the request.
@@ -85,17 +81,21 @@ impl Adapter {
         &self,
         mut endpoint: Endpoint,
         request: Request<Bytes>,
-    ) -> Result<(Prepared, Terms), Error> {
+    ) -> Result<(Prepared, Call), Error> {
         let (mut head, mut body) = request.into_parts();
         let mut call = self.take_call(&mut head)?;
         // Usage can only be read from a plain reply. A client that decompresses adds its own.
         head.headers.remove(ACCEPT_ENCODING);
         let mut inspection = endpoint.inspect(&body).map_err(invalid)?;
 
-        let named = call.0.model.as_deref();
-        let model = (self.gate.registry()).resolve(named.unwrap_or(&inspection.model))?;
-        if named.is_none() && model.name != inspection.model {
-            let rewrite = endpoint.with_model(head.uri.path(), &body, &model.name);
+        let is_named = call.0.model.is_some();
+        let name = call
+            .0
+            .model
+            .get_or_insert_with(|| inspection.model.as_str().into());
+        let (model, _) = self.gate.registry().resolve(name)?;
+        if !is_named && model.upstream_name() != inspection.model {
+            let rewrite = endpoint.with_model(head.uri.path(), &body, model.upstream_name());
             body = rewrite.body.map_or(body, Bytes::from);
             if let Some(path) = rewrite.path {
                 set_path(&mut head, &path)?;
@@ -128,14 +128,14 @@ impl Adapter {
             has_hidden_input: inspection.has_hidden_input,
             may_be_cached: endpoint.asks_for_caching(&body),
         });
-        let rule = (model.config).token_rule(&model.name, Some((api, head.uri.host())));
+        call.0.seen = Some((api, head.uri.host().map(Into::into)));
         let prepared = Prepared {
             request: Request::from_parts(head, body),
             endpoint,
             is_stream: inspection.stream,
             hides_usage,
         };
-        Ok((prepared, (model, rule, call)))
+        Ok((prepared, call))
     }
 }
 

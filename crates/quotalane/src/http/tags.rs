@@ -43,6 +43,7 @@ impl Call {
             max_concurrency: _,
             tpm: _,
             concurrency_key: _,
+            seen: _,
             bypass,
         } = *fallback.0;
         fill!(model, lane, tags.feature, tags.tenant, tags.prompt_version);

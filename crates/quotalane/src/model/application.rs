@@ -11,7 +11,6 @@ use quotalane_core::{
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{Model, Waiter};
-use crate::Mode;
 use crate::actors::{Letter, LimiterMessage, Settlement};
 
 /// Enough for an actor's timer to fire, or for an actor's first restart.
@@ -110,6 +109,7 @@ impl Model {
     pub(crate) fn apply(
         &self,
         request: Request,
+        is_observed: bool,
         room: Option<OwnedSemaphorePermit>,
     ) -> Pending<'_> {
         let (lane, ticket) = (request.lane, request.ticket);
@@ -117,7 +117,6 @@ impl Model {
         // A retry follows its own settlement to the limiter, so it cannot overtake its cooldown.
         let joins_line =
             desk.has_line.load(Ordering::Relaxed) && request.can_wait() && !request.is_retry;
-        let is_observed = self.context.mode == Mode::Observe;
         let (reply, receiver) = oneshot::channel();
         let application = Application {
             request,
@@ -178,8 +177,7 @@ impl Model {
     fn give_back(&self, permit: PermitId) {
         self.limiter.send(LimiterMessage::Settle(Settlement {
             permit,
-            outcome: Outcome::Unsent,
-            charge: None,
+            ending: Outcome::Unsent.into(),
             caller: None,
         }));
     }

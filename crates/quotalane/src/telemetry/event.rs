@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use quotalane_core::{Cost, Decision, Failure, FailureKind, Observation, Reason, Usage};
+use quotalane_core::{
+    Cost, Decision, DriftCause, Failure, FailureKind, Funding, Observation, Reason, Resource, Usage,
+};
 use serde::{Deserialize, Serialize};
 
-use crate::millis;
+use super::{ActorKind, CallOutcome, Rejection};
+use crate::{BudgetStatus, millis};
 
 /// Something that happened in a runtime. It serialises as one flat object, named by `event`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -88,6 +91,8 @@ pub enum EventKind {
         attempt: u32,
         /// What was reserved.
         reserved: Cost,
+        /// Whose quota it goes on, if its tenant has limits for the model.
+        funding: Option<Funding>,
         /// Its time in the queue.
         #[serde(rename = "waited_ms", with = "millis")]
         waited: Duration,
@@ -130,6 +135,8 @@ pub enum EventKind {
         estimated_input_tokens: u64,
         /// What the provider reported.
         usage: Option<Usage>,
+        /// Whose quota it went on, if its tenant has limits for the model.
+        funding: Option<Funding>,
         /// How long the permit was held.
         #[serde(rename = "held_ms", with = "millis")]
         held: Duration,
@@ -192,6 +199,71 @@ pub enum EventKind {
         to: u32,
     },
 
+    /// Our view of a limit moved, following the provider.
+    #[serde(rename = "quota.drift")]
+    #[non_exhaustive]
+    QuotaDrift {
+        /// What the limit counts.
+        resource: Resource,
+        /// Its window.
+        #[serde(rename = "per_ms", with = "millis")]
+        per: Duration,
+        /// The amount in the config.
+        configured: u64,
+        /// How much of it is taken to be ours now.
+        effective: u64,
+        /// Why.
+        cause: DriftCause,
+    },
+
+    /// A budget is 80% spent. It comes once in each of the budget's periods.
+    #[serde(rename = "budget.warning")]
+    #[non_exhaustive]
+    BudgetWarning {
+        /// How it stands.
+        budget: Box<BudgetStatus>,
+    },
+
+    /// A spent budget sent a call to a cheaper model.
+    #[serde(rename = "budget.downgrade")]
+    #[non_exhaustive]
+    BudgetDowngrade {
+        /// The cheaper model.
+        to: String,
+    },
+
+    /// An attempt goes to this model as a fallback.
+    #[serde(rename = "route.fallback")]
+    #[non_exhaustive]
+    RouteFallback {
+        /// The model that was the first choice.
+        from: String,
+    },
+
+    /// A model keeps failing, and calls that have another choice skip it.
+    #[serde(rename = "breaker.opened")]
+    #[non_exhaustive]
+    BreakerOpened {
+        /// When the first probe may go.
+        until: Timestamp,
+    },
+
+    /// A probe succeeded, and the model serves again.
+    #[serde(rename = "breaker.closed")]
+    BreakerClosed,
+
+    /// A lane paused on this model, because the lane that it yields to is unhealthy.
+    #[serde(rename = "lane.paused")]
+    LanePaused,
+
+    /// A paused lane runs again.
+    #[serde(rename = "lane.resumed")]
+    LaneResumed,
+
+    /// A new config is in force.
+    #[serde(rename = "config.reloaded")]
+    ConfigReloaded,
+
     /// A supervisor started an actor again.
     #[serde(rename = "actor.restarted")]
     #[non_exhaustive]
@@ -239,6 +311,15 @@ impl EventKind {
             Self::StreamError { .. } => "stream.error",
             Self::StreamStopped => "stream.stopped",
             Self::ConcurrencyChanged { .. } => "concurrency.changed",
+            Self::QuotaDrift { .. } => "quota.drift",
+            Self::BudgetWarning { .. } => "budget.warning",
+            Self::BudgetDowngrade { .. } => "budget.downgrade",
+            Self::RouteFallback { .. } => "route.fallback",
+            Self::BreakerOpened { .. } => "breaker.opened",
+            Self::BreakerClosed => "breaker.closed",
+            Self::LanePaused => "lane.paused",
+            Self::LaneResumed => "lane.resumed",
+            Self::ConfigReloaded => "config.reloaded",
             Self::ActorRestarted { .. } => "actor.restarted",
             Self::Missed { .. } => "events.missed",
         }
@@ -259,76 +340,5 @@ impl EventKind {
             quota_metric: failure.quota_metric.clone(),
             attempt,
         }
-    }
-}
-
-/// Declares an enum whose variants go by the same name in events and in metric labels.
-macro_rules! named_variants {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-        #[non_exhaustive]
-        pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)*
-        }
-
-        impl $name {
-            /// The name used in events and metrics.
-            pub fn as_str(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)*
-                }
-            }
-        }
-    };
-}
-
-named_variants! {
-    /// How a call ended.
-    CallOutcome {
-        /// The provider served it.
-        Completed = "completed",
-        /// Its last attempt failed.
-        Failed = "failed",
-        /// The gate refused it.
-        Rejected = "rejected",
-        /// Its permit was dropped.
-        Dropped = "dropped",
-        /// The caller left while it was waiting.
-        Cancelled = "cancelled",
-    }
-}
-
-named_variants! {
-    /// Which [`Error`](crate::Error) the gate refused a call with.
-    Rejection {
-        /// It could go later than it was willing to wait.
-        RateLimited = "rate_limited",
-        /// It can never fit.
-        TooLarge = "too_large",
-        /// It would spend more than a budget has left.
-        BudgetExceeded = "budget_exceeded",
-        /// The model's actors keep failing.
-        Unavailable = "unavailable",
-        /// The runtime is shutting down.
-        ShuttingDown = "shutting_down",
-    }
-}
-
-named_variants! {
-    /// The kinds of actor in a runtime.
-    ActorKind {
-        /// Supervises the retry window and the model supervisors.
-        RuntimeSupervisor = "runtime_supervisor",
-        /// Keeps and announces cooldowns.
-        RetryWindow = "retry_window",
-        /// Supervises one model's actors.
-        ModelSupervisor = "model_supervisor",
-        /// Grants and settles one model's permits.
-        Limiter = "limiter",
-        /// Moves one model's concurrency limit.
-        AdaptiveConcurrency = "adaptive_concurrency",
-        /// Looks after one lane's queue.
-        Dispatcher = "dispatcher",
     }
 }

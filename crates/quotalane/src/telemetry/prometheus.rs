@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use metrics_exporter_prometheus::{BuildError, Matcher, PrometheusBuilder, PrometheusHandle};
 
-use super::metrics::{DURATION, ESTIMATE_RATIO, WAIT};
+use super::metrics::names::{DURATION, ESTIMATE_RATIO, WAIT};
 use crate::Gate;
 
 const SECONDS: [f64; 15] = [

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use quotalane_core::report::{Counts, Sample};
-use quotalane_core::{Cost, Decision, Moment, Usage};
+use quotalane_core::{Cost, Decision, Funding, Moment, Usage};
 use serde::{Deserialize, Serialize};
 
 use crate::millis;
@@ -26,6 +26,9 @@ pub struct Record {
     pub attempt: u32,
     /// The model, with aliases resolved.
     pub model: String,
+    /// The name that the call asked for, if it was an alias or another model.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub requested_model: Option<String>,
     /// The call's lane.
     pub lane: String,
     /// The call's feature.
@@ -53,6 +56,9 @@ pub struct Record {
     pub reported: Option<Usage>,
     /// What stays charged: nothing, unless it was admitted.
     pub charged: Cost,
+    /// Whose quota it went on, if its tenant has limits for the model.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub funding: Option<Funding>,
     /// Its time in the queue.
     #[serde(rename = "waited_ms", with = "millis")]
     pub waited: Duration,

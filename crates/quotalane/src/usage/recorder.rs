@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use quotalane_core::report::{Recent, Sample, clip};
-use quotalane_core::{Cost, Moment, Usage};
+use quotalane_core::{Cost, Funding, Moment, Usage};
 use tokio::sync::watch;
 
 use super::{Estimated, GroupBy, Log, Observed, Outcome, Record, Report};
@@ -32,6 +32,7 @@ pub(crate) struct Ended {
     pub(crate) held: Option<Duration>,
     pub(crate) reported: Option<Usage>,
     pub(crate) charged: Cost,
+    pub(crate) funding: Option<Funding>,
 }
 
 impl Ended {
@@ -46,6 +47,7 @@ impl Ended {
             held: None,
             reported: None,
             charged: Cost::default(),
+            funding: None,
         }
     }
 }
@@ -68,8 +70,8 @@ impl Recorder {
         let tags = &call.caller.tags;
         let sample = Sample {
             at: call.asked + ended.waited,
-            model: &call.model.name,
-            lane: &call.model.context.lane_names[call.caller.lane.0],
+            model: &call.target.name,
+            lane: call.target.context.lane_name(call.caller.lane),
             feature: tags.feature.as_deref(),
             tenant: tags.tenant.as_deref(),
             prompt_version: tags.prompt_version.as_deref(),
@@ -107,21 +109,25 @@ impl Recorder {
             call: call.caller.ticket.0,
             attempt: ended.attempt,
             model: owned(sample.model),
+            requested_model: (call.options.model.as_deref())
+                .filter(|it| *it != sample.model)
+                .map(owned),
             lane: owned(sample.lane),
             feature: sample.feature.map(owned),
             tenant: sample.tenant.map(owned),
             prompt_version: sample.prompt_version.map(owned),
-            max_wait: call.own_max_wait,
-            bypass: call.own_bypass,
+            max_wait: call.options.max_wait,
+            bypass: call.options.bypass,
             estimated: Estimated {
-                input_tokens: call.expected_input,
-                cached_tokens: call.estimate.cached.map(|tokens| tokens.0),
-                output_tokens: call.estimate.output.map(|tokens| tokens.0),
-                max_output_tokens: call.estimate.max_output.map(|tokens| tokens.0),
+                input_tokens: call.price.expected_input,
+                cached_tokens: call.options.estimate.cached.map(|tokens| tokens.0),
+                output_tokens: call.options.estimate.output.map(|tokens| tokens.0),
+                max_output_tokens: call.options.estimate.max_output.map(|tokens| tokens.0),
             },
-            reserved: call.cost,
+            reserved: call.price.cost,
             reported: ended.reported,
             charged: ended.charged,
+            funding: ended.funding,
             waited: ended.waited,
             held: ended.held,
             outcome: ended.outcome,

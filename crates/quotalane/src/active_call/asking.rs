@@ -1,0 +1,124 @@
+//! Asks one model's actors for a permit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quotalane_core::{
+    Answer, Blocked, Checks, Moment, Observation, Patience, Reason, Refusal, Request, Who,
+};
+
+use super::ActiveCall;
+use super::routing::Admitted;
+use crate::Mode;
+use crate::model::Progress;
+use crate::registry::{Listing, Target};
+use crate::telemetry::EventKind;
+
+impl ActiveCall {
+    /// Waits until `deadline` at most. The default moment stands for not waiting at all, which a
+    /// deadline that merely passed on the way does not.
+    pub(super) async fn ask(&mut self, deadline: Moment) -> Admitted {
+        let (target, lane) = (Arc::clone(&self.target), self.caller.lane);
+        let gives_up = deadline.max(self.asked);
+        self.has_queued = false;
+        let answer = tokio::select! {
+            biased;
+            answer = self.apply(&target, deadline) => answer,
+            () = target.unattended_after(gives_up, lane) => {
+                Err(Refusal::Later(Blocked::until(Reason::Restarting, gives_up)))
+            }
+        };
+        match answer {
+            Err(Refusal::Unavailable { .. } | Refusal::Later(_)) if self.never_waits() => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
+    pub(super) fn never_waits(&self) -> bool {
+        self.options.bypass || !self.target.mode.is_limiting()
+    }
+
+    pub(super) fn caps_its_waits(&self) -> bool {
+        self.options.max_permit_wait.is_some() || self.options.max_quota_wait.is_some()
+    }
+
+    pub(super) fn begin_wait(&mut self, reason: Option<Reason>, until: Moment) {
+        self.waiting_since.get_or_insert(self.asked);
+        let until = until.into();
+        self.emit(self.now(), EventKind::Wait { reason, until });
+    }
+
+    pub(super) fn report_cooldown(&self, blocked: &Blocked) {
+        if blocked.reason == Reason::CoolingDown {
+            let until = blocked.retry_at.into();
+            self.emit(self.now(), EventKind::RetryWindowHit { until });
+        }
+    }
+
+    async fn apply(&mut self, target: &Target, deadline: Moment) -> Answer {
+        loop {
+            let room = target.room_to_apply(self.caller.lane).await;
+            let is_observed = target.mode == Mode::Observe;
+            let mut pending = target.apply(self.request(deadline), is_observed, room);
+            loop {
+                match pending.progress().await {
+                    Progress::Queued(blocked) => {
+                        self.has_queued = true;
+                        self.report_cooldown(&blocked);
+                        self.begin_wait(Some(blocked.reason), blocked.retry_at);
+                    }
+                    Progress::Answered(answer, observation) => {
+                        self.observation =
+                            observation.map(|it| self.by_names_alone().unwrap_or(it));
+                        return answer;
+                    }
+                    Progress::Lost => break,
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// What an enforcing gate would have said before it came to any limit.
+    fn by_names_alone(&self) -> Option<Observation> {
+        if self.target.listing == Listing::Unknown {
+            return Some(Observation::never("unknown_model"));
+        }
+        let lane = self.target.lanes.find(self.options.lane.as_deref());
+        lane.is_none().then(|| Observation::never("unknown_lane"))
+    }
+
+    fn request(&self, deadline: Moment) -> Request {
+        let (options, tags) = (&self.options, &self.caller.tags);
+        Request {
+            ticket: self.caller.ticket,
+            lane: self.caller.lane,
+            cost: self.price.cost,
+            spend: self.price.spend,
+            who: Who {
+                tenant: tags.tenant.clone(),
+                feature: tags.feature.clone(),
+                alias: options
+                    .model
+                    .as_ref()
+                    .filter(|it| **it != self.target.name)
+                    .cloned(),
+            },
+            patience: Patience {
+                deadline,
+                for_permit: options.max_permit_wait.unwrap_or(Duration::MAX),
+                for_quota: options.max_quota_wait.unwrap_or(Duration::MAX),
+            },
+            concurrency_key: options.concurrency_key.clone(),
+            max_concurrency: options.max_concurrency,
+            tpm: options.tpm,
+            is_retry: self.attempts > 0,
+            // An observing limiter must see the request that an enforcing one would.
+            checks: match self.target.mode {
+                Mode::Off => Checks::Nothing,
+                _ if options.bypass => Checks::Budgets,
+                _ => Checks::All,
+            },
+        }
+    }
+}

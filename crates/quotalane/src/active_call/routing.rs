@@ -1,0 +1,175 @@
+//! Chooses among the models that may serve a call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal, Scheduler};
+
+use super::ActiveCall;
+use crate::registry::{Choices, Target};
+use crate::telemetry::EventKind;
+
+/// A call waits for one model this much longer than expected before it looks at the others again.
+const WAIT_SLACK: Duration = Duration::from_secs(1);
+
+/// A permit has no grant if nothing could be booked for it.
+pub(super) type Admitted = Result<Option<Grant>, Refusal>;
+
+pub(super) struct Routing {
+    choices: Choices,
+    /// A bit for each model that has failed this call since its last backoff.
+    failed: u32,
+}
+
+impl Routing {
+    /// Keeps the choices that `can_serve` accepts. `None` if that leaves nothing to choose.
+    pub(super) fn new(
+        first: &mut Arc<Target>,
+        Choices { mut targets, pool }: Choices,
+        can_serve: impl Fn(&Target) -> bool,
+    ) -> Option<Box<Self>> {
+        let pool = targets[..pool].iter().filter(|it| can_serve(it)).count();
+        targets.retain(|it| can_serve(it));
+        *first = Arc::clone(targets.first()?);
+        let choices = Choices { targets, pool };
+        (choices.targets.len() > 1).then(|| Box::new(Self { choices, failed: 0 }))
+    }
+
+    /// The pool from the emptiest to the fullest, then the fallbacks, less those that have failed.
+    fn in_order(&self) -> Vec<Arc<Target>> {
+        let targets = self.choices.targets.iter().enumerate();
+        let mut ranked: Vec<_> = (targets.filter(|(index, _)| self.failed & (1 << index) == 0))
+            .map(|(index, target)| match self.choices.pool {
+                1 if index == 0 => (0.0, target),
+                pool if index < pool => (target.with_scheduler(Scheduler::fill), target),
+                _ => (f64::INFINITY, target),
+            })
+            .collect();
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        ranked
+            .into_iter()
+            .map(|(_, target)| Arc::clone(target))
+            .collect()
+    }
+
+    fn position(&self, target: &Arc<Target>) -> Option<usize> {
+        self.choices
+            .targets
+            .iter()
+            .position(|it| Arc::ptr_eq(it, target))
+    }
+}
+
+/// A bad request is as bad at the next model. A bad key or a spent credit is not.
+fn may_succeed_elsewhere(failure: &Failure) -> bool {
+    failure.kind != FailureKind::Permanent || matches!(failure.status, Some(401..=404 | 429))
+}
+
+impl ActiveCall {
+    /// Takes the first model with room. If none has any, waits for the one that will have it first.
+    pub(super) async fn choose(&mut self, deadline: Moment) -> Admitted {
+        loop {
+            let mut refusals = match self.try_each().await {
+                Ok(grant) => return Ok(grant),
+                Err(refusals) => refusals,
+            };
+            refusals.sort_by_key(|(_, refusal)| match refusal {
+                Refusal::Closed => (0, None),
+                Refusal::Later(blocked) => (1, Some(blocked.retry_at)),
+                _ => (2, None),
+            });
+            if let Some(admitted) = self.wait_for_any(&refusals, deadline).await {
+                return admitted;
+            }
+        }
+    }
+
+    /// After `failure`, a model that this call has not tried yet and that has room now.
+    pub(super) async fn fall_back(&mut self, failure: &Failure) -> Option<Option<Grant>> {
+        let routing = self
+            .routing
+            .as_mut()
+            .filter(|_| may_succeed_elsewhere(failure))?;
+        routing.failed |= 1 << routing.position(&self.target)?;
+        let failed = Arc::clone(&self.target);
+        let admitted = self.try_each().await.ok();
+        if admitted.is_none() {
+            self.routing.as_mut()?.failed = 0;
+            self.aim(failed);
+        }
+        admitted
+    }
+
+    pub(super) fn report_fallback(&self, now: Moment) {
+        if let Some(routing) = &self.routing
+            && routing.position(&self.target) >= Some(routing.choices.pool.max(1))
+        {
+            let from = routing.choices.targets[0].name.to_string();
+            self.emit(now, EventKind::RouteFallback { from });
+        }
+    }
+
+    async fn try_each(&mut self) -> Result<Option<Grant>, Vec<(Arc<Target>, Refusal)>> {
+        let mut refusals = Vec::new();
+        for target in self
+            .routing
+            .as_ref()
+            .map(|it| it.in_order())
+            .unwrap_or_default()
+        {
+            let passed = target.breaker.lock().pass(self.now());
+            let refusal = if let Err(until) = passed {
+                Refusal::Later(Blocked::until(Reason::CircuitOpen, until))
+            } else {
+                self.aim(Arc::clone(&target));
+                match self.ask(Moment::default()).await {
+                    Ok(grant) => return Ok(grant),
+                    Err(refusal) => refusal,
+                }
+            };
+            refusals.push((target, refusal));
+        }
+        Err(refusals)
+    }
+
+    /// Waits for the first of `refusals` that lets the call wait. `None` means to look again.
+    async fn wait_for_any(
+        &mut self,
+        refusals: &[(Arc<Target>, Refusal)],
+        deadline: Moment,
+    ) -> Option<Admitted> {
+        let now = self.now();
+        for (target, refusal) in refusals.iter().take_while(|_| now < deadline) {
+            let Refusal::Later(blocked) = refusal else {
+                break;
+            };
+            self.aim(Arc::clone(target));
+            if blocked.reason == Reason::CircuitOpen {
+                if blocked.retry_at > deadline {
+                    continue;
+                }
+                self.begin_wait(Some(Reason::CircuitOpen), blocked.retry_at);
+                target.context.sleep_until(blocked.retry_at).await;
+                return (*target.context.closing.borrow()).then_some(Err(Refusal::Closed));
+            }
+            // Each look takes as long as all before it, so a long wait needs few. The call keeps
+            // its ticket, and with it its place.
+            let look_again = (blocked.retry_at.max(now + now.since(self.asked))) + WAIT_SLACK;
+            let until = if self.caps_its_waits() {
+                deadline
+            } else {
+                deadline.min(look_again)
+            };
+            match self.ask(until).await {
+                Err(Refusal::Later(_)) if !self.has_queued => {}
+                Err(Refusal::Later(_)) if !self.caps_its_waits() && self.now() < deadline => {
+                    return None;
+                }
+                admitted => return Some(admitted),
+            }
+        }
+        let (target, refusal) = refusals.first()?;
+        self.aim(Arc::clone(target));
+        Some(Err(refusal.clone()))
+    }
+}

@@ -1,0 +1,92 @@
+//! A model under the config that was in force when a call found it.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use quotalane_core::{Cost, LaneId, Moment, Spend, Usage};
+
+use crate::Mode;
+use crate::call::Options;
+use crate::config::ModelConfig;
+use crate::lanes::Lanes;
+use crate::model::Model;
+use crate::telemetry::MAX_TENANT_LABELS;
+
+/// A reload makes a new one. While a call holds any, the model's actors are not stopped.
+pub(crate) struct Target {
+    pub(super) lease: Arc<Lease>,
+    pub(crate) config: ModelConfig,
+    pub(crate) mode: Mode,
+    pub(crate) lanes: Arc<Lanes>,
+    pub(crate) listing: Listing,
+    /// Calls to it may go elsewhere, so its breaker matters.
+    pub(crate) has_alternatives: bool,
+    /// By lane.
+    pub(super) largest_calls: Vec<Cost>,
+}
+
+/// Only targets hold this. The actors hold the model itself.
+pub(super) struct Lease(pub(super) Arc<Model>);
+
+/// How the config comes to cover a model.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Listing {
+    Listed,
+    Covered,
+    /// It does not, and the model is served only because the limits are not enforced.
+    Unknown,
+}
+
+impl Target {
+    pub(crate) fn largest_call(&self, lane: LaneId) -> Cost {
+        self.largest_calls[lane.0]
+    }
+
+    pub(crate) fn upstream_name(&self) -> &str {
+        self.config.upstream_model.as_ref().unwrap_or(&self.name)
+    }
+
+    pub(crate) fn spend(&self, usage: Usage) -> Spend {
+        self.config.prices.unwrap_or_default().spend(usage)
+    }
+
+    /// An HTTP request can only go to a model that speaks its API.
+    pub(crate) fn can_serve(&self, call: &Options) -> bool {
+        let apis = call.seen.as_ref().zip(self.config.provider.as_ref());
+        apis.is_none_or(|((api, _), provider)| provider.api == *api)
+    }
+
+    pub(crate) fn breaker_open_until(&self) -> Option<Moment> {
+        self.breaker
+            .lock()
+            .open_until()
+            .filter(|_| self.has_alternatives)
+    }
+
+    /// Whether `tenant` has a label of its own in metrics.
+    pub(crate) fn labels_tenant(&self, tenant: Option<&str>) -> bool {
+        let listed = &self.config.policy.tenants.listed;
+        listed.len() <= MAX_TENANT_LABELS && tenant.is_some_and(|name| listed.contains_key(name))
+    }
+
+    pub(super) fn is_in_use(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1
+            || Arc::strong_count(&self.lease) > 1
+            || !self.with_scheduler(|scheduler, now| scheduler.is_replaceable(now))
+    }
+}
+
+impl Deref for Target {
+    type Target = Model;
+
+    fn deref(&self) -> &Model {
+        &self.lease.0
+    }
+}
+
+/// The models that may serve a call.
+pub(crate) struct Choices {
+    /// The pool, then the fallbacks in order.
+    pub(crate) targets: Vec<Arc<Target>>,
+    pub(crate) pool: usize,
+}

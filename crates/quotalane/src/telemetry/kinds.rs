@@ -1,0 +1,74 @@
+//! The small sets of names that events and metric labels share.
+
+use serde::{Deserialize, Serialize};
+
+/// Declares an enum whose variants go by the same name in events and in metric labels.
+macro_rules! named_variants {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)*
+        }
+
+        impl $name {
+            /// The name used in events and metrics.
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+    };
+}
+
+named_variants! {
+    /// How a call ended.
+    CallOutcome {
+        /// The provider served it.
+        Completed = "completed",
+        /// Its last attempt failed.
+        Failed = "failed",
+        /// The gate refused it.
+        Rejected = "rejected",
+        /// Its permit was dropped.
+        Dropped = "dropped",
+        /// The caller left while it was waiting.
+        Cancelled = "cancelled",
+    }
+}
+
+named_variants! {
+    /// Which [`Error`](crate::Error) the gate refused a call with.
+    Rejection {
+        /// It could go later than it was willing to wait.
+        RateLimited = "rate_limited",
+        /// It can never fit.
+        TooLarge = "too_large",
+        /// It would spend more than a budget has left.
+        BudgetExceeded = "budget_exceeded",
+        /// The model's actors keep failing.
+        Unavailable = "unavailable",
+        /// The runtime is shutting down.
+        ShuttingDown = "shutting_down",
+    }
+}
+
+named_variants! {
+    /// The kinds of actor in a runtime.
+    ActorKind {
+        /// Supervises the retry window and the model supervisors.
+        RuntimeSupervisor = "runtime_supervisor",
+        /// Keeps and announces cooldowns.
+        RetryWindow = "retry_window",
+        /// Supervises one model's actors.
+        ModelSupervisor = "model_supervisor",
+        /// Grants and settles one model's permits.
+        Limiter = "limiter",
+        /// Moves one model's concurrency limit.
+        AdaptiveConcurrency = "adaptive_concurrency",
+        /// Looks after one lane's queue.
+        Dispatcher = "dispatcher",
+    }
+}

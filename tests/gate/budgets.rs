@@ -1,0 +1,176 @@
+use quotalane::{Amount, Call, Error, EventKind, Failure, Gate, Period, Usage};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, sleep_until};
+
+use crate::support::{SECOND, call, drain, start, used};
+
+const PRICED: &str = r#"
+    models.m = { rpm = 1000, prices = { input = 2.5, cached = 0.25, output = 10 } }
+    models.cheap = { rpm = 1000, prices = { input = 0.1, output = 0.4 } }
+"#;
+
+fn money(text: &str) -> Amount {
+    Amount::Money(text.parse().unwrap())
+}
+
+fn acme(input_tokens: u64) -> Call {
+    call(input_tokens).tenant("acme")
+}
+
+async fn spent(gate: &Gate) -> Vec<Amount> {
+    let budgets = gate.tenant_status("acme").await.budgets;
+    budgets.iter().map(|budget| budget.used).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_cap_is_reserved_and_reported_usage_is_priced_exactly() {
+    let budgets = "tenants.acme.budgets = [{ per = 'day', money = 5 }]";
+    let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+
+    let permit = gate
+        .acquire(acme(10_000).max_output_tokens(1_000))
+        .await
+        .unwrap();
+    assert_eq!(spent(&gate).await, [money("0.035")]);
+    permit.complete(Usage::new(10_000, 100).cached(8_000));
+    assert_eq!(spent(&gate).await, [money("0.008")]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn parallel_calls_to_several_models_cannot_overspend() {
+    let budgets = "tenants.acme.budgets = [{ per = 'day', tokens = 10_000 }]";
+    let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+    let mut calls = JoinSet::new();
+    for model in ["m", "cheap"].repeat(50) {
+        let (gate, call) = (gate.clone(), Call::new(model).tenant("acme"));
+        calls.spawn(async move {
+            let permit = gate
+                .acquire(call.input_tokens(700).max_output_tokens(300))
+                .await?;
+            sleep(SECOND).await;
+            permit.complete(Usage::new(700, 300));
+            Ok(())
+        });
+    }
+
+    let results = calls.join_all().await;
+
+    let is_over_budget = |it: &&Result<(), Error>| matches!(it, Err(Error::BudgetExceeded { .. }));
+    assert_eq!(results.iter().filter(is_over_budget).count(), 90);
+    assert_eq!(spent(&gate).await, [Amount::Tokens(10_000)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_spent_budget_stops_even_a_bypass_until_midnight_in_its_zone() {
+    let periods = [
+        ("day", "2026-01-15T15:00:00Z"),
+        ("month", "2026-01-31T15:00:00Z"),
+    ];
+    for (per, resets) in periods {
+        let terms =
+            format!("time_zone = 'Asia/Tokyo', budgets = [{{ per = '{per}', tokens = 100 }}]");
+        let (_runtime, gate) = start(&format!("{PRICED}tenants.acme = {{ {terms} }}")).await;
+        gate.acquire(acme(100)).await.unwrap().complete(None);
+
+        let error = gate.acquire(acme(0).bypass()).await.unwrap_err();
+
+        let expected = format!(
+            "call to \"m\" would exceed the budget of 100 tokens a {per} of tenant \"acme\", \
+             of which 100 tokens is used until {resets}"
+        );
+        assert_eq!(error.to_string(), expected);
+        assert_eq!(used(&gate).await, [1]);
+        sleep_until(error.retry_at().unwrap()).await;
+        assert!(gate.try_acquire(acme(100)).await.is_ok());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_the_provider_turned_down_is_not_billed_and_a_dropped_one_is() {
+    let budgets = "tenants.acme.budgets = [{ per = 'day', tokens = 10_000 }]";
+    let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+
+    gate.acquire(acme(1))
+        .await
+        .unwrap()
+        .fail(Failure::from_status(503));
+    gate.acquire(acme(20))
+        .await
+        .unwrap()
+        .fail(Failure::transient());
+    drop(gate.acquire(acme(300)).await.unwrap());
+
+    assert_eq!(spent(&gate).await, [Amount::Tokens(320)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_warning_at_80_percent_comes_once_in_each_period() {
+    let budgets = "tenants.acme.features.search.budgets = [{ per = 'day', tokens = 1000 }]";
+    let (runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+    let mut events = runtime.events();
+
+    for _day in 0..2 {
+        for _ in 0..10 {
+            gate.acquire(acme(100).feature("search"))
+                .await
+                .unwrap()
+                .complete(None);
+        }
+        sleep(SECOND * 86_400).await;
+    }
+
+    let warnings = drain(&mut events)
+        .into_iter()
+        .filter_map(|event| match event.kind {
+            EventKind::BudgetWarning { budget, .. } => {
+                Some((event.tenant?, event.feature?, budget.per, budget.used))
+            }
+            _ => None,
+        });
+    let expected = (
+        "acme".into(),
+        "search".into(),
+        Period::Day,
+        Amount::Tokens(800),
+    );
+    assert_eq!(warnings.collect::<Vec<_>>(), [expected.clone(), expected]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_features_own_budget_counts_over_all_tenants() {
+    let budgets = "features.reindex.budgets = [{ per = 'month', tokens = 250 }]";
+    let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+    let reindex = async |call: Call| gate.acquire(call.feature("reindex")).await.map(drop);
+
+    assert!(reindex(acme(100)).await.is_ok());
+    assert!(reindex(call(100)).await.is_ok());
+    let third = reindex(call(100).tenant("globex")).await;
+
+    assert!(matches!(third, Err(Error::BudgetExceeded { .. })));
+    assert_eq!(gate.feature_budgets().await[0].used, Amount::Tokens(200));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_spent_budget_downgrades_until_one_without_a_downgrade_is_spent_too() {
+    let budgets = "tenants.acme.budgets = [
+        { per = 'day', money = 0.005, downgrade_to = 'cheap' },
+        { per = 'month', tokens = 4000 },
+    ]";
+    let (runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+    let (mut events, mut served) = (runtime.events(), Vec::new());
+
+    while let Ok(permit) = gate.acquire(acme(1_000)).await {
+        served.push(permit.attempt().model().to_owned());
+    }
+
+    assert_eq!(served, ["m", "m", "cheap", "cheap"]);
+    assert!(spent(&gate).await.contains(&money("0.0052")));
+    let events = drain(&mut events);
+    assert_eq!(
+        events
+            .iter()
+            .filter(|it| it.name() == "budget.downgrade")
+            .count(),
+        2
+    );
+}
