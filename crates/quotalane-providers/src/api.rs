@@ -1,6 +1,8 @@
 //! The API families, and how each one counts tokens.
 
-use quotalane_core::{TokenRule, TokensCounted};
+use http::HeaderMap;
+use jiff::Timestamp;
+use quotalane_core::{QuotaReport, TokenRule, TokensCounted};
 
 /// A provider's wire protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,6 +50,18 @@ impl Api {
     pub fn accepts_stream_usage(self, host: Option<&str>) -> bool {
         // Mistral answers 422 to fields that it doesn't know, and reports usage unasked.
         matches!(self, Self::OpenAi | Self::Azure) && !is_under(host, "mistral.ai")
+    }
+
+    /// What the headers of a reply from `host`, of any status, say about its quotas.
+    ///
+    /// Figures that are missing, impossible or of an unknown window are left out.
+    pub fn quotas_in_headers(
+        self,
+        host: Option<&str>,
+        headers: &HeaderMap,
+        now: Timestamp,
+    ) -> Vec<QuotaReport> {
+        crate::quota::from_headers(self, host, headers, now)
     }
 }
 

@@ -1,13 +1,15 @@
 //! The way in: one recognised endpoint, and all that can be asked of it.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use jiff::Timestamp;
 use percent_encoding::percent_decode_str;
-use quotalane_core::{Failure, Tokens};
+use quotalane_core::{Failure, QuotaReport, Tokens};
 
 use crate::api::is_under;
 use crate::route::{Dialect, Operation, Route};
-use crate::{Api, BadRequest, Inspection, ReplyReader, Rewrite, failure, request};
+use crate::{
+    Api, BadRequest, Inspection, ReplyReader, Rewrite, credentials, failure, gemini, request,
+};
 
 const AZURE_DOMAINS: [&str; 7] = [
     "openai.azure.com",
@@ -59,6 +61,16 @@ impl Endpoint {
         request::inspect(self.operation, self.path_model.as_deref(), body)
     }
 
+    /// Like [`inspect`](Self::inspect), as if the request named `model`.
+    pub fn inspect_as(&self, model: &str, body: &[u8]) -> Result<Inspection, BadRequest> {
+        request::inspect(self.operation, Some(model), body)
+    }
+
+    /// The header in which `api` takes a key at this endpoint, and what comes before the key.
+    pub fn key_header(&self, api: Api) -> (HeaderName, &'static str) {
+        credentials::key_header(api, self.path_model.is_some())
+    }
+
     /// Whether the request marks a part of its prompt for Anthropic's cache.
     pub fn asks_for_caching(&self, body: &[u8]) -> bool {
         matches!(self.operation.dialect(), Dialect::Anthropic)
@@ -90,6 +102,15 @@ impl Endpoint {
         now: Timestamp,
     ) -> Failure {
         failure::classify(self.operation.dialect(), input, status, headers, body, now)
+    }
+
+    /// What the body of an error says about the provider's quotas. Only Google's do.
+    pub fn quotas_in_error(&self, status: u16, body: &[u8]) -> Vec<QuotaReport> {
+        if status == 429 {
+            gemini::quotas::reports(&failure::Report::read(body))
+        } else {
+            Vec::new()
+        }
     }
 
     /// A reader for the decompressed body of a successful reply.

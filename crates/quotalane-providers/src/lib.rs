@@ -1,7 +1,8 @@
 //! What each provider's API means for a quota. No I/O; time is an argument.
 //!
 //! An [`Endpoint`] is recognised from a request's path. It estimates the request, classifies an
-//! error, and reads the usage in a reply as the reply goes by.
+//! error, reads what a reply says about quotas, and reads its usage as it goes by. A [`BaseUrl`]
+//! moves a request to another endpoint of the same API.
 //!
 //! ```
 //! use bytes::Bytes;
@@ -25,6 +26,8 @@
 
 mod anthropic;
 mod api;
+mod base_url;
+mod credentials;
 mod endpoint;
 mod failure;
 mod gemini;
@@ -32,12 +35,15 @@ mod json;
 mod media;
 mod model;
 mod openai;
+mod quota;
 mod reply;
 mod request;
 mod route;
 mod text;
 
 pub use api::Api;
+pub use base_url::BaseUrl;
+pub use credentials::strip_credentials;
 pub use endpoint::Endpoint;
 pub use reply::ReplyReader;
 pub use request::{BadRequest, Inspection, Rewrite};

@@ -50,6 +50,8 @@ pub(crate) struct Route {
     pub(crate) operation: Operation,
     /// Where the path names the model, if it does.
     pub(crate) model: Option<Range<usize>>,
+    /// Where the part begins that is the same on every host: after any prefix, project or deployment.
+    pub(crate) call_start: usize,
     /// Whether only Azure has this path.
     pub(crate) is_azure: bool,
 }
@@ -81,6 +83,7 @@ impl Route {
             operation,
             is_azure: deployment.is_some() || prefix == "/openai",
             model: deployment,
+            call_start: prefix.len(),
         })
     }
 
@@ -110,9 +113,11 @@ impl Route {
             _ => return None,
         };
         let start = parent.len() + 1;
+        let call_start = (parent.rfind("/publishers/")).or_else(|| parent.rfind('/'));
         Some(Self {
             operation,
             model: Some(start..start + model.len()),
+            call_start: call_start.unwrap_or_default(),
             is_azure: false,
         })
     }

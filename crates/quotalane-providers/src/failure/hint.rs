@@ -52,7 +52,7 @@ fn http_date(text: &str) -> Option<Timestamp> {
 /// Reads the duration that `text` starts with: `800ms`, `1m26.4s`, `7 seconds`.
 ///
 /// A number that is all of the text counts `bare_unit` seconds each.
-fn spelt_out(mut text: &str, bare_unit: f64) -> Option<Duration> {
+pub(crate) fn spelt_out(mut text: &str, bare_unit: f64) -> Option<Duration> {
     if let Ok(number) = text.parse::<f64>() {
         return seconds(number * bare_unit);
     }

@@ -9,8 +9,8 @@ use http::HeaderMap;
 use jiff::Timestamp;
 use quotalane_core::{Failure, FailureKind, Tokens};
 
+pub(crate) use self::hint::spelt_out;
 pub(crate) use self::report::{Report, Violation};
-use crate::json::Scanner;
 use crate::route::Dialect;
 use crate::{anthropic, gemini, openai};
 
@@ -35,11 +35,7 @@ pub(crate) fn classify(
     body: &[u8],
     now: Timestamp,
 ) -> Failure {
-    let mut report = Report::default();
-    let mut scanner = Scanner::default();
-    scanner.feed(body, &mut report);
-    scanner.finish(&mut report);
-
+    let report = Report::read(body);
     let refusal = Refusal {
         status,
         headers,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::json::{Listener, Token, unescape};
+use crate::json::{Listener, Scanner, Token, unescape};
 
 const MAX_CODES: usize = 8;
 const MAX_VIOLATIONS: usize = 16;
@@ -38,6 +38,14 @@ pub(crate) struct Report {
 }
 
 impl Report {
+    pub(crate) fn read(body: &[u8]) -> Self {
+        let mut report = Self::default();
+        let mut scanner = Scanner::default();
+        scanner.feed(body, &mut report);
+        scanner.finish(&mut report);
+        report
+    }
+
     /// Takes the value at `path` within an error object.
     pub(crate) fn record(&mut self, path: &[u8], token: Token<'_>) {
         if let Some(field) = path.strip_prefix(b".details[].violations[]") {

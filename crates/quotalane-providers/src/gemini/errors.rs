@@ -7,10 +7,10 @@ use jiff::tz::TimeZone;
 use quotalane_core::Failure;
 
 use crate::failure::{Refusal, Violation};
+use crate::quota::MINUTE;
 
 /// Pacific time as a rule, which needs no time zone database.
 const PACIFIC: &str = "PST8PDT,M3.2.0,M11.1.0";
-const MINUTE: Duration = Duration::from_secs(60);
 
 pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;

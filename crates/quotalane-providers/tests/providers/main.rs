@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers fail the test that calls them")]
 
+mod destinations;
 mod errors;
 mod hints;
 mod media;
 mod paths;
+mod quotas;
 mod replies;
 mod requests;
 mod rewrites;

@@ -1,0 +1,151 @@
+//! Turns a reply's rate-limit headers into [`QuotaReport`]s.
+//!
+//! A wrong report throttles users, so whatever is in doubt is left out.
+
+mod window;
+
+use std::time::Duration;
+
+use http::HeaderMap;
+use jiff::Timestamp;
+use quotalane_core::{QuotaReport, Resource};
+
+pub(crate) use self::window::{DAY, MINUTE};
+use crate::Api;
+use crate::api::is_under;
+use crate::failure::spelt_out;
+
+/// Anthropic gives the tokens that remain to the nearest thousand.
+const ROUNDING: u64 = 500;
+
+/// The names of the headers about one quota.
+struct Names {
+    resource: Resource,
+    limit: &'static str,
+    remaining: &'static str,
+    reset: &'static str,
+    renewal_period: &'static str,
+}
+
+macro_rules! names {
+    ($resource:ident, $before:literal, $after:literal) => {
+        Names {
+            resource: Resource::$resource,
+            limit: concat!($before, "limit", $after),
+            remaining: concat!($before, "remaining", $after),
+            reset: concat!($before, "reset", $after),
+            renewal_period: concat!($before, "renewalperiod", $after),
+        }
+    };
+}
+
+const OPENAI: [Names; 2] = [
+    names!(Requests, "x-ratelimit-", "-requests"),
+    names!(Tokens, "x-ratelimit-", "-tokens"),
+];
+const MISTRAL: [Names; 2] = [
+    names!(Requests, "x-ratelimit-", "-req-minute"),
+    names!(Tokens, "x-ratelimit-", "-tokens-minute"),
+];
+const OPENROUTER: Names = names!(Requests, "x-ratelimit-", "");
+const ANTHROPIC: [Names; 4] = [
+    names!(Requests, "anthropic-ratelimit-requests-", ""),
+    names!(InputTokens, "anthropic-ratelimit-input-tokens-", ""),
+    names!(OutputTokens, "anthropic-ratelimit-output-tokens-", ""),
+    names!(Tokens, "anthropic-ratelimit-tokens-", ""),
+];
+
+pub(crate) fn from_headers(
+    api: Api,
+    host: Option<&str>,
+    headers: &HeaderMap,
+    now: Timestamp,
+) -> Vec<QuotaReport> {
+    let each = |all: &[Names], read: &dyn Fn(&Names) -> Option<QuotaReport>| {
+        all.iter().filter_map(read).collect()
+    };
+    match api {
+        Api::Gemini => Vec::new(),
+        Api::Anthropic => anthropic(headers),
+        Api::Azure => each(&OPENAI, &|names| azure(headers, names)),
+        Api::OpenAi if is_under(host, "groq.com") => each(&OPENAI, &|names| groq(headers, names)),
+        Api::OpenAi if is_under(host, "openrouter.ai") => Vec::from_iter(openrouter(headers, now)),
+        Api::OpenAi if MISTRAL.iter().any(|it| headers.contains_key(it.limit)) => {
+            each(&MISTRAL, &|names| figures(headers, names, 0))
+        }
+        Api::OpenAi => each(&OPENAI, &|names| openai(headers, names)),
+    }
+}
+
+fn openai(headers: &HeaderMap, names: &Names) -> Option<QuotaReport> {
+    // Azure behind a host of another name.
+    if headers.contains_key(names.renewal_period) {
+        return azure(headers, names);
+    }
+    let report = figures(headers, names, 0)?;
+    let reset = spelt_out(text(headers, names.reset)?, 0.0)?;
+    Some(report.per(window::infer(report.limit?, report.remaining?, reset)?))
+}
+
+fn azure(headers: &HeaderMap, names: &Names) -> Option<QuotaReport> {
+    let per = if headers.contains_key(names.renewal_period) {
+        let period = Duration::from_secs(count(headers, names.renewal_period)?);
+        Some(period).filter(|period| !period.is_zero() && *period <= DAY)?
+    } else {
+        // Requests are checked in slices of 1 or 10 s, and the figures may be those of a slice.
+        (names.resource == Resource::Tokens).then_some(MINUTE)?
+    };
+    Some(figures(headers, names, 0)?.per(per))
+}
+
+fn groq(headers: &HeaderMap, names: &Names) -> Option<QuotaReport> {
+    let is_daily = names.resource == Resource::Requests;
+    Some(figures(headers, names, 0)?.per(if is_daily { DAY } else { MINUTE }))
+}
+
+fn openrouter(headers: &HeaderMap, now: Timestamp) -> Option<QuotaReport> {
+    let end = Timestamp::from_millisecond(text(headers, OPENROUTER.reset)?.parse().ok()?).ok()?;
+    Some(figures(headers, &OPENROUTER, 0)?.per(window::ending_at(end, now)?))
+}
+
+fn anthropic(headers: &HeaderMap) -> Vec<QuotaReport> {
+    let [requests, input, output, plain] = ANTHROPIC.each_ref().map(|names| {
+        let is_exact = names.resource == Resource::Requests;
+        figures(headers, names, if is_exact { 0 } else { ROUNDING })
+    });
+    // The plain figures only repeat or sum the other two, unless a workspace has a tighter limit.
+    let workspace = || {
+        let (total, input, output) = (plain?.limit?, input?.limit?, output?.limit?);
+        plain.filter(|_| total < input.saturating_add(output) && total != input && total != output)
+    };
+    let reports = [requests, input, output, workspace()];
+    reports.into_iter().flatten().collect()
+}
+
+/// A quota per minute. What remains may be off by `rounding`, and is taken at its highest.
+fn figures(headers: &HeaderMap, names: &Names, rounding: u64) -> Option<QuotaReport> {
+    let mut report = QuotaReport::new(names.resource);
+    let remaining = count(headers, names.remaining);
+    if headers.contains_key(names.limit) {
+        // Azure sends -1 for "unknown", and Mistral 0 for a model that cannot be used at all.
+        report.limit = Some(count(headers, names.limit).filter(|limit| *limit > 0)?);
+    }
+    let most = report.limit.unwrap_or(u64::MAX);
+    if remaining.is_some_and(|remaining| remaining.saturating_sub(rounding) > most) {
+        return None;
+    }
+    report.remaining = remaining.map(|remaining| remaining.saturating_add(rounding).min(most));
+    report.limit.or(report.remaining).map(|_| report)
+}
+
+fn count(headers: &HeaderMap, name: &str) -> Option<u64> {
+    text(headers, name)?.parse().ok()
+}
+
+/// A proxy may add figures of its own, and then there is no telling whose are whose.
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let mut values = headers.get_all(name).into_iter();
+    let first = values.next()?;
+    let text = first.to_str().ok()?.trim();
+    values.all(|value| value == first).then_some(text)
+}
