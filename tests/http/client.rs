@@ -4,7 +4,7 @@ use http::Extensions;
 use hyper_util::client::legacy::Client as HyperClient;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
-use quotalane::http::{GateLayer, GateMiddleware, GateService};
+use quotalane::http::{GateErrorExt, GateLayer, GateMiddleware, GateService};
 use quotalane::{Call, Gate};
 use reqwest::{Body, Response};
 use reqwest_middleware::ClientWithMiddleware;
@@ -86,14 +86,16 @@ pub(crate) fn reqwest() -> reqwest::Client {
 
 impl From<BoxError> for Failed {
     fn from(error: BoxError) -> Self {
-        (error.downcast()).map_or_else(Self::Transport, |refusal| Self::Gate(*refusal))
+        (error.gate_error().cloned()).map_or_else(|| Self::Transport(error), Self::Gate)
     }
 }
 
 impl From<reqwest_middleware::Error> for Failed {
     fn from(error: reqwest_middleware::Error) -> Self {
         match error {
-            reqwest_middleware::Error::Middleware(error) => Self::Gate(error.downcast().unwrap()),
+            reqwest_middleware::Error::Middleware(_) => {
+                Self::Gate(error.gate_error().unwrap().clone())
+            }
             reqwest_middleware::Error::Reqwest(error) => Self::Transport(error.into()),
         }
     }

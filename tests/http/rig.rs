@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use http::{HeaderName, StatusCode};
+use quotalane::http::{GateErrorExt, Served};
 use quotalane::{
     Call, CallOutcome, Cost, Error, Event, EventKind, Events, FailureKind, Resource, Runtime,
     Status, Usage,
@@ -206,7 +207,11 @@ impl RequestExt for Request {
 
 /// Why the gate stopped trying.
 pub(crate) fn explanation(response: &Response) -> &Error {
-    response.extensions().get().expect("no error is attached")
+    response.gate_error().expect("no error is attached")
+}
+
+pub(crate) fn served(response: &Response) -> &Served {
+    response.extensions().get().expect("nobody served it")
 }
 
 pub(crate) fn json(bytes: impl AsRef<[u8]>) -> Value {

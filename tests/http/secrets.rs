@@ -36,7 +36,7 @@ impl io::Write for Capture {
 }
 
 /// The subscriber is global, since a thread's own would miss what other threads log.
-fn capture_tracing() {
+pub(crate) fn capture_tracing() {
     static INSTALL: Once = Once::new();
     INSTALL.call_once(|| {
         let everything = tracing_subscriber::fmt().with_max_level(Level::TRACE);
@@ -47,6 +47,10 @@ fn capture_tracing() {
             .with(ours)
             .init();
     });
+}
+
+pub(crate) fn traced() -> String {
+    String::from_utf8(TRACED.lock().clone()).unwrap()
 }
 
 async fn no_prompt_and_no_key_is_ever_recorded(way: Way) {
@@ -83,7 +87,7 @@ async fn no_prompt_and_no_key_is_ever_recorded(way: Way) {
     assert_eq!(sent.headers["x-goog-api-key"], HEADER_KEY);
 
     let events = serde_json::to_string(&rig.log().0).unwrap();
-    let traced = String::from_utf8(TRACED.lock().clone()).unwrap();
+    let traced = traced();
     for name in ["request.start", "error", "stream.error", "quota.settled"] {
         assert!(events.contains(name), "{name}");
         let is_ours = |line: &str| line.contains(&feature) && line.contains(name);

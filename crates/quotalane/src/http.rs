@@ -9,22 +9,30 @@
 //! headers `x-quotalane-lane`, `-tenant`, `-feature`, `-prompt-version` and `-max-wait-ms`, which
 //! are not sent on; and the adapter's `defaults`.
 //!
-//! **When the gate refuses**, the client returns an [`Error`](crate::Error), which can be
-//! downcast from its own error type. **When the provider does**, and retries did not help, its
-//! last response is returned whole, with an [`Error`](crate::Error) in its extensions.
+//! **A routed call** goes to each model's `base_url` with that provider's key, among endpoints of
+//! the request's own API. [`Served`] says which model answered.
+//!
+//! **When the gate refuses**, the client's error holds an [`Error`](crate::Error). **When the
+//! provider does**, and retries did not help, its last response is returned whole, and holds one
+//! too. [`GateErrorExt::gate_error`] finds it in either.
 
 mod body;
 mod exchange;
 mod fault;
 mod layer;
 mod middleware;
+mod outcome;
+mod outgoing;
 mod prepare;
 mod tags;
 mod transport;
+mod upstream;
 
 pub use body::MeteredBody;
 pub use layer::{GateLayer, GateService};
 pub use middleware::GateMiddleware;
+pub use outcome::{GateErrorExt, Served};
+pub(crate) use upstream::{Obstacle, Upstream};
 
 use crate::{Call, Gate};
 

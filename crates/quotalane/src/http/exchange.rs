@@ -1,17 +1,21 @@
 //! Sends a request through the gate: admit, send, classify, retry.
 
+use std::time::Duration;
+
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, Request, Response};
 use http_body::Body;
 use quotalane_core::{Failure, Tokens};
 use quotalane_providers::Endpoint;
+use tokio::time::Instant;
 
 use super::body::MeteredBody;
 use super::fault::Fault;
-use super::prepare::{Prepared, collect};
+use super::outgoing::{Original, Outgoing};
+use super::prepare::collect;
 use super::transport::Transport;
-use super::{Adapter, BoxError, tags};
-use crate::{Error, Permit};
+use super::{Adapter, BoxError, Served, tags};
+use crate::Permit;
 
 /// Providers' error bodies are far smaller.
 const ERROR_BYTES: usize = 64 << 10;
@@ -49,8 +53,8 @@ impl Adapter {
         T: Transport,
     {
         let request = collect(request).await.map_err(T::refused)?;
-        let original = (!self.is_limiting()).then(|| request.clone());
-        let (prepared, call) = match (self.prepare(endpoint, request).await, original) {
+        let untouched = (!self.is_limiting()).then(|| request.clone());
+        let (original, call) = match (self.prepare(endpoint, request).await, untouched) {
             (Ok(ready), _) => ready,
             (Err(error), None) => return Err(T::refused(error)),
             (Err(_), Some(mut request)) => {
@@ -59,26 +63,41 @@ impl Adapter {
             }
         };
         let input = Tokens(call.price.expected_input);
-        let mut permit = call.admit().await.map_err(T::refused)?;
+        let mut waited = Duration::ZERO;
+        let mut permit = timed(&mut waited, call.admit()).await.map_err(T::refused)?;
         loop {
-            match self.attempt(&prepared, input, permit, &mut transport).await {
-                Sent::Done(result) => return result,
-                Sent::Failed(failed, failure, last) => match failed.retry(failure).await {
-                    Ok(next) => permit = next,
-                    Err(error) => return last.map(|reply| explained(reply, error)),
-                },
-            }
+            let attempt = permit.attempt();
+            let outgoing = (original.for_model(&attempt.target).await).map_err(T::refused)?;
+            let sent = self.attempt(&original, outgoing, input, permit, &mut transport);
+            let result = match sent.await {
+                Sent::Done(result) => result,
+                Sent::Failed(failed, failure, last) => {
+                    match timed(&mut waited, failed.retry(failure)).await {
+                        Ok(next) => {
+                            permit = next;
+                            continue;
+                        }
+                        Err(error) => last.map(|reply| extended(reply, error)),
+                    }
+                }
+            };
+            return result.map(|reply| extended(reply, Served::new(&attempt, waited)));
         }
     }
 
     async fn attempt<T: Transport>(
         &self,
-        prepared: &Prepared,
+        original: &Original,
+        Outgoing {
+            request,
+            hides_usage,
+        }: Outgoing,
         input: Tokens,
         mut permit: Permit,
         transport: &mut T,
     ) -> Sent<T> {
-        let (mut head, body) = match transport.send(prepared.request.clone()).await {
+        let url = request.uri().clone();
+        let (mut head, body) = match transport.send(request).await {
             Ok(response) => response.into_parts(),
             Err(error) => {
                 match T::fault(&error) {
@@ -91,14 +110,21 @@ impl Adapter {
                 return Sent::Done(Err(error));
             }
         };
-        let (endpoint, clock) = (&prepared.endpoint, self.gate.registry().context.clock);
+        let (endpoint, clock) = (&original.endpoint, self.gate.registry().context.clock);
+        permit.report((original.api).quotas_in_headers(
+            url.host(),
+            &head.headers,
+            clock.now().into(),
+        ));
         let mut body = MeteredBody::new(body);
         strip_hop_by_hop(&mut head.headers);
 
         if !head.status.is_success() {
             body.read_ahead(ERROR_BYTES).await;
             let (status, now) = (head.status.as_u16(), clock.now().into());
-            let failure = endpoint.classify(input, status, &head.headers, &body.peek(), now);
+            let error = body.peek();
+            permit.report(endpoint.quotas_in_error(status, &error));
+            let failure = endpoint.classify(input, status, &head.headers, &error, now);
             return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
         }
 
@@ -106,10 +132,10 @@ impl Adapter {
             .headers
             .get(CONTENT_TYPE)
             .and_then(|it| it.to_str().ok());
-        let is_stream = prepared.is_stream
+        let is_stream = original.is_stream
             || content_type.is_some_and(|it| it.starts_with("text/event-stream"));
-        body.watch(endpoint.reader(content_type, prepared.hides_usage, clock.now().into()));
-        if prepared.hides_usage {
+        body.watch(endpoint.reader(content_type, hides_usage, clock.now().into()));
+        if hides_usage {
             head.headers.remove(CONTENT_LENGTH);
             body.may_shrink();
         }
@@ -135,7 +161,17 @@ fn strip_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-fn explained<B>(mut reply: Response<B>, error: Error) -> Response<B> {
-    reply.extensions_mut().insert(error);
+async fn timed<T>(total: &mut Duration, wait: impl Future<Output = T>) -> T {
+    let began = Instant::now();
+    let outcome = wait.await;
+    *total += began.elapsed();
+    outcome
+}
+
+fn extended<B>(
+    mut reply: Response<B>,
+    extension: impl Clone + Send + Sync + 'static,
+) -> Response<B> {
+    reply.extensions_mut().insert(extension);
     reply
 }

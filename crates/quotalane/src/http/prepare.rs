@@ -1,36 +1,32 @@
 //! Reads an outgoing request: whose it is, which model it is for, and what it will cost.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{ACCEPT_ENCODING, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, Request, Uri};
 use http_body::Body;
 use http_body_util::{BodyExt, Limited};
 use quotalane_core::Inspected;
-use quotalane_providers::Endpoint;
+use quotalane_providers::{Api, Endpoint};
 
 use super::fault::causes;
+use super::outgoing::{Home, Original};
 use super::{Adapter, BoxError, tags};
 use crate::active_call::ActiveCall;
+use crate::call::Options;
+use crate::registry::{Choices, Target};
 use crate::{Call, Error};
 
 /// The largest request that any provider takes.
 const MAX_BODY_BYTES: usize = 512 << 20;
 /// A body above this takes long enough to read and rewrite that it would hold up other tasks.
-const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
+pub(super) const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
     8 << 10
 } else {
     256 << 10
 };
-
-/// A request that is ready to be sent, as often as need be.
-pub(super) struct Prepared {
-    pub(super) request: Request<Bytes>,
-    pub(super) endpoint: Endpoint,
-    pub(super) is_stream: bool,
-    /// The request was changed to ask for usage, which its sender does not expect.
-    pub(super) hides_usage: bool,
-}
 
 pub(super) fn recognise(method: &Method, path: &str) -> Option<Endpoint> {
     (method == Method::POST).then(|| Endpoint::recognise(path))?
@@ -55,15 +51,17 @@ impl Adapter {
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
-    ) -> Result<(Prepared, Box<ActiveCall>), Error> {
-        let (prepared, call) = if request.body().len() <= INLINE_BODY_BYTES {
+    ) -> Result<(Arc<Original>, Box<ActiveCall>), Error> {
+        let (original, call) = if request.body().len() <= INLINE_BODY_BYTES {
             self.read(endpoint, request)?
         } else {
             let adapter = self.clone();
-            let reading = tokio::task::spawn_blocking(move || adapter.read(endpoint, request));
-            reading.await.map_err(|_| Error::ShuttingDown)??
+            off_runtime(move || adapter.read(endpoint, request)).await?
         };
-        Ok((prepared, ActiveCall::begin(self.gate.registry(), call)?))
+        Ok((
+            original.into(),
+            ActiveCall::begin(self.gate.registry(), call)?,
+        ))
     }
 
     /// Takes the call's options out of the request.
@@ -77,49 +75,39 @@ impl Adapter {
         Ok(own.or(&from_headers).or(&self.defaults))
     }
 
-    fn read(
-        &self,
-        mut endpoint: Endpoint,
-        request: Request<Bytes>,
-    ) -> Result<(Prepared, Call), Error> {
-        let (mut head, mut body) = request.into_parts();
-        let mut call = self.take_call(&mut head)?;
+    fn read(&self, endpoint: Endpoint, request: Request<Bytes>) -> Result<(Original, Call), Error> {
+        let (mut head, body) = request.into_parts();
+        let Call(mut call) = self.take_call(&mut head)?;
         // Usage can only be read from a plain reply. A client that decompresses adds its own.
         head.headers.remove(ACCEPT_ENCODING);
         let mut inspection = endpoint.inspect(&body).map_err(invalid)?;
+        let model = std::mem::take(&mut inspection.model);
 
-        let is_named = call.0.model.is_some();
-        let name = call
-            .0
-            .model
-            .get_or_insert_with(|| inspection.model.as_str().into());
-        let (model, _) = self.gate.registry().resolve(name)?;
-        if !is_named && model.upstream_name() != inspection.model {
-            let rewrite = endpoint.with_model(head.uri.path(), &body, model.upstream_name());
-            body = rewrite.body.map_or(body, Bytes::from);
-            if let Some(path) = rewrite.path {
-                set_path(&mut head, &path)?;
-                endpoint = Endpoint::recognise(&path).unwrap_or(endpoint);
-            }
+        let is_named = call.model.is_some();
+        let name = call.model.get_or_insert_with(|| model.as_str().into());
+        let (first, choices) = self.gate.registry().resolve(name)?;
+        let api = match endpoint.api(head.uri.host()) {
+            Api::OpenAi if first.upstream.is_azure_at(&head.uri) => Api::Azure,
+            api => api,
+        };
+        let is_home = is_home(&first, choices.as_ref(), (name, is_named), api, &head.uri);
+        let home = is_home.then(|| Home {
+            model: first.name.clone(),
+            keeps_name: is_named,
+        });
+        call.seen = Some((api, head.uri.host().map(Into::into)));
+
+        let likeliest = match &choices {
+            None if is_home => &first,
+            None => first_to_serve(std::slice::from_ref(&first), &call, api, &head.uri)?,
+            Some(choices) => first_to_serve(&choices.targets, &call, api, &head.uri)?,
+        };
+        if !is_named && likeliest.upstream_name() != model {
             // The price of text and media depends on the model, of which an alias says nothing.
-            inspection = endpoint.inspect(&body).map_err(invalid)?;
+            inspection =
+                (endpoint.inspect_as(likeliest.upstream_name(), &body)).map_err(invalid)?;
         }
-
-        let host = head.uri.host();
-        let api = endpoint.api(host);
-        let configured = (model.config.provider.as_ref()).and_then(|it| it.stream_usage);
-        let asks_for_usage = inspection.lacks_stream_usage
-            && configured.unwrap_or_else(|| api.accepts_stream_usage(host));
-        let with_usage = asks_for_usage
-            .then(|| endpoint.with_stream_usage(&body))
-            .flatten();
-        let hides_usage = with_usage.is_some();
-        body = with_usage.map_or(body, Bytes::from);
-        if let Some(length) = head.headers.get_mut(CONTENT_LENGTH) {
-            *length = body.len().into();
-        }
-
-        let estimate = &mut call.0.estimate;
+        let estimate = &mut call.estimate;
         estimate.max_output = estimate.max_output.or(inspection.max_output_tokens);
         estimate.inspected = Some(Inspected {
             requests: inspection.requests,
@@ -128,24 +116,69 @@ impl Adapter {
             has_hidden_input: inspection.has_hidden_input,
             may_be_cached: endpoint.asks_for_caching(&body),
         });
-        call.0.seen = Some((api, head.uri.host().map(Into::into)));
-        let prepared = Prepared {
+        let original = Original {
             request: Request::from_parts(head, body),
             endpoint,
+            api,
+            model,
+            home,
             is_stream: inspection.stream,
-            hides_usage,
+            lacks_stream_usage: inspection.lacks_stream_usage,
         };
-        Ok((prepared, call))
+        Ok((original, Call(call)))
     }
 }
 
-fn set_path(head: &mut Parts, path: &str) -> Result<(), Error> {
-    let query = head.uri.query().map(|query| format!("?{query}"));
-    let mut parts = head.uri.clone().into_parts();
-    let path_and_query = format!("{path}{}", query.unwrap_or_default()).parse();
-    parts.path_and_query = Some(path_and_query.map_err(invalid)?);
-    head.uri = Uri::from_parts(parts).map_err(invalid)?;
-    Ok(())
+/// Whether an attempt on `first`, the first model that `name` stands for, goes to the client's own
+/// URL with the client's own credentials.
+fn is_home(
+    first: &Target,
+    choices: Option<&Choices>,
+    (name, is_named): (&str, bool),
+    api: Api,
+    url: &Uri,
+) -> bool {
+    let is_alias = first.name != name;
+    match choices {
+        None => is_named || !is_alias || !first.upstream.is_elsewhere(url),
+        // The request cannot have been written for all of a pool's models.
+        Some(choices) if is_named => choices.pool == 1,
+        Some(_) => !is_alias && first.upstream.obstacle(api, url.host()).is_some(),
+    }
+}
+
+fn first_to_serve<'a>(
+    targets: &'a [Arc<Target>],
+    call: &Options,
+    api: Api,
+    url: &Uri,
+) -> Result<&'a Arc<Target>, Error> {
+    (targets.iter().find(|target| target.can_serve(call)))
+        .ok_or_else(|| unreachable(targets.iter().map(Arc::as_ref), api, url.host()))
+}
+
+/// The error for a request that none of `targets` can take.
+pub(super) fn unreachable<'a>(
+    targets: impl IntoIterator<Item = &'a Target>,
+    api: Api,
+    host: Option<&str>,
+) -> Error {
+    let reason = |target: &Target| {
+        let obstacle = target.upstream.obstacle(api, host)?;
+        Some(format!("the provider of {:?} {obstacle}", target.name))
+    };
+    let reasons: Vec<_> = targets.into_iter().filter_map(reason).collect();
+    invalid(format_args!(
+        "no model can serve it: {}",
+        reasons.join("; ")
+    ))
+}
+
+/// For work on a body above [`INLINE_BODY_BYTES`].
+pub(super) async fn off_runtime<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    (tokio::task::spawn_blocking(work).await).map_err(|_| Error::ShuttingDown)?
 }
 
 pub(super) fn invalid(problem: impl std::fmt::Display) -> Error {

@@ -195,6 +195,8 @@ impl Directory {
         tree.staff(&lease.0, largest_calls.len());
         let target = Arc::new(Target {
             lease,
+            #[cfg(feature = "http")]
+            upstream: crate::http::Upstream::new(config.provider.as_ref()),
             config,
             mode: self.mode,
             lanes: Arc::clone(&self.lanes),

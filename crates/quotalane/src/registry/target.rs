@@ -16,6 +16,8 @@ use crate::telemetry::MAX_TENANT_LABELS;
 pub(crate) struct Target {
     pub(super) lease: Arc<Lease>,
     pub(crate) config: ModelConfig,
+    #[cfg(feature = "http")]
+    pub(crate) upstream: crate::http::Upstream,
     pub(crate) mode: Mode,
     pub(crate) lanes: Arc<Lanes>,
     pub(crate) listing: Listing,
@@ -50,10 +52,31 @@ impl Target {
         self.config.prices.unwrap_or_default().spend(usage)
     }
 
-    /// An HTTP request can only go to a model that speaks its API.
+    /// An HTTP request can only go to a model that speaks its API and whose key is at hand.
+    #[cfg(feature = "http")]
     pub(crate) fn can_serve(&self, call: &Options) -> bool {
-        let apis = call.seen.as_ref().zip(self.config.provider.as_ref());
-        apis.is_none_or(|((api, _), provider)| provider.api == *api)
+        use crate::http::Obstacle;
+
+        let seen = call.seen.as_ref();
+        match seen.and_then(|(api, host)| self.upstream.obstacle(*api, host.as_deref())) {
+            None => true,
+            // For the model that it names, the client has brought its own URL and key.
+            Some(Obstacle::NoKey(_) | Obstacle::NoHost)
+                if call.model.as_ref() == Some(&self.name) =>
+            {
+                true
+            }
+            Some(obstacle) => {
+                self.upstream.warn_of_skipping(&self.name, &obstacle);
+                false
+            }
+        }
+    }
+
+    #[cfg(not(feature = "http"))]
+    #[expect(clippy::unused_self, reason = "only HTTP requests are tied to an API")]
+    pub(crate) fn can_serve(&self, _: &Options) -> bool {
+        true
     }
 
     pub(crate) fn breaker_open_until(&self) -> Option<Moment> {
