@@ -1,6 +1,7 @@
 use std::iter;
 
 use async_openai::error::OpenAIError;
+use quotalane::http::GateErrorExt;
 use quotalane::{Error, Events, Resource};
 
 use super::*;
@@ -94,7 +95,7 @@ async fn a_429_is_retried_no_earlier_than_its_hint() -> Result<()> {
 }
 
 #[tokio::test]
-async fn the_gates_refusal_can_be_downcast_from_the_clients_error() -> Result<()> {
+async fn the_gates_refusal_is_found_in_the_clients_error() -> Result<()> {
     let fixture = Fixture::start().await?;
 
     let error = ask(&fixture.client, &fixture.provider.prompt(100_000))
@@ -105,7 +106,7 @@ async fn the_gates_refusal_can_be_downcast_from_the_clients_error() -> Result<()
         panic!("the error did not come from the layer");
     };
     assert!(
-        matches!(cause.downcast_ref(), Some(Error::TooLarge { .. })),
+        matches!(cause.gate_error(), Some(Error::TooLarge { .. })),
         "{cause}"
     );
     assert!(fixture.provider.requests().is_empty());

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use quotalane::http::GateMiddleware;
+use quotalane::http::{GateErrorExt, GateMiddleware};
 use quotalane::{Call, Gate};
 use reqwest_middleware::ClientWithMiddleware;
 use serde_json::{Value, json};
@@ -35,16 +35,12 @@ impl Llm {
             "max_completion_tokens": 256,
         });
         let request = self.client.post(&self.url).with_extension(call).json(&body);
-        let mut response = request.send().await.map_err(|error| match error {
-            reqwest_middleware::Error::Middleware(refusal) => refusal,
-            reqwest_middleware::Error::Reqwest(error) => error.into(),
-        })?;
-        // When retries did not help, the provider's last response carries the gate's verdict.
-        if let Some(error) = response.extensions_mut().remove::<quotalane::Error>() {
-            return Err(error.into());
+        let result = request.send().await;
+        if let Some(error) = result.gate_error() {
+            return Err(error.clone().into());
         }
 
-        let reply: Value = response.error_for_status()?.json().await?;
+        let reply: Value = result?.error_for_status()?.json().await?;
         let text = reply["choices"][0]["message"]["content"].as_str();
         Ok(text.context("the reply has no text")?.to_owned())
     }

@@ -7,7 +7,6 @@ use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use quotalane::{Call, Error, Gate, Prometheus};
-use tokio::time::Instant;
 
 use crate::llm::Llm;
 
@@ -31,9 +30,9 @@ async fn chat(State(llm): State<Llm>, question: String) -> Response {
 }
 
 fn refusal(error: Option<&Error>) -> Response {
-    if let Some(retry_at) = error.and_then(Error::retry_at) {
+    if let Some(wait) = error.and_then(Error::retry_after) {
         // Rounded up, so that nobody comes back too early.
-        let seconds = retry_at.saturating_duration_since(Instant::now()).as_secs() + 1;
+        let seconds = wait.as_secs() + 1;
         let headers = [(RETRY_AFTER, seconds.to_string())];
         return (
             StatusCode::SERVICE_UNAVAILABLE,

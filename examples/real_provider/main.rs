@@ -12,13 +12,12 @@ mod provider;
 mod tests;
 
 use std::io::{self, Write};
-use std::iter;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use quotalane::http::GateMiddleware;
-use quotalane::{EventKind, Events, Runtime};
+use quotalane::Runtime;
+use quotalane::http::{GateMiddleware, Served};
 use reqwest_middleware::ClientWithMiddleware;
 
 use crate::provider::Provider;
@@ -54,14 +53,12 @@ async fn run(
 ) -> Result<()> {
     let provider = Provider::from_env(env)?;
     let runtime = Runtime::start(CONFIG.parse()?).await?;
-    let mut events = runtime.events();
     let http = http.timeout(Duration::from_secs(30)).build()?;
     let client = GateMiddleware::new(runtime.gate()).wrap(http);
 
     writeln!(out, "asking {} at {}", provider.model, provider.base_url)?;
     for question in QUESTIONS {
-        let answer = ask(&client, &provider, question).await?;
-        let waited = time_waited(&mut events);
+        let (answer, waited) = ask(&client, &provider, question).await?;
         writeln!(out, "\n> {question}\n{answer}\n(waited {waited:.1?})")?;
     }
 
@@ -74,22 +71,19 @@ async fn run(
     Ok(())
 }
 
-async fn ask(client: &ClientWithMiddleware, provider: &Provider, question: &str) -> Result<String> {
+/// The answer, and how long the gate held the call.
+async fn ask(
+    client: &ClientWithMiddleware,
+    provider: &Provider,
+    question: &str,
+) -> Result<(String, Duration)> {
     let response = provider.request(client, question).send().await?;
     let status = response.status();
     if !status.is_success() {
         // The middleware has already retried whatever was worth retrying.
         bail!("the provider answered {status}: {}", response.text().await?);
     }
-    provider.answer(&response.json().await?)
-}
-
-/// How long the gate held the calls that have ended since the last look.
-fn time_waited(events: &mut Events) -> Duration {
-    iter::from_fn(|| events.try_recv())
-        .filter_map(|event| match event.kind {
-            EventKind::RequestStop { waited, .. } => Some(waited),
-            _ => None,
-        })
-        .sum()
+    let served = response.extensions().get::<Served>();
+    let waited = served.map(|served| served.waited).unwrap_or_default();
+    Ok((provider.answer(&response.json().await?)?, waited))
 }
