@@ -8,6 +8,7 @@ use quotalane::Call;
 use quotalane_benches::{Backlog, ROOMY, TENANTS, call, round_trip, start, verdict};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use tokio::runtime::Handle;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 #[global_allocator]
@@ -19,6 +20,13 @@ const IDLE_MODELS: usize = 1_000;
 fn heap_bytes() -> f64 {
     let stats = HEAP.stats();
     stats.bytes_allocated as f64 - stats.bytes_deallocated as f64
+}
+
+/// What a task holds that waits for something else.
+fn bytes_per_task() -> f64 {
+    let before = heap_bytes();
+    let tasks: JoinSet<Result<()>> = (0..MANY).map(|_| std::future::pending()).collect();
+    (heap_bytes() - before) / tasks.len() as f64
 }
 
 /// Everything counts, the caller's future and its tokio task too.
@@ -40,25 +48,26 @@ async fn bytes_per_tenant() -> Result<f64> {
     Ok((heap_bytes() - before) / MANY as f64)
 }
 
-/// How often the only thread wakes in three seconds.
-async fn wakes() -> u64 {
+/// How often the only thread wakes in three seconds. A blocking task marks the time, because
+/// tokio's timer wheel would add wakes of its own.
+async fn wakes() -> Result<u64> {
     let parks = || Handle::current().metrics().worker_park_count(0);
     sleep(Duration::from_millis(200)).await;
     let before = parks();
-    sleep(Duration::from_secs(3)).await;
-    parks() - before
+    tokio::task::spawn_blocking(|| std::thread::park_timeout(Duration::from_secs(3))).await?;
+    Ok(parks() - before)
 }
 
 /// The models have been used, and their windows run out while they are watched.
 async fn wakes_by_idle_models() -> Result<u64> {
-    let without = wakes().await;
+    let without = wakes().await?;
     let gate = start("models.'*'.limits = [{ requests = 1, per = '1s' }]")
         .await?
         .gate();
     for index in 0..IDLE_MODELS {
         round_trip(&gate, Call::new(format!("model-{index}"))).await?;
     }
-    Ok(wakes().await.saturating_sub(without))
+    Ok(wakes().await?.saturating_sub(without))
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -73,6 +82,7 @@ async fn main() -> Result<()> {
         "bytes per waiter, of {MANY}    {waiter:5.0}  {}",
         verdict(waiter, 1_024.0)
     );
+    println!("  of which a bare tokio task     {:5.0}", bytes_per_task());
     let tenant = bytes_per_tenant().await?;
     println!(
         "bytes per tenant, of {MANY}    {tenant:5.0}  {}",

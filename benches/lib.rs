@@ -29,7 +29,8 @@ pub fn call() -> Call {
 
 /// Acquires a permit for `call`, and completes it with a refund.
 pub async fn round_trip(gate: &Gate, call: Call) -> Result<()> {
-    gate.acquire(call).await?.complete(Usage::new(1_050, 180));
+    let permit = gate.acquire(call).await?;
+    permit.complete(Usage::new(1_050, 180));
     Ok(())
 }
 

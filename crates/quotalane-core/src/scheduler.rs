@@ -41,6 +41,8 @@ pub struct Grant {
     pub permit: PermitId,
     /// Whose quota it goes on, if its tenant has any.
     pub funding: Option<Funding>,
+    /// When it was granted.
+    pub at: Moment,
 }
 
 /// The end of a call's wait.

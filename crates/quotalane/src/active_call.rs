@@ -34,7 +34,9 @@ pub(crate) struct ActiveCall {
     /// When the present attempt came to the gate, or its backoff began.
     pub(crate) asked: Moment,
     /// What an enforcing gate would have done with the present attempt.
-    pub(crate) observation: Option<Observation>,
+    pub(crate) observation: Option<Box<Observation>>,
+    /// When its last attempt ended, if nothing has happened since.
+    pub(crate) ended: Option<Moment>,
     /// `None` if only one model can serve it.
     routing: Option<Box<Routing>>,
     /// Moving on to another model costs no attempt, so these are what `max_attempts` counts.
@@ -47,7 +49,7 @@ pub(crate) struct ActiveCall {
 }
 
 impl ActiveCall {
-    pub(crate) fn begin(registry: &Registry, Call(mut options): Call) -> Result<Box<Self>, Error> {
+    pub(crate) fn begin(registry: &Registry, Call(options): Call) -> Result<Box<Self>, Error> {
         let (mut target, choices) =
             registry.resolve(options.model.as_deref().unwrap_or_default())?;
         let routing = Self::route(&options, &mut target, choices);
@@ -69,14 +71,12 @@ impl ActiveCall {
                 known: lanes.names().map(ToString::to_string).collect(),
             })?;
         let started = target.context.clock.now();
-        let tags = std::mem::take(&mut options.tags);
         let call = Box::new(Self {
             price: Price::new(&target, lane, &options),
             caller: Caller {
                 ticket: target.context.next_ticket(),
-                has_tenant_label: target.labels_tenant(tags.tenant.as_deref()),
+                has_tenant_label: target.labels_tenant(options.tags.tenant.as_deref()),
                 lane,
-                tags,
                 started,
             },
             target,
@@ -85,6 +85,7 @@ impl ActiveCall {
             outcome: CallOutcome::Cancelled,
             asked: started,
             observation: None,
+            ended: None,
             routing,
             rounds: 1,
             waited: Duration::ZERO,
@@ -100,7 +101,7 @@ impl ActiveCall {
     }
 
     pub(crate) fn emit(&self, now: Moment, kind: EventKind) {
-        let subject = self.caller.subject(&self.target);
+        let subject = self.caller.subject(&self.target, &self.options.tags);
         self.target.context.emit(now, subject, kind);
     }
 
@@ -128,7 +129,7 @@ impl ActiveCall {
             match admitted {
                 Ok(grant) => return Ok(self.into_permit(grant)),
                 Err(refusal) if downgrades.next().is_some() && self.downgrade(&refusal) => {}
-                Err(refusal) => return Err(self.reject(refusal)),
+                Err(refusal) => return Err(self.reject(*refusal)),
             }
         }
     }
@@ -137,7 +138,7 @@ impl ActiveCall {
     /// to be one.
     pub(crate) async fn retry(mut self: Box<Self>, failure: Failure) -> Result<Permit, Error> {
         let now = self.now();
-        (self.asked, self.observation) = (now, None);
+        (self.asked, self.observation, self.ended) = (now, None, None);
         if let Some(grant) = self.fall_back(&failure).await {
             return Ok(self.into_permit(grant));
         }
@@ -150,7 +151,10 @@ impl ActiveCall {
         let policy = self.target.config.policy.retry;
         let attempts = (
             self.rounds,
-            self.options.max_attempts.unwrap_or(policy.max_attempts),
+            self.options
+                .rare()
+                .max_attempts
+                .unwrap_or(policy.max_attempts),
         );
         let judged = hintless.as_ref().unwrap_or(&failure);
         let verdict = (self.target.retries.lock()).judge(now, judged, attempts, self.patience());
@@ -209,7 +213,7 @@ impl ActiveCall {
     }
 
     fn into_permit(mut self: Box<Self>, grant: Option<Grant>) -> Permit {
-        let now = self.now();
+        let now = grant.map_or_else(|| self.now(), |grant| grant.at);
         let waited = self.end_wait(now);
         self.attempts += 1;
         self.outcome = CallOutcome::Dropped;
@@ -221,8 +225,8 @@ impl ActiveCall {
 
     /// Says that an attempt was admitted.
     pub(crate) fn report_grant(&self, now: Moment, reserved: EventKind) {
-        if let Some(observation) = self.observation {
-            self.emit(now, EventKind::observed(observation));
+        if let Some(observation) = &self.observation {
+            self.emit(now, EventKind::observed(**observation));
         }
         self.report_fallback(now);
         self.emit(now, reserved);
@@ -257,7 +261,7 @@ impl ActiveCall {
 
 impl Drop for ActiveCall {
     fn drop(&mut self) {
-        let now = self.now();
+        let now = self.ended.unwrap_or_else(|| self.now());
         let waited = self.end_wait(now);
         if self.outcome == CallOutcome::Cancelled {
             self.record(now, &Ended::unsent(self, Outcome::Cancelled, waited));

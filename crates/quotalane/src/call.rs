@@ -34,15 +34,39 @@ pub(crate) struct Options {
     pub(crate) tags: Tags,
     pub(crate) estimate: Estimate,
     pub(crate) max_wait: Option<Duration>,
+    pub(crate) rare: Option<Box<RareOptions>>,
+    pub(crate) bypass: bool,
+    /// The API and host of its HTTP request, if it has one.
+    pub(crate) seen: Option<(Api, Option<SmolStr>)>,
+}
+
+/// Kept apart, so that the many calls that set none of these do not carry them.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RareOptions {
     pub(crate) max_permit_wait: Option<Duration>,
     pub(crate) max_quota_wait: Option<Duration>,
     pub(crate) max_attempts: Option<u32>,
     pub(crate) max_concurrency: Option<u32>,
     pub(crate) tpm: Option<u64>,
     pub(crate) concurrency_key: Option<SmolStr>,
-    pub(crate) bypass: bool,
-    /// The API and host of its HTTP request, if it has one.
-    pub(crate) seen: Option<(Api, Option<SmolStr>)>,
+}
+
+impl Options {
+    pub(crate) fn rare(&self) -> &RareOptions {
+        static NONE: RareOptions = RareOptions {
+            max_permit_wait: None,
+            max_quota_wait: None,
+            max_attempts: None,
+            max_concurrency: None,
+            tpm: None,
+            concurrency_key: None,
+        };
+        self.rare.as_deref().unwrap_or(&NONE)
+    }
+
+    fn rare_mut(&mut self) -> &mut RareOptions {
+        self.rare.get_or_insert_default()
+    }
 }
 
 /// Names come from outside, and are kept in maps.
@@ -129,40 +153,40 @@ impl Call {
 
     /// The longest that an attempt may wait for a concurrency permit.
     pub fn max_permit_wait(mut self, wait: Duration) -> Self {
-        self.0.max_permit_wait = Some(wait);
+        self.0.rare_mut().max_permit_wait = Some(wait);
         self
     }
 
     /// The longest that an attempt may wait for quota, or for a cooldown to end.
     pub fn max_quota_wait(mut self, wait: Duration) -> Self {
-        self.0.max_quota_wait = Some(wait);
+        self.0.rare_mut().max_quota_wait = Some(wait);
         self
     }
 
     /// Attempts in all, the first included, in place of the config's `max_attempts`.
     pub fn max_attempts(mut self, attempts: u32) -> Self {
-        self.0.max_attempts = Some(attempts);
+        self.0.rare_mut().max_attempts = Some(attempts);
         self
     }
 
     /// Goes only while fewer than this many calls are in flight at the call's gate. It cannot
     /// raise the model's limit. As in the config, 0 sets no limit.
     pub fn max_concurrency(mut self, calls: u32) -> Self {
-        self.0.max_concurrency = Some(calls).filter(|calls| *calls > 0);
+        self.0.rare_mut().max_concurrency = Some(calls).filter(|calls| *calls > 0);
         self
     }
 
     /// Goes only if the model's last minute, with this call, holds at most this many tokens. It
     /// cannot raise the model's limits.
     pub fn tpm(mut self, tokens: u64) -> Self {
-        self.0.tpm = Some(tokens);
+        self.0.rare_mut().tpm = Some(tokens);
         self
     }
 
     /// Gives the calls with this key a concurrency gate of their own, of the model's size. They
     /// still share the model's quota.
     pub fn concurrency_key(mut self, key: impl AsRef<str>) -> Self {
-        self.0.concurrency_key = Some(SmolStr::new(key));
+        self.0.rare_mut().concurrency_key = Some(SmolStr::new(key));
         self
     }
 
@@ -170,6 +194,28 @@ impl Call {
     /// The provider still counts the call, so it is still charged and other calls make up for it.
     pub fn bypass(mut self) -> Self {
         self.0.bypass = true;
+        self
+    }
+
+    /// Fills what this call leaves open from `fallback`.
+    #[cfg(feature = "http")]
+    pub(crate) fn or(mut self, fallback: &Self) -> Self {
+        macro_rules! fill {
+            ($own:ident from $theirs:ident: $($($field:ident).+),*) => {
+                $(if $own.$($field).+.is_none() {
+                    $own.$($field).+.clone_from(&$theirs.$($field).+);
+                })*
+            };
+        }
+        let (own, theirs) = (&mut *self.0, &*fallback.0);
+        fill!(own from theirs: model, lane, max_wait, tags.feature, tags.tenant, tags.prompt_version);
+        fill!(own from theirs: estimate.input, estimate.cached, estimate.output, estimate.max_output);
+        own.bypass |= theirs.bypass;
+        if let Some(theirs) = &theirs.rare {
+            let own = own.rare_mut();
+            fill!(own from theirs: max_permit_wait, max_quota_wait, max_attempts);
+            fill!(own from theirs: max_concurrency, tpm, concurrency_key);
+        }
         self
     }
 }

@@ -41,7 +41,9 @@ impl Gate {
     ///
     /// A refusal charges nothing. Neither does dropping the future, which leaves the queue at once.
     pub async fn acquire(&self, call: Call) -> Result<Permit, Error> {
-        ActiveCall::begin(self.registry(), call)?.admit().await
+        // In a statement of its own, or the future would keep room for the error while it waits.
+        let call = ActiveCall::begin(self.registry(), call)?;
+        call.admit().await
     }
 
     /// Like [`acquire`](Self::acquire), but refuses instead of waiting.

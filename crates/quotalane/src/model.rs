@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use quotalane_core::{
-    Aimd, Answer, Breaker, Calibration, LaneId, ModelPolicy, Moment, Outcome, Retries, Scheduler,
+    Aimd, Breaker, Calibration, Grant, LaneId, ModelPolicy, Moment, Outcome, Refusal, Retries,
+    Scheduler,
 };
 use smol_str::SmolStr;
 use tokio::sync::{Semaphore, oneshot};
@@ -22,6 +23,9 @@ pub(crate) use application::{Application, Progress};
 /// ractor's mailboxes are unbounded, so each lane may have only this many unread requests. It is
 /// also the most that a new call can find ahead of it from any other lane.
 const UNREAD_PER_LANE: usize = 256;
+
+/// The end of a wait. Refusals are rare, and boxed to keep every waiter small.
+pub(crate) type Answer = Result<Grant, Box<Refusal>>;
 
 /// How the scheduler reaches a waiting caller.
 pub(crate) type Waiter = oneshot::Sender<Answer>;
@@ -44,7 +48,7 @@ pub(crate) struct Model {
 
 /// Where a lane's calls come in.
 pub(crate) struct Desk {
-    pub(crate) dispatcher: Address<Application>,
+    pub(crate) dispatcher: Address<Box<Application>>,
     pub(crate) unread: Arc<Semaphore>,
     /// A hint for routing: either actor can take any call.
     has_line: AtomicBool,
@@ -148,8 +152,8 @@ impl Model {
         let result = work(scheduler, now);
 
         while let Some((waiter, answer)) = scheduler.poll_answer() {
-            if let Err(Ok(unwanted)) = waiter.send(answer) {
-                scheduler.settle(now, unwanted.permit, Outcome::Unsent.into());
+            if let Err(Ok(unwanted)) = waiter.send(answer.map_err(Box::new)) {
+                scheduler.settle(now, unwanted.permit, &Outcome::Unsent.into());
             }
         }
         if scheduler.is_drained() {

@@ -149,7 +149,7 @@ impl Permit {
     /// # }
     /// ```
     pub fn report(&self, reports: impl IntoIterator<Item = QuotaReport>) {
-        let reports: Vec<_> = reports.into_iter().take(MAX_REPORTS).collect();
+        let reports: Box<[_]> = reports.into_iter().take(MAX_REPORTS).collect();
         if let Some(grant) = self.flight.grant.filter(|_| !reports.is_empty()) {
             (self.attempt.target.limiter).send(LimiterMessage::Report(grant.permit, reports));
         }

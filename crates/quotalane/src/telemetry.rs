@@ -26,22 +26,21 @@ use crate::call::Tags;
 use crate::context::Context;
 use crate::model::Model;
 
-/// Whose call it is.
-#[derive(Clone)]
+/// Which call it is.
+#[derive(Clone, Copy)]
 pub(crate) struct Caller {
     pub(crate) ticket: Ticket,
     pub(crate) lane: LaneId,
-    pub(crate) tags: Tags,
     pub(crate) has_tenant_label: bool,
     pub(crate) started: Moment,
 }
 
 impl Caller {
-    pub(crate) fn subject<'a>(&'a self, model: &'a Model) -> Subject<'a> {
+    pub(crate) fn subject<'a>(&'a self, model: &'a Model, tags: &'a Tags) -> Subject<'a> {
         Subject {
             lane: Some(self.lane),
             caller: Some(self),
-            tags: Some(&self.tags),
+            tags: Some(tags),
             ..Subject::model(model, self.started)
         }
     }

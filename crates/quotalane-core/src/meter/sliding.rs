@@ -91,9 +91,14 @@ impl Meter for Sliding {
     }
 
     fn refund(&mut self, _now: Moment, receipt: Receipt, amount: u64) {
-        let index = self.slots.partition_point(|slot| slot.ends < receipt.at);
+        let is_older = |slot: &Slot| slot.ends < receipt.at;
+        // A short call finds its slot without a search.
+        let index = match self.slots.len().checked_sub(2) {
+            Some(previous) if is_older(&self.slots[previous]) => previous + 1,
+            _ => self.slots.partition_point(is_older),
+        };
         if let Some(slot) = self.slots.get_mut(index)
-            && slot.ends < receipt.at.plus_nanos(self.slot_nanos)
+            && (receipt.at..receipt.at.plus_nanos(self.slot_nanos)).contains(&slot.ends)
         {
             let returned = amount.min(slot.amount);
             slot.amount -= returned;

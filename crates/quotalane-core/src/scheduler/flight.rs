@@ -104,6 +104,7 @@ impl<W> Scheduler<W> {
         Ok(Grant {
             permit,
             funding: location.funding,
+            at: now,
         })
     }
 
@@ -127,7 +128,7 @@ impl<W> Scheduler<W> {
     }
 
     /// Ends a call in flight. Returns the end of the cooldown, if this call began or extended one.
-    pub fn settle(&mut self, now: Moment, permit: PermitId, ending: Ending) -> Option<Moment> {
+    pub fn settle(&mut self, now: Moment, permit: PermitId, ending: &Ending) -> Option<Moment> {
         let call = self.in_flight.remove(permit)?;
         let (lane, granted) = (call.claim.lane, call.receipt.at);
         if ending.outcome == Outcome::Unsent {
@@ -139,11 +140,11 @@ impl<W> Scheduler<W> {
                 ending.charge.unwrap_or(call.claim.cost),
                 ending.spend,
             );
-            self.record_health(now, &call, &ending);
+            self.record_health(now, &call, ending);
         }
 
         let mut cooling_until = None;
-        match ending.outcome {
+        match ending.outcome.clone() {
             Outcome::Succeeded => self.cooldown.on_success(granted),
             Outcome::RateLimited {
                 retry_after,

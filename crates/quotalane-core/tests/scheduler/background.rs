@@ -21,7 +21,7 @@ fn chat(driver: &mut Driver, calls: usize, seconds: u32) {
             latency: Some(SECOND * seconds),
             ..Outcome::Succeeded.into()
         };
-        driver.end(call, ending);
+        driver.end(call, &ending);
     }
 }
 

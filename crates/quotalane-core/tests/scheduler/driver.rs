@@ -176,10 +176,10 @@ impl Driver {
             charge: tokens.map(cost),
             ..outcome.into()
         };
-        self.end(ticket, ending);
+        self.end(ticket, &ending);
     }
 
-    pub(crate) fn end(&mut self, ticket: Ticket, ending: Ending) {
+    pub(crate) fn end(&mut self, ticket: Ticket, ending: &Ending) {
         let permit = self.permit(ticket).unwrap();
         self.scheduler.settle(self.now, permit, ending);
         self.pass(Duration::ZERO);

@@ -4,32 +4,49 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_core::{
-    Answer, Blocked, Checks, Moment, Observation, Patience, Reason, Refusal, Request, Who,
+    Blocked, Checks, Moment, Observation, Patience, Reason, Refusal, Request, Who,
 };
 
 use super::ActiveCall;
 use super::routing::Admitted;
 use crate::Mode;
-use crate::model::Progress;
-use crate::registry::{Listing, Target};
+use crate::model::{Answer, Progress};
+use crate::registry::Listing;
 use crate::telemetry::EventKind;
 
 impl ActiveCall {
     /// Waits until `deadline` at most. The default moment stands for not waiting at all, which a
     /// deadline that merely passed on the way does not.
     pub(super) async fn ask(&mut self, deadline: Moment) -> Admitted {
-        let (target, lane) = (Arc::clone(&self.target), self.caller.lane);
-        let gives_up = deadline.max(self.asked);
+        let target = Arc::clone(&self.target);
         self.has_queued = false;
-        let answer = tokio::select! {
-            biased;
-            answer = self.apply(&target, deadline) => answer,
-            () = target.unattended_after(gives_up, lane) => {
-                Err(Refusal::Later(Blocked::until(Reason::Restarting, gives_up)))
+        loop {
+            let room = target.room_to_apply(self.caller.lane).await;
+            let is_observed = target.mode == Mode::Observe;
+            let mut pending = target.apply(self.request(deadline), is_observed, room);
+            loop {
+                match pending.progress().await {
+                    Progress::Queued(blocked) => {
+                        self.has_queued = true;
+                        self.report_cooldown(&blocked);
+                        self.begin_wait(Some(blocked.reason), blocked.retry_at);
+                    }
+                    Progress::Answered(answer, observation) => {
+                        return self.accept(answer, observation);
+                    }
+                    Progress::Lost => break,
+                }
             }
-        };
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn accept(&mut self, answer: Answer, observation: Option<Box<Observation>>) -> Admitted {
+        self.observation = observation.map(|it| self.by_names_alone().map_or(it, Box::new));
+        let is_down =
+            |refusal: &Refusal| matches!(refusal, Refusal::Unavailable { .. } | Refusal::Later(_));
         match answer {
-            Err(Refusal::Unavailable { .. } | Refusal::Later(_)) if self.never_waits() => Ok(None),
+            Err(refusal) if is_down(&refusal) && self.never_waits() => Ok(None),
             answer => answer.map(Some),
         }
     }
@@ -39,7 +56,8 @@ impl ActiveCall {
     }
 
     pub(super) fn caps_its_waits(&self) -> bool {
-        self.options.max_permit_wait.is_some() || self.options.max_quota_wait.is_some()
+        self.options.rare().max_permit_wait.is_some()
+            || self.options.rare().max_quota_wait.is_some()
     }
 
     pub(super) fn begin_wait(&mut self, reason: Option<Reason>, until: Moment) {
@@ -55,30 +73,6 @@ impl ActiveCall {
         }
     }
 
-    async fn apply(&mut self, target: &Target, deadline: Moment) -> Answer {
-        loop {
-            let room = target.room_to_apply(self.caller.lane).await;
-            let is_observed = target.mode == Mode::Observe;
-            let mut pending = target.apply(self.request(deadline), is_observed, room);
-            loop {
-                match pending.progress().await {
-                    Progress::Queued(blocked) => {
-                        self.has_queued = true;
-                        self.report_cooldown(&blocked);
-                        self.begin_wait(Some(blocked.reason), blocked.retry_at);
-                    }
-                    Progress::Answered(answer, observation) => {
-                        self.observation =
-                            observation.map(|it| self.by_names_alone().unwrap_or(it));
-                        return answer;
-                    }
-                    Progress::Lost => break,
-                }
-            }
-            tokio::task::yield_now().await;
-        }
-    }
-
     /// What an enforcing gate would have said before it came to any limit.
     fn by_names_alone(&self) -> Option<Observation> {
         if self.target.listing == Listing::Unknown {
@@ -89,7 +83,8 @@ impl ActiveCall {
     }
 
     fn request(&self, deadline: Moment) -> Request {
-        let (options, tags) = (&self.options, &self.caller.tags);
+        let (options, tags) = (&self.options, &self.options.tags);
+        let rare = options.rare();
         Request {
             ticket: self.caller.ticket,
             lane: self.caller.lane,
@@ -106,12 +101,12 @@ impl ActiveCall {
             },
             patience: Patience {
                 deadline,
-                for_permit: options.max_permit_wait.unwrap_or(Duration::MAX),
-                for_quota: options.max_quota_wait.unwrap_or(Duration::MAX),
+                for_permit: rare.max_permit_wait.unwrap_or(Duration::MAX),
+                for_quota: rare.max_quota_wait.unwrap_or(Duration::MAX),
             },
-            concurrency_key: options.concurrency_key.clone(),
-            max_concurrency: options.max_concurrency,
-            tpm: options.tpm,
+            concurrency_key: rare.concurrency_key.clone(),
+            max_concurrency: rare.max_concurrency,
+            tpm: rare.tpm,
             is_retry: self.attempts > 0,
             // An observing limiter must see the request that an enforcing one would.
             checks: match self.target.mode {

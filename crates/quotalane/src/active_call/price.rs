@@ -26,7 +26,7 @@ impl Price {
             Calibration::default()
         };
         let mut largest = target.largest_call(lane);
-        largest.tokens = largest.tokens.min(options.tpm.unwrap_or(u64::MAX));
+        largest.tokens = largest.tokens.min(options.rare().tpm.unwrap_or(u64::MAX));
         let multiplier = config.estimate_multiplier;
         Self {
             rule,

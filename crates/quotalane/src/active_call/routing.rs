@@ -13,7 +13,7 @@ use crate::telemetry::EventKind;
 const WAIT_SLACK: Duration = Duration::from_secs(1);
 
 /// A permit has no grant if nothing could be booked for it.
-pub(super) type Admitted = Result<Option<Grant>, Refusal>;
+pub(super) type Admitted = Result<Option<Grant>, Box<Refusal>>;
 
 pub(super) struct Routing {
     choices: Choices,
@@ -124,7 +124,7 @@ impl ActiveCall {
                 self.aim(Arc::clone(&target));
                 match self.ask(Moment::default()).await {
                     Ok(grant) => return Ok(grant),
-                    Err(refusal) => refusal,
+                    Err(refusal) => *refusal,
                 }
             };
             refusals.push((target, refusal));
@@ -150,7 +150,8 @@ impl ActiveCall {
                 }
                 self.begin_wait(Some(Reason::CircuitOpen), blocked.retry_at);
                 target.context.sleep_until(blocked.retry_at).await;
-                return (*target.context.closing.borrow()).then_some(Err(Refusal::Closed));
+                return (*target.context.closing.borrow())
+                    .then_some(Err(Box::new(Refusal::Closed)));
             }
             // Each look takes as long as all before it, so a long wait needs few. The call keeps
             // its ticket, and with it its place.
@@ -160,9 +161,12 @@ impl ActiveCall {
             } else {
                 deadline.min(look_again)
             };
+            let is_later = |refusal: &Refusal| matches!(refusal, Refusal::Later(_));
             match self.ask(until).await {
-                Err(Refusal::Later(_)) if !self.has_queued => {}
-                Err(Refusal::Later(_)) if !self.caps_its_waits() && self.now() < deadline => {
+                Err(refusal) if is_later(&refusal) && !self.has_queued => {}
+                Err(refusal)
+                    if is_later(&refusal) && !self.caps_its_waits() && self.now() < deadline =>
+                {
                     return None;
                 }
                 admitted => return Some(admitted),
@@ -170,6 +174,6 @@ impl ActiveCall {
         }
         let (target, refusal) = refusals.first()?;
         self.aim(Arc::clone(target));
-        Some(Err(refusal.clone()))
+        Some(Err(Box::new(refusal.clone())))
     }
 }

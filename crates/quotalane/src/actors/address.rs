@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Wake, Waker};
 
 use parking_lot::RwLock;
-use ractor::{ActorRef, ActorStatus, MessagingErr};
+use ractor::{ActorRef, MessagingErr};
 
 /// A message for one of our actors.
 pub(crate) trait Letter: Sized + Send + Sync + 'static {
@@ -110,13 +110,16 @@ impl<M: Letter> Address<M> {
         Arc::clone(&self.0).into()
     }
 
-    /// Whether an actor has died here, and none has taken its place yet.
-    pub(crate) fn is_down(&self) -> bool {
-        match &self.0.route.read().state {
-            State::Open(actor) => actor.get_status() >= ActorStatus::Draining,
-            State::Vacant | State::Outage => true,
-            State::New | State::Closed => false,
-        }
+    /// Whether an actor has died here, and its successor is about to start.
+    pub(super) fn is_vacant(&self) -> bool {
+        matches!(self.0.route.read().state, State::Vacant)
+    }
+
+    /// Takes back those of the messages waiting for a successor that `is_wanted` picks.
+    pub(super) fn take_held(&self, is_wanted: impl Fn(&M) -> bool) -> Vec<M> {
+        let held = &mut self.0.route.write().held;
+        let wanted = held.extract_if(.., |Numbered(_, message)| is_wanted(message));
+        wanted.map(|Numbered(_, message)| message).collect()
     }
 
     /// Hands the post to `actor`, with the mail that was kept for it.

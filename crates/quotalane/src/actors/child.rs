@@ -24,7 +24,7 @@ pub(super) type Started<'a> =
 /// What a supervisor needs from each kind of actor.
 pub(super) trait Role: Send + Sync + 'static {
     fn start<'a>(&'a self, child: &'a Child, parent: Option<ActorCell>) -> Started<'a>;
-    fn on_death(&self);
+    fn on_death(&self, clock: Clock);
     fn on_outage(&self, until: Moment);
     /// No actor will hold this post again.
     fn close(&self);
@@ -133,7 +133,14 @@ impl Child {
         if restart.is_outage {
             self.role.on_outage(restart.at);
         } else {
-            self.role.on_death();
+            self.role.on_death(self.clock());
+        }
+    }
+
+    /// Its supervisor has died, which kills it too. One that was down already stays as it is.
+    pub(super) fn on_orphaned(&self) {
+        if self.life.lock().actor.is_some() {
+            self.role.on_death(self.clock());
         }
     }
 
@@ -142,8 +149,8 @@ impl Child {
         if let Some(actor) = self.actor() {
             // It fails only if the actor is gone already.
             let _ = actor.kill_and_wait(None).await;
+            self.on_orphaned();
             self.life.lock().actor = None;
-            self.role.on_death();
         }
     }
 

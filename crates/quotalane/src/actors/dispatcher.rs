@@ -12,20 +12,27 @@ use crate::model::{Application, Model, Turn};
 pub(super) struct Dispatcher(pub(super) Arc<Model>, pub(super) LaneId);
 
 impl Worker for Dispatcher {
-    type Message = Application;
+    type Message = Box<Application>;
 
-    fn address(&self) -> &Address<Application> {
+    fn address(&self) -> &Address<Box<Application>> {
         &self.0.desk(self.1).dispatcher
     }
 
-    fn handle(&self, application: Option<Application>) -> Moment {
+    fn handle(&self, application: Option<Box<Application>>) -> Moment {
         let Self(model, lane) = self;
         model.take_turn(Turn::Dispatcher(*lane), |scheduler, now| {
             scheduler.expire(now, *lane);
             if let Some(application) = application {
-                application.enqueue(scheduler, now);
+                application.decide(scheduler, now, false);
             }
         })
+    }
+
+    fn stand_in(&self, now: Moment) {
+        (self.0).with_scheduler(|scheduler, now| scheduler.expire(now, self.1));
+        for application in self.address().take_held(|it| it.is_overdue(now)) {
+            application.turn_away(now);
+        }
     }
 
     fn on_outage(&self, until: Moment) {

@@ -11,6 +11,7 @@ use quotalane_core::Moment;
 use smol_str::SmolStr;
 
 use super::{Address, Letter, LimiterMessage, Worker};
+use crate::call::Tags;
 use crate::context::Context;
 use crate::model::Model;
 use crate::telemetry::{Caller, EventKind, Subject};
@@ -20,7 +21,7 @@ pub(crate) struct Cooldown {
     pub(super) until: Moment,
     pub(super) quota_metric: Option<SmolStr>,
     /// The call that met the 429.
-    pub(super) caller: Option<Box<Caller>>,
+    pub(super) caller: Option<Box<(Caller, Tags)>>,
 }
 
 impl Letter for Cooldown {}
@@ -28,7 +29,7 @@ impl Letter for Cooldown {}
 impl Cooldown {
     fn subject(&self, began: Moment) -> Subject<'_> {
         match &self.caller {
-            Some(caller) => caller.subject(&self.model),
+            Some(caller) => caller.0.subject(&self.model, &caller.1),
             None => Subject::model(&self.model, began),
         }
     }

@@ -60,8 +60,11 @@ impl Role for Family {
         Box::pin(child.spawn(supervisor, (), &self.address, parent))
     }
 
-    fn on_death(&self) {
+    fn on_death(&self, _clock: Clock) {
         self.address.vacate();
+        for child in self.members() {
+            child.on_orphaned();
+        }
     }
 
     fn on_outage(&self, until: Moment) {

@@ -1,6 +1,7 @@
 //! The ractor shell that all actors but the supervisors share.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use quotalane_core::Moment;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
@@ -11,6 +12,9 @@ use super::child::{Child, Role, Started};
 use super::{Address, Letter};
 use crate::clock::Clock;
 
+/// How late a deadline can be while an actor is down. It is down for 50 ms at most.
+const STAND_IN_INTERVAL: Duration = Duration::from_millis(1);
+
 /// An actor's behaviour and all that it must remember. It outlives each actor that runs it.
 pub(super) trait Worker: Send + Sync + 'static {
     type Message: Letter;
@@ -19,6 +23,9 @@ pub(super) trait Worker: Send + Sync + 'static {
 
     /// Handles a message, or a wake-up if there is none, and says when to wake next.
     fn handle(&self, message: Option<Self::Message>) -> Moment;
+
+    /// Does what cannot wait for a restart. It is called often while the actor is down.
+    fn stand_in(&self, _now: Moment) {}
 
     /// The actor is past the restart limit, and will not be back before `until`.
     fn on_outage(&self, _until: Moment) {}
@@ -80,8 +87,16 @@ impl<W: Worker> Role for Supervised<W> {
         Box::pin(child.spawn(shell, child.clock(), self.0.address(), parent))
     }
 
-    fn on_death(&self) {
-        self.0.address().vacate();
+    fn on_death(&self, clock: Clock) {
+        let worker = Arc::clone(&self.0);
+        worker.address().vacate();
+        tokio::spawn(async move {
+            tokio::time::sleep(STAND_IN_INTERVAL).await;
+            while worker.address().is_vacant() {
+                worker.stand_in(clock.now());
+                tokio::time::sleep(STAND_IN_INTERVAL).await;
+            }
+        });
     }
 
     fn on_outage(&self, until: Moment) {

@@ -33,7 +33,6 @@ pub(super) fn empty() -> Config {
         unlisted: Some(unlisted),
         lane_names: inherited.lanes.names,
         models: BTreeMap::new(),
-        aliases: BTreeMap::new(),
         routes: BTreeMap::new(),
         unused_quotas: Vec::new(),
         sets_nothing: true,
@@ -66,10 +65,8 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
     for model in models.values_mut().chain(&mut unlisted) {
         model.policy.tenants = Arc::clone(&tenants);
     }
-    let mut aliases = BTreeMap::new();
     for (name, route) in &routes {
         if let Some(first) = route.pool.first().filter(|first| *first != name) {
-            aliases.insert(name.clone(), first.clone());
             if let Some(model) = models.get_mut(first).filter(|_| route.pool.len() == 1) {
                 model.policy.aliases.push(name.clone());
             }
@@ -84,7 +81,6 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         lane_names: inherited.lanes.names,
         models,
         unlisted,
-        aliases,
         routes,
         tenants,
         unused_quotas,

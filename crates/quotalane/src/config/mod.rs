@@ -77,8 +77,6 @@ pub struct Config {
     pub(crate) models: BTreeMap<SmolStr, ModelConfig>,
     /// What each other model gets a copy of. `None` refuses their calls.
     pub(crate) unlisted: Option<ModelConfig>,
-    /// Each alias with the first model of its route.
-    pub(crate) aliases: BTreeMap<SmolStr, SmolStr>,
     /// For every alias, and every listed model that has a fallback.
     pub(crate) routes: BTreeMap<SmolStr, Route>,
     /// The same as in every model's policy.

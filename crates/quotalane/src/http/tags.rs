@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use http::HeaderMap;
 
-use crate::call::Options;
 use crate::{Call, Error};
 
 const PREFIX: &str = "x-quotalane-";
@@ -16,47 +15,6 @@ impl Call {
     /// To charge another model than the request names, start from [`Call::new`] instead.
     pub fn from_request() -> Self {
         Self(Box::default())
-    }
-
-    /// Fills what this call leaves open from `fallback`.
-    pub(super) fn or(mut self, fallback: &Self) -> Self {
-        fn fill<T: Clone>(own: &mut Option<T>, fallback: Option<&T>) {
-            if own.is_none() {
-                *own = fallback.cloned();
-            }
-        }
-        macro_rules! fill {
-            ($($($field:ident).+),*) => {
-                $(fill(&mut self.0.$($field).+, fallback.0.$($field).+.as_ref());)*
-            };
-        }
-        // Listing every field makes a new one a compile error here.
-        let Options {
-            model: _,
-            lane: _,
-            tags: _,
-            estimate: _,
-            max_wait: _,
-            max_permit_wait: _,
-            max_quota_wait: _,
-            max_attempts: _,
-            max_concurrency: _,
-            tpm: _,
-            concurrency_key: _,
-            seen: _,
-            bypass,
-        } = *fallback.0;
-        fill!(model, lane, tags.feature, tags.tenant, tags.prompt_version);
-        fill!(
-            estimate.input,
-            estimate.cached,
-            estimate.output,
-            estimate.max_output
-        );
-        fill!(max_wait, max_permit_wait, max_quota_wait, max_attempts);
-        fill!(max_concurrency, tpm, concurrency_key);
-        self.0.bypass |= bypass;
-        self
     }
 }
 

@@ -2,21 +2,17 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use quotalane_core::{
-    Admission, Answer, Blocked, LaneId, Moment, Observation, Outcome, PermitId, Refusal, Request,
+    Admission, Blocked, Grant, LaneId, Moment, Observation, Outcome, Reason, Refusal, Request,
     Scheduler, Snapshot, Ticket,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::{Model, Waiter};
+use super::{Answer, Model, Waiter};
 use crate::actors::{Letter, LimiterMessage, Settlement};
 
-/// Enough for an actor's timer to fire, or for an actor's first restart.
-const ANSWER_GRACE: Duration = Duration::from_millis(2);
-
-/// The actors' end.
+/// The actors' end. It travels in a box, since ractor moves a message many times over.
 pub(crate) struct Application {
     request: Request,
     /// It is granted in any case, and told what would have happened.
@@ -25,62 +21,67 @@ pub(crate) struct Application {
     _unread: Option<OwnedSemaphorePermit>,
 }
 
-impl Letter for Application {}
+impl Letter for Box<Application> {}
 
 enum Reply {
-    Answered(Answer, Option<Observation>),
-    Queued(Blocked, oneshot::Receiver<Answer>),
+    Answered(Answer, Option<Box<Observation>>),
+    Queued(Box<Blocked>, oneshot::Receiver<Answer>),
 }
 
-type Decide = fn(&mut Scheduler<Waiter>, Moment, Request, &mut dyn FnMut() -> Waiter) -> Admission;
-
 impl Application {
-    pub(crate) fn admit(self, scheduler: &mut Scheduler<Waiter>, now: Moment) {
-        self.decide(scheduler, now, |s, now, request, waiter| {
-            s.admit(now, request, waiter)
-        });
-    }
-
-    pub(crate) fn enqueue(self, scheduler: &mut Scheduler<Waiter>, now: Moment) {
-        self.decide(scheduler, now, |s, now, request, waiter| {
-            s.enqueue(now, request, waiter)
-        });
-    }
-
-    fn decide(self, scheduler: &mut Scheduler<Waiter>, now: Moment, decide: Decide) {
+    /// Only the limiter `may_grant`.
+    pub(crate) fn decide(
+        self: Box<Self>,
+        scheduler: &mut Scheduler<Waiter>,
+        now: Moment,
+        may_grant: bool,
+    ) {
         let (lane, ticket) = (self.request.lane, self.request.ticket);
         let mut answer = None;
-        let mut waiter = || {
+        let waiter = || {
             let (sender, receiver) = oneshot::channel();
             answer = Some(receiver);
             sender
         };
-        let (admission, observation) = if self.is_observed {
-            Observation::admit(scheduler, now, self.request, &mut waiter)
-        } else {
-            (decide(scheduler, now, self.request, &mut waiter), None)
+        let (admission, observation) = match (self.is_observed, may_grant) {
+            (true, _) => Observation::admit(scheduler, now, self.request, waiter),
+            (false, true) => (scheduler.admit(now, self.request, waiter), None),
+            (false, false) => (scheduler.enqueue(now, self.request, waiter), None),
         };
         let reply = match (admission, answer) {
-            (Admission::Granted(permit), _) => Reply::Answered(Ok(permit), observation),
-            (Admission::Refused(refusal), _) => Reply::Answered(Err(refusal), None),
-            (Admission::Queued(blocked), Some(answer)) => Reply::Queued(blocked, answer),
+            (Admission::Granted(grant), _) => Reply::Answered(Ok(grant), observation.map(Box::new)),
+            (Admission::Refused(refusal), _) => Reply::Answered(Err(Box::new(refusal)), None),
+            (Admission::Queued(blocked), Some(answer)) => Reply::Queued(Box::new(blocked), answer),
             (Admission::Queued(_), None) => return,
         };
         match self.reply.send(reply) {
             Err(Reply::Answered(Ok(unwanted), _)) => {
-                scheduler.settle(now, unwanted.permit, Outcome::Unsent.into());
+                scheduler.settle(now, unwanted.permit, &Outcome::Unsent.into());
             }
             Err(Reply::Queued(..)) => scheduler.cancel(now, lane, ticket),
             Err(Reply::Answered(Err(_), _)) | Ok(()) => {}
         }
+    }
+
+    pub(crate) fn is_overdue(&self, now: Moment) -> bool {
+        !self.request.can_wait() || self.request.patience.deadline <= now
+    }
+
+    /// Its time has run out while the actor that should have read it was down.
+    pub(crate) fn turn_away(self, now: Moment) {
+        let refusal = Refusal::Later(Blocked::until(Reason::Restarting, now));
+        // The caller may have left.
+        let _ = self
+            .reply
+            .send(Reply::Answered(Err(Box::new(refusal)), None));
     }
 }
 
 /// What the caller hears.
 pub(crate) enum Progress {
     /// The call waits. Ask again for the answer.
-    Queued(Blocked),
-    Answered(Answer, Option<Observation>),
+    Queued(Box<Blocked>),
+    Answered(Answer, Option<Box<Observation>>),
     /// An actor died with the request in its hands. Apply again.
     Lost,
 }
@@ -102,8 +103,12 @@ enum Stage {
 impl Model {
     /// Waits for room in the actors' mailboxes. The semaphore is never closed.
     pub(crate) async fn room_to_apply(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
-        let unread = Arc::clone(&self.desk(lane).unread);
-        unread.acquire_owned().await.ok()
+        let unread = || Arc::clone(&self.desk(lane).unread);
+        if let Ok(room) = unread().try_acquire_owned() {
+            return Some(room);
+        }
+        // Boxed, since few callers come here and every waiter would carry its size.
+        Box::pin(unread().acquire_owned()).await.ok()
     }
 
     pub(crate) fn apply(
@@ -118,12 +123,12 @@ impl Model {
         let joins_line =
             desk.has_line.load(Ordering::Relaxed) && request.can_wait() && !request.is_retry;
         let (reply, receiver) = oneshot::channel();
-        let application = Application {
+        let application = Box::new(Application {
             request,
             is_observed,
             reply,
             _unread: room,
-        };
+        });
         if joins_line && !is_observed {
             desk.dispatcher.send(application);
         } else {
@@ -134,22 +139,6 @@ impl Model {
             lane,
             ticket,
             stage: Stage::Sent(receiver),
-        }
-    }
-
-    /// Ends only if `deadline` has passed and an actor that should have answered is down.
-    pub(crate) async fn unattended_after(&self, deadline: Moment, lane: LaneId) {
-        if deadline == Moment::NEVER {
-            return std::future::pending().await;
-        }
-        let clock = self.context.clock;
-        let mut check = deadline;
-        loop {
-            clock.sleep_until(check + ANSWER_GRACE).await;
-            if self.limiter.is_down() || self.desk(lane).dispatcher.is_down() {
-                return;
-            }
-            check = clock.now();
         }
     }
 
@@ -174,42 +163,41 @@ impl Model {
         self.with_scheduler(|scheduler, now| scheduler.out_of_service(now))
     }
 
-    fn give_back(&self, permit: PermitId) {
-        self.limiter.send(LimiterMessage::Settle(Settlement {
-            permit,
-            ending: Outcome::Unsent.into(),
-            caller: None,
-        }));
+    fn give_back(&self, grant: Grant) {
+        self.limiter
+            .send(LimiterMessage::Settle(Arc::new(Settlement {
+                permit: grant.permit,
+                ending: Outcome::Unsent.into(),
+                caller: None,
+            })));
     }
 }
 
 impl Pending<'_> {
     pub(crate) async fn progress(&mut self) -> Progress {
-        let answer = match &mut self.stage {
-            Stage::Sent(reply) => match reply.await {
-                Ok(Reply::Queued(blocked, answer)) => {
-                    self.stage = Stage::Queued(answer);
-                    return Progress::Queued(blocked);
-                }
-                Ok(Reply::Answered(answer, observation)) => {
-                    self.stage = Stage::Over;
-                    return Progress::Answered(answer, observation);
-                }
-                Err(_) => None,
-            },
-            Stage::Queued(answer) => answer.await.ok(),
+        let reply = match &mut self.stage {
+            Stage::Sent(reply) => reply.await.ok(),
+            Stage::Queued(answer) => answer.await.ok().map(|it| Reply::Answered(it, None)),
             Stage::Over => None,
         };
         self.stage = Stage::Over;
-        let answer = answer.or_else(|| self.model.out_of_service().map(Err));
-        answer.map_or(Progress::Lost, |answer| Progress::Answered(answer, None))
+        match reply {
+            Some(Reply::Answered(answer, observation)) => Progress::Answered(answer, observation),
+            Some(Reply::Queued(blocked, answer)) => {
+                self.stage = Stage::Queued(answer);
+                Progress::Queued(blocked)
+            }
+            None => (self.model.out_of_service()).map_or(Progress::Lost, |refusal| {
+                Progress::Answered(Err(Box::new(refusal)), None)
+            }),
+        }
     }
 
     fn leave_queue(&self, mut answer: oneshot::Receiver<Answer>) {
         (self.model).with_scheduler(|scheduler, now| scheduler.cancel(now, self.lane, self.ticket));
         answer.close();
         if let Ok(Ok(grant)) = answer.try_recv() {
-            self.model.give_back(grant.permit);
+            self.model.give_back(grant);
         }
     }
 }
@@ -221,7 +209,7 @@ impl Drop for Pending<'_> {
                 // After this, either the reply is here or the actor's attempt to send it fails.
                 reply.close();
                 match reply.try_recv() {
-                    Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant.permit),
+                    Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant),
                     Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
                     Ok(Reply::Answered(Err(_), _)) | Err(_) => {}
                 }

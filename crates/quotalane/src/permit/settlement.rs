@@ -1,5 +1,6 @@
 //! Books the end of an attempt, and tells of it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_core::{Failure, FailureKind, Moment, Outcome, Spend, Usage};
@@ -33,7 +34,7 @@ impl Flight {
         });
         let (charged, held) = (charge.unwrap_or(price.cost), now.since(self.granted));
         let spend = self.spend(call, usage, failure);
-        call.outcome = ending.call_outcome();
+        (call.outcome, call.ended) = (ending.call_outcome(), Some(now));
 
         let cause = failure
             .map(|it| it.kind)
@@ -54,16 +55,19 @@ impl Flight {
         if let Some(grant) = self.grant {
             let outcome = ending.outcome(call.attempts);
             let is_rate_limit = matches!(outcome, Outcome::RateLimited { .. });
-            call.target.limiter.send(LimiterMessage::Settle(Settlement {
-                permit: grant.permit,
-                caller: is_rate_limit.then(|| Box::new(call.caller.clone())),
-                ending: quotalane_core::Ending {
-                    outcome,
-                    charge,
-                    spend,
-                    latency: self.latency(now, failure),
-                },
-            }));
+            call.target
+                .limiter
+                .send(LimiterMessage::Settle(Arc::new(Settlement {
+                    permit: grant.permit,
+                    caller: is_rate_limit
+                        .then(|| Box::new((call.caller, call.options.tags.clone()))),
+                    ending: quotalane_core::Ending {
+                        outcome,
+                        charge,
+                        spend,
+                        latency: self.latency(now, failure),
+                    },
+                })));
         }
         self.learn(now, call, ending);
 

@@ -170,6 +170,14 @@ impl Directory {
     ) -> Arc<Target> {
         let policy = &mut config.policy;
         (policy.name, policy.lanes) = (name.clone(), self.lanes.policies.clone());
+        if listing != Listing::Listed {
+            let means_it_alone = |route: &Route| route.pool == [name.clone()];
+            let aliases = self
+                .routes
+                .iter()
+                .filter(|(_, route)| means_it_alone(route));
+            policy.aliases = aliases.map(|(alias, _)| alias.clone()).collect();
+        }
         policy.tenants = Arc::clone(&self.tenants);
         policy.is_enforced = self.mode.is_limiting();
         let lease = if let Some(running) = running {

@@ -11,6 +11,7 @@ use quotalane_core::{FailureKind, Funding, LaneId, Reason, Resource};
 use smol_str::SmolStr;
 
 use super::{CallOutcome, Caller, EventKind, Subject};
+use crate::call::Tags;
 use crate::lanes::PerLane;
 use crate::model::Model;
 pub(crate) use gauges::record_gauges;
@@ -109,17 +110,22 @@ pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) 
         (EventKind::RetryWindowSet { .. }, Some(model), _) => {
             counter!(COOLDOWNS, labels(model, None, &[])).increment(1);
         }
-        (_, Some(model), Some(caller)) => record_call((model, caller), elapsed, kind),
+        (_, Some(model), Some(caller)) => record_call((model, caller), subject.tags, elapsed, kind),
         _ => {}
     }
 }
 
-fn record_call((model, caller): (&Model, &Caller), elapsed: Duration, kind: &EventKind) {
+fn record_call(
+    (model, caller): (&Model, &Caller),
+    tags: Option<&Tags>,
+    elapsed: Duration,
+    kind: &EventKind,
+) {
     let lane = caller.lane;
     let handles = (model.metrics.lanes).get_or_init(lane, || Handles::new(model, lane));
     let count = |name, more: &[_]| counter!(name, labels(model, Some(lane), more)).increment(1);
     let count_for_tenant = |name, more, amount| {
-        if let Some(tenant) = &caller.tags.tenant {
+        if let Some(tenant) = tags.and_then(|tags| tags.tenant.as_ref()) {
             let mut labels = labels(model, None, &[more]);
             labels.push(if caller.has_tenant_label {
                 label("tenant", tenant)

@@ -67,7 +67,7 @@ impl Recorder {
         if let Some(observation) = &call.observation {
             counts.observe(observation.decision, observation.delay);
         }
-        let tags = &call.caller.tags;
+        let tags = &call.options.tags;
         let sample = Sample {
             at: call.asked + ended.waited,
             model: &call.target.name,
@@ -133,7 +133,7 @@ impl Recorder {
             outcome: ended.outcome,
             reason: ended.reason.map(owned),
             status: ended.status,
-            observed: call.observation.map(|it| Observed {
+            observed: call.observation.as_ref().map(|it| Observed {
                 decision: it.decision,
                 reason: it.reason.map(owned),
                 delay: it.delay,

@@ -267,11 +267,17 @@ fn durations_read_as_people_write_them() {
 #[test]
 fn aliases_resolve_to_the_end_of_their_chain() {
     let config = accept("models.m.rpm = 1\n[aliases]\na = 'b'\nb = 'c'\nc = 'm'");
-    assert!(config.aliases.values().eq(["m", "m", "m"].iter()));
+    assert!(
+        config
+            .routes
+            .values()
+            .map(|route| &route.pool)
+            .eq([&["m"]; 3])
+    );
 
     assert_eq!(
-        accept("aliases.fast = 'covered'").aliases["fast"],
-        "covered"
+        accept("aliases.fast = 'covered'").routes["fast"].pool,
+        ["covered"]
     );
 }
 
