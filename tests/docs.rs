@@ -13,6 +13,10 @@ mod embedding {}
 mod http {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/routing.md")]
+mod routing {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/telemetry.md")]
 mod telemetry {}
 

@@ -4,10 +4,10 @@ use tokio::time::{sleep, sleep_until};
 
 use crate::support::{SECOND, call, drain, start, used};
 
-const PRICED: &str = r#"
+const PRICED: &str = "
     models.m = { rpm = 1000, prices = { input = 2.5, cached = 0.25, output = 10 } }
     models.cheap = { rpm = 1000, prices = { input = 0.1, output = 0.4 } }
-"#;
+";
 
 fn money(text: &str) -> Amount {
     Amount::Money(text.parse().unwrap())

@@ -45,7 +45,10 @@ async fn lanes_can_be_added_reordered_and_removed_under_their_waiters() {
 
     let lanes = gate.status("m").await.unwrap().lanes;
     assert_eq!(
-        Vec::from_iter(lanes.iter().map(|it| (&*it.lane, it.queued))),
+        lanes
+            .iter()
+            .map(|it| (&*it.lane, it.queued))
+            .collect::<Vec<_>>(),
         [("bulk", 1), ("extra", 0)]
     );
     let gone = gate.acquire(call(0).lane("interactive")).await;

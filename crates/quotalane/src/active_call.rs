@@ -161,7 +161,7 @@ impl ActiveCall {
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
             Verdict::GiveUp(delay) => {
-                return Err(given_up(&self.target, failure, self.attempts, now + delay).await);
+                return Err(given_up(&self.target, failure, self.attempts, now + delay));
             }
             Verdict::Never => return Err(permanent(&self.target, failure)),
         };

@@ -27,8 +27,9 @@ mod tree;
 mod worker;
 
 pub(crate) use adaptive::Feedback;
-pub(crate) use address::{Address, Letter};
-pub(crate) use limiter::{LimiterMessage, Settlement};
+pub(crate) use address::Address;
+use address::Letter;
+pub(crate) use limiter::LimiterMessage;
 pub(crate) use retry_window::Cooldown;
 pub(crate) use tree::Tree;
 use worker::Worker;

@@ -22,7 +22,7 @@ pub(crate) struct Context {
     pub(crate) seed: u64,
     pub(crate) ledger: SharedLedger,
     pub(crate) lane_names: PerLane<SmolStr>,
-    pub(crate) retry_window: Address<Cooldown>,
+    pub(crate) retry_window: Address<Box<Cooldown>>,
     pub(crate) bus: Bus,
     pub(crate) usage: Recorder,
     /// Turns true when the shutdown begins.

@@ -1,6 +1,7 @@
 //! One model's books, and the addresses of the actors that keep them.
 
 mod application;
+mod settling;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;

@@ -10,7 +10,6 @@ use quotalane_core::{Failure, Funding, Grant, Moment, QuotaReport, Usage};
 
 use crate::Error;
 use crate::active_call::ActiveCall;
-use crate::actors::LimiterMessage;
 use crate::registry::Target;
 use crate::telemetry::EventKind;
 use settlement::Ending;
@@ -151,7 +150,7 @@ impl Permit {
     pub fn report(&self, reports: impl IntoIterator<Item = QuotaReport>) {
         let reports: Box<[_]> = reports.into_iter().take(MAX_REPORTS).collect();
         if let Some(grant) = self.flight.grant.filter(|_| !reports.is_empty()) {
-            (self.attempt.target.limiter).send(LimiterMessage::Report(grant.permit, reports));
+            self.attempt.target.report(grant.permit, &reports);
         }
     }
 

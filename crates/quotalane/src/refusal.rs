@@ -33,7 +33,7 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
 }
 
 /// The error for a call that has no attempt left, and whose next would have been `due` then.
-pub(crate) async fn given_up(model: &Model, failure: Failure, attempts: u32, due: Moment) -> Error {
+pub(crate) fn given_up(model: &Model, failure: Failure, attempts: u32, due: Moment) -> Error {
     if failure.kind != FailureKind::RateLimited {
         return Error::TransientFailure {
             model: model.name.to_string(),
@@ -43,9 +43,7 @@ pub(crate) async fn given_up(model: &Model, failure: Failure, attempts: u32, due
         };
     }
     // Jitter, or another call's 429, can make the cooldown outlast this call's own backoff.
-    let cooldown = (model.inspect().await.ok())
-        .and_then(|snapshot| snapshot.blocked)
-        .filter(|blocked| blocked.reason == Reason::CoolingDown);
+    let cooldown = model.with_scheduler(|scheduler, now| scheduler.cooldown(now));
     let retry_at = cooldown.map_or(due, |cooldown| cooldown.retry_at.max(due));
     let blocked = Blocked {
         quota_metric: failure.quota_metric.as_deref().map(Into::into),

@@ -45,6 +45,11 @@ impl<W> Scheduler<W> {
         }
     }
 
+    /// The cooldown, if there is one.
+    pub fn cooldown(&self, now: Moment) -> Option<Blocked> {
+        self.cooldown.blocks(now)
+    }
+
     /// The calls of `tenant` in all lanes. This walks through every call.
     pub fn load_of(&self, tenant: &str) -> LaneLoad {
         let waiters = self.lanes.iter().flat_map(|lane| lane.queue.iter());

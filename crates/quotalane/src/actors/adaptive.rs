@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quotalane_core::Moment;
 
-use super::{Address, Letter, LimiterMessage, Worker};
+use super::{Address, Worker};
 use crate::model::Model;
 use crate::telemetry::{EventKind, Subject};
 
@@ -12,8 +12,6 @@ pub(crate) enum Feedback {
     Success,
     RateLimit,
 }
-
-impl Letter for Feedback {}
 
 pub(super) struct AdaptiveConcurrency(pub(super) Arc<Model>);
 
@@ -43,7 +41,7 @@ impl Worker for AdaptiveConcurrency {
         if let Some((from, to)) = feedback.and_then(|feedback| self.adapt(&feedback))
             && from != to
         {
-            model.limiter.send(LimiterMessage::Resize);
+            model.with_scheduler(|scheduler, now| scheduler.resize(now, model.max_concurrency()));
             let now = model.context.clock.now();
             let event = EventKind::ConcurrencyChanged { from, to };
             model.context.emit(now, Subject::model(model, now), event);

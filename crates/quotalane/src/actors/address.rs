@@ -7,22 +7,11 @@ use std::task::{Wake, Waker};
 use parking_lot::RwLock;
 use ractor::{ActorRef, MessagingErr};
 
-/// A message for one of our actors.
-pub(crate) trait Letter: Sized + Send + Sync + 'static {
-    /// Whether to keep it while its actor is past the restart limit. Callers bound their number.
-    fn outlasts_outage(&self) -> bool {
-        false
-    }
+/// A message for one of our actors. If the actor dies while it holds one, the message is gone: a
+/// caller then asks again, and the others are only advice.
+pub(crate) trait Letter: Send + Sync + 'static {}
 
-    /// A copy to deliver if the actor dies while handling this. Only for messages that nobody
-    /// would send again, and that do no harm when handled twice.
-    fn spare(&self) -> Option<Self> {
-        None
-    }
-}
-
-/// For an actor that is only ever woken.
-impl Letter for std::convert::Infallible {}
+impl<M: Send + Sync + 'static> Letter for M {}
 
 /// What travels through a ractor mailbox.
 pub(crate) enum Mail<M: Letter> {
@@ -40,14 +29,8 @@ pub(crate) struct Envelope<M: Letter> {
 struct Numbered<M>(u64, M);
 
 impl<M: Letter> Envelope<M> {
-    pub(super) fn open<T>(mut self, handle: impl FnOnce(Option<M>) -> T) -> T {
-        let message = self.message.take().map(|Numbered(number, message)| {
-            self.message = message.spare().map(|spare| Numbered(number, spare));
-            message
-        });
-        let result = handle(message);
-        self.message = None;
-        result
+    pub(super) fn open(mut self) -> Option<M> {
+        self.message.take().map(|Numbered(_, message)| message)
     }
 }
 
@@ -132,7 +115,7 @@ impl<M: Letter> Address<M> {
         self.change(State::Vacant);
     }
 
-    /// Drops the mail whose senders should not wait for a distant restart.
+    /// Drops all mail, so that its senders do not wait for a distant restart.
     pub(super) fn begin_outage(&self) {
         self.change(State::Outage);
     }
@@ -165,12 +148,7 @@ impl<M: Letter> Address<M> {
         let Some(message) = self.cast(&route.state, message) else {
             return;
         };
-        let keep = match route.state {
-            State::New | State::Open(_) | State::Vacant => true,
-            State::Outage => message.1.outlasts_outage(),
-            State::Closed => false,
-        };
-        if keep {
+        if !matches!(route.state, State::Outage | State::Closed) {
             route.held.push(message);
         }
     }

@@ -1,7 +1,7 @@
 //! Keeps the cooldowns of all models, and announces when each begins and ends.
 //!
-//! The limiter that meets a 429 stops granting by itself. This is for everyone else:
-//! subscribers, and the models that share its quota.
+//! The model that meets a 429 stops granting by itself. This is for everyone else: subscribers,
+//! and the models that share its quota.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,35 +10,37 @@ use parking_lot::Mutex;
 use quotalane_core::Moment;
 use smol_str::SmolStr;
 
-use super::{Address, Letter, LimiterMessage, Worker};
+use super::{Address, LimiterMessage, Worker};
 use crate::call::Tags;
 use crate::context::Context;
-use crate::model::Model;
-use crate::telemetry::{Caller, EventKind, Subject};
+use crate::registry::Target;
+use crate::telemetry::{Caller, EventKind};
 
 pub(crate) struct Cooldown {
-    pub(super) model: Arc<Model>,
-    pub(super) until: Moment,
-    pub(super) quota_metric: Option<SmolStr>,
+    pub(crate) model: SmolStr,
+    pub(crate) until: Moment,
+    pub(crate) quota_metric: Option<SmolStr>,
     /// The call that met the 429.
-    pub(super) caller: Option<Box<(Caller, Tags)>>,
+    pub(crate) caller: Caller,
+    pub(crate) tags: Tags,
 }
 
-impl Letter for Cooldown {}
+struct Cooling {
+    model: Arc<Target>,
+    began: Moment,
+    latest: Box<Cooldown>,
+}
 
-impl Cooldown {
-    fn subject(&self, began: Moment) -> Subject<'_> {
-        match &self.caller {
-            Some(caller) => caller.0.subject(&self.model, &caller.1),
-            None => Subject::model(&self.model, began),
-        }
+impl Cooling {
+    fn announce(&self, now: Moment, event: EventKind) {
+        let subject = self.latest.caller.subject(&self.model, &self.latest.tags);
+        self.model.context.emit(now, subject, event);
     }
 }
 
 pub(super) struct RetryWindow {
     context: Arc<Context>,
-    /// By model, each with the moment at which it began.
-    cooling: Mutex<BTreeMap<SmolStr, (Moment, Cooldown)>>,
+    cooling: Mutex<BTreeMap<SmolStr, Cooling>>,
 }
 
 impl RetryWindow {
@@ -49,60 +51,61 @@ impl RetryWindow {
         }
     }
 
-    /// A 429 is about a quota, so it holds every model that draws on the same one.
-    fn broadcast(&self, cooldown: &Cooldown) {
-        let models = self
-            .context
-            .registry()
-            .map(|it| it.models())
-            .unwrap_or_default();
-        let (own, others): (Vec<_>, Vec<_>) =
-            models.iter().partition(|it| it.name == cooldown.model.name);
-        let Some(quota) = own.first().and_then(|own| own.config.quota.as_ref()) else {
-            return;
-        };
-        for model in others
-            .iter()
-            .filter(|it| it.config.quota.as_ref() == Some(quota))
-        {
+    /// A 429 is about a quota, so it holds every model that draws on the same one. Gives the model
+    /// that met it.
+    fn broadcast(&self, cooldown: &Cooldown) -> Option<Arc<Target>> {
+        let models = self.context.registry()?.models();
+        let own = models.iter().find(|it| it.name == cooldown.model)?;
+        let shares_quota =
+            |it: &&Arc<Target>| it.config.quota.is_some() && it.config.quota == own.config.quota;
+        for model in models.iter().filter(shares_quota) {
             (model.limiter).send(LimiterMessage::CoolDown(
                 cooldown.until,
                 cooldown.quota_metric.clone(),
             ));
         }
+        Some(Arc::clone(own))
     }
 }
 
 impl Worker for RetryWindow {
-    type Message = Cooldown;
+    type Message = Box<Cooldown>;
 
-    fn address(&self) -> &Address<Cooldown> {
+    fn address(&self) -> &Address<Box<Cooldown>> {
         &self.context.retry_window
     }
 
-    fn handle(&self, cooldown: Option<Cooldown>) -> Moment {
+    fn handle(&self, cooldown: Option<Box<Cooldown>>) -> Moment {
         let now = self.context.clock.now();
         let mut cooling = self.cooling.lock();
-        for (_, (began, ended)) in cooling.extract_if(.., |_, (_, held)| held.until <= now) {
-            let lasted = ended.until.since(began);
-            let event = EventKind::RetryWindowRelease { lasted };
-            self.context.emit(now, ended.subject(began), event);
+        for (_, ended) in cooling.extract_if(.., |_, it| it.latest.until <= now) {
+            let lasted = ended.latest.until.since(ended.began);
+            ended.announce(now, EventKind::RetryWindowRelease { lasted });
         }
-        if let Some(cooldown) = cooldown {
-            self.broadcast(&cooldown);
-            let name = cooldown.model.name.clone();
-            let began = cooling.get(&name).map_or(now, |(began, _)| *began);
-            let (_, cooldown) = cooling
-                .entry(name)
-                .insert_entry((began, cooldown))
-                .into_mut();
+        // Callers on two threads can send their extensions out of order.
+        let is_later = |new: &Cooldown| {
+            cooling
+                .get(&new.model)
+                .is_none_or(|it| it.latest.until < new.until)
+        };
+        if let Some(latest) = cooldown.filter(|new| is_later(new))
+            && let Some(model) = self.broadcast(&latest)
+        {
             let event = EventKind::RetryWindowSet {
-                until: cooldown.until.into(),
-                quota_metric: cooldown.quota_metric.as_deref().map(str::to_owned),
+                until: latest.until.into(),
+                quota_metric: latest.quota_metric.as_deref().map(str::to_owned),
             };
-            self.context.emit(now, cooldown.subject(began), event);
+            let began = cooling.get(&latest.model).map_or(now, |it| it.began);
+            let entry = cooling.entry(latest.model.clone());
+            (entry
+                .insert_entry(Cooling {
+                    model,
+                    began,
+                    latest,
+                })
+                .get())
+            .announce(now, event);
         }
-        let ends = cooling.values().map(|(_, cooldown)| cooldown.until);
-        ends.min().unwrap_or(Moment::NEVER)
+        (cooling.values().map(|it| it.latest.until).min()).unwrap_or(Moment::NEVER)
     }
 }

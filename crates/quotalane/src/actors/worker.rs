@@ -58,15 +58,13 @@ impl<W: Worker> Actor for Shell<W> {
     ) -> Result<(), ActorProcessingErr> {
         #[cfg(test)]
         self.fuse.burn();
-        let handle = |message| {
-            #[cfg(test)]
-            self.fuse.burn();
-            self.worker.handle(message)
+        let message = match mail {
+            Mail::Message(envelope) => envelope.open(),
+            Mail::Wake => None,
         };
-        let wake = match mail {
-            Mail::Message(envelope) => envelope.open(handle),
-            Mail::Wake => handle(None),
-        };
+        #[cfg(test)]
+        self.fuse.burn();
+        let wake = self.worker.handle(message);
         #[cfg(test)]
         self.fuse.burn();
         alarm.set(wake);

@@ -66,10 +66,11 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         model.policy.tenants = Arc::clone(&tenants);
     }
     for (name, route) in &routes {
-        if let Some(first) = route.pool.first().filter(|first| *first != name) {
-            if let Some(model) = models.get_mut(first).filter(|_| route.pool.len() == 1) {
-                model.policy.aliases.push(name.clone());
-            }
+        if let [only] = route.pool.as_slice()
+            && only != name
+            && let Some(model) = models.get_mut(only)
+        {
+            model.policy.aliases.push(name.clone());
         }
     }
 

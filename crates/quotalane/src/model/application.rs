@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use quotalane_core::{
-    Admission, Blocked, Grant, LaneId, Moment, Observation, Outcome, Reason, Refusal, Request,
-    Scheduler, Snapshot, Ticket,
+    Admission, Blocked, LaneId, Moment, Observation, Outcome, Reason, Refusal, Request, Scheduler,
+    Snapshot, Ticket,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::{Answer, Model, Waiter};
-use crate::actors::{Letter, LimiterMessage, Settlement};
+use crate::actors::LimiterMessage;
 
 /// The actors' end. It travels in a box, since ractor moves a message many times over.
 pub(crate) struct Application {
@@ -20,8 +20,6 @@ pub(crate) struct Application {
     reply: oneshot::Sender<Reply>,
     _unread: Option<OwnedSemaphorePermit>,
 }
-
-impl Letter for Box<Application> {}
 
 enum Reply {
     Answered(Answer, Option<Box<Observation>>),
@@ -119,9 +117,7 @@ impl Model {
     ) -> Pending<'_> {
         let (lane, ticket) = (request.lane, request.ticket);
         let desk = self.desk(lane);
-        // A retry follows its own settlement to the limiter, so it cannot overtake its cooldown.
-        let joins_line =
-            desk.has_line.load(Ordering::Relaxed) && request.can_wait() && !request.is_retry;
+        let joins_line = desk.has_line.load(Ordering::Relaxed) && request.can_wait();
         let (reply, receiver) = oneshot::channel();
         let application = Box::new(Application {
             request,
@@ -162,15 +158,6 @@ impl Model {
     fn out_of_service(&self) -> Option<Refusal> {
         self.with_scheduler(|scheduler, now| scheduler.out_of_service(now))
     }
-
-    fn give_back(&self, grant: Grant) {
-        self.limiter
-            .send(LimiterMessage::Settle(Arc::new(Settlement {
-                permit: grant.permit,
-                ending: Outcome::Unsent.into(),
-                caller: None,
-            })));
-    }
 }
 
 impl Pending<'_> {
@@ -197,7 +184,7 @@ impl Pending<'_> {
         (self.model).with_scheduler(|scheduler, now| scheduler.cancel(now, self.lane, self.ticket));
         answer.close();
         if let Ok(Ok(grant)) = answer.try_recv() {
-            self.model.give_back(grant);
+            self.model.give_back(grant.permit);
         }
     }
 }
@@ -209,7 +196,7 @@ impl Drop for Pending<'_> {
                 // After this, either the reply is here or the actor's attempt to send it fails.
                 reply.close();
                 match reply.try_recv() {
-                    Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant),
+                    Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant.permit),
                     Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
                     Ok(Reply::Answered(Err(_), _)) | Err(_) => {}
                 }

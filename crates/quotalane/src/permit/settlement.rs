@@ -1,6 +1,5 @@
 //! Books the end of an attempt, and tells of it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_core::{Failure, FailureKind, Moment, Outcome, Spend, Usage};
@@ -8,7 +7,6 @@ use smol_str::SmolStr;
 
 use super::Flight;
 use crate::active_call::ActiveCall;
-use crate::actors::{LimiterMessage, Settlement};
 use crate::telemetry::{CallOutcome, EventKind};
 use crate::usage::{self, Ended};
 
@@ -53,21 +51,13 @@ impl Flight {
         // Before the settlement, which may be the last thing that a shutdown waits for.
         call.record(now, &ended);
         if let Some(grant) = self.grant {
-            let outcome = ending.outcome(call.attempts);
-            let is_rate_limit = matches!(outcome, Outcome::RateLimited { .. });
-            call.target
-                .limiter
-                .send(LimiterMessage::Settle(Arc::new(Settlement {
-                    permit: grant.permit,
-                    caller: is_rate_limit
-                        .then(|| Box::new((call.caller, call.options.tags.clone()))),
-                    ending: quotalane_core::Ending {
-                        outcome,
-                        charge,
-                        spend,
-                        latency: self.latency(now, failure),
-                    },
-                })));
+            let booked = quotalane_core::Ending {
+                outcome: ending.outcome(call.attempts),
+                charge,
+                spend,
+                latency: self.latency(now, failure),
+            };
+            (call.target).settle(grant.permit, &booked, (call.caller, &call.options.tags));
         }
         self.learn(now, call, ending);
 

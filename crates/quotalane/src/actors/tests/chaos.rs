@@ -8,9 +8,10 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{posts, restarts};
-use crate::{Call, Error, Failure, Gate, Runtime, Usage};
+use crate::{Call, Config, Error, Failure, Gate, Runtime, Usage};
 
 const CEILING: usize = 6;
+const SHARED_CONCURRENCY: usize = 5;
 const REQUESTS: usize = 40;
 const TOKENS: u64 = 3_000;
 const CALLERS: u64 = 24;
@@ -36,7 +37,9 @@ async fn caller(gate: Gate, mut rng: Rng, pace: Pace, observed: Arc<Mutex<Observ
     for _ in 0..pace.calls_each {
         let (estimate, wait) = (rng.u64(20..200), pace.tick * rng.u32(0..150));
         let lane = ["interactive", "near_realtime", "bulk"][rng.usize(..3)];
+        let tenant = ["", "listed", "other"][rng.usize(..3)];
         let call = Call::new("m")
+            .tenant(tenant)
             .lane(lane)
             .input_tokens(estimate)
             .max_wait(wait);
@@ -79,10 +82,11 @@ async fn caller(gate: Gate, mut rng: Rng, pace: Pace, observed: Arc<Mutex<Observ
     }
 }
 
-/// Kills each actor in turn, in a random order, at one of its next few steps. None dies often
+/// Reloads the config, then kills each actor in turn, in a random order, at one of its next few steps. None dies often
 /// enough to pass the restart limit, which has tests of its own.
-async fn killer(runtime: &Runtime, mut rng: Rng, pace: Pace) {
+async fn killer(runtime: &Runtime, config: &Config, mut rng: Rng, pace: Pace) {
     for round in 1.. {
+        runtime.reload(config.clone()).await.unwrap();
         let mut posts = posts(runtime);
         rng.shuffle(&mut posts);
         for post in posts {
@@ -104,12 +108,17 @@ async fn run(seed: u64, pace: Pace) {
     let per = format!("per = '{}ms'", window.as_millis());
     let config = format!(
         "event_buffer = 65536
+         quotas.q.max_concurrency = {SHARED_CONCURRENCY}
+         tenants.listed = {{ weight = 2, models.m.max_concurrency = 2 }}
+         tenants.'*'.models.m.limits = [{{ requests = 20, {per} }}]
          [models.m]
+         quota = 'q'
          limits = [{{ requests = {REQUESTS}, {per} }}, {{ tokens = {TOKENS}, {per} }}]
          max_concurrency = 4
          adaptive_ceiling = {CEILING}"
     );
-    let builder = Runtime::builder(config.parse().unwrap());
+    let config: Config = config.parse().unwrap();
+    let builder = Runtime::builder(config.clone());
     let runtime = builder.seed(seed).start().await.unwrap();
     let (gate, mut events) = (runtime.gate(), runtime.events());
     let mut rng = Rng::with_seed(seed);
@@ -120,14 +129,16 @@ async fn run(seed: u64, pace: Pace) {
         .collect();
     tokio::select! {
         ended = timeout(window * 600, callers.join_all()) => drop(ended.expect("a caller hung")),
-        () = killer(&runtime, rng, pace) => {}
+        () = killer(&runtime, &config, rng, pace) => {}
     }
 
     let status = gate.status("m").await.unwrap();
     assert_eq!((status.in_flight, status.queued), (0, 0), "seed {seed}");
+    let limits = gate.tenant_status("listed").await.limits;
+    assert_eq!(limits[0].used, 0, "seed {seed}");
     let observed = observed.lock();
     assert!(observed.sent.len() > 2 * REQUESTS, "seed {seed}");
-    assert!(observed.peak <= CEILING, "seed {seed}");
+    assert!(observed.peak <= SHARED_CONCURRENCY, "seed {seed}");
     if pace.is_virtual {
         for (index, (first, _)) in observed.sent.iter().enumerate() {
             let within = observed.sent[index..]

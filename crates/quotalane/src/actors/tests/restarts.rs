@@ -36,7 +36,7 @@ async fn what_was_spent_stays_spent_and_permits_in_flight_still_settle() {
             (900, State::NoPermits)
         );
 
-        // The settlement is in the mailbox, or on its way, when the actor dies.
+        // It is settled while the actor is dying.
         kill(&post(&runtime, kind, "a"), 3);
         permit.complete(Usage::new(200, 0));
         sleep(SECOND).await;

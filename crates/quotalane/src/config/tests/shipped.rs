@@ -90,3 +90,19 @@ fn profiles_are_as_the_reference_lists_them() {
         assert_eq!(listed.trim_matches('|'), actual);
     }
 }
+
+#[test]
+fn every_snippet_in_the_other_pages_reads() {
+    let pages = fs::read_dir(in_repository("docs")).unwrap();
+    let pages = (pages.map(|page| page.unwrap().path())).chain([in_repository("README.md")]);
+    // The simulator's snippets are scenarios, and have a test of their own.
+    let is_manual =
+        |it: &PathBuf| it.extension() == Some("md".as_ref()) && !it.ends_with("simulator.md");
+    let text: String = (pages
+        .filter(is_manual)
+        .map(|page| fs::read_to_string(page).unwrap()))
+    .collect();
+
+    let snippets = text.split("```").filter_map(|it| it.strip_prefix("toml"));
+    assert!(snippets.map(accept).count() > 10);
+}
