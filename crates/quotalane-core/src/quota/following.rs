@@ -11,15 +11,13 @@ fn is_the_providers(limit: &LimitMeters) -> bool {
     limit.is_rate && !matches!(limit.sharing, Some(Sharing::Account(_)))
 }
 
+fn used(now: Moment, limit: &LimitMeters) -> u64 {
+    // A bucket's level does not say how much went within the window.
+    (limit.used_by(now, |_| true)).max(limit.main.used(now, limit.capacity))
+}
+
 fn mark(now: Moment, limit: &LimitMeters, memory: &Memory) -> Mark {
-    Mark {
-        at: now,
-        // A bucket's level does not say how much went within the window.
-        used: limit
-            .used_by(now, |_| true)
-            .max(limit.main.used(now, limit.capacity)),
-        charged: memory.follower.charged,
-    }
+    memory.follower.mark(now, used(now, limit))
 }
 
 impl Quota {
@@ -62,10 +60,10 @@ impl Quota {
             return;
         }
         let limits = std::iter::zip(&self.layout.limits, &mut self.memories);
-        let used = (limits.filter(|(limit, _)| is_the_providers(limit) && !limit.is_slow))
-            .map(|(limit, memory)| (mark(now, limit, memory).used, limit.capacity, memory));
+        let candidates = (limits.filter(|(limit, _)| is_the_providers(limit) && !limit.is_slow))
+            .map(|(limit, memory)| (used(now, limit), limit.capacity, memory));
         let fill = |(used, capacity, _): &(u64, u64, _)| *used as f64 / *capacity as f64;
-        if let Some((used, _, memory)) = used.max_by(|a, b| fill(a).total_cmp(&fill(b))) {
+        if let Some((used, _, memory)) = candidates.max_by(|a, b| fill(a).total_cmp(&fill(b))) {
             memory.follower.on_bare_rate_limit(now, used);
         }
     }

@@ -40,7 +40,7 @@ impl Memory {
     }
 
     pub(super) fn on_grant(&mut self, now: Moment, limit: &LimitMeters, claim: Claim) {
-        self.follower.charged += Level::from(limit.amount(claim.cost));
+        self.follower.on_grant(now, limit.amount(claim.cost));
         let amount = limit.amount(claim.cost).min(limit.capacity);
         let (lane, memory) = (&limit.lanes[claim.lane.0], &mut self.lanes[claim.lane.0]);
         if limit.rate.resource != Resource::Requests {
@@ -58,7 +58,7 @@ impl Memory {
 
     /// What the pacer is paid for `amount`. Paying more slows it to the part that is ours.
     pub(super) fn toll(&mut self, now: Moment, pace: u64, amount: u64) -> u64 {
-        match self.follower.withheld(now) {
+        match self.follower.withheld_from_pace(now) {
             0 => amount,
             withheld => in_proportion(
                 amount,
@@ -145,7 +145,8 @@ impl Standing<'_> {
         if !self.memory.follower.is_active {
             return None;
         }
-        // Others' calls arrive unannounced, so what they are seen to use is left a margin too.
+        // Others' calls go on while a reply is on its way: a sixteenth is four seconds of them in
+        // a minute's window. Lower lanes leave twice that, so that they stop first.
         let margin = if lane.is_top {
             withheld / 16
         } else {

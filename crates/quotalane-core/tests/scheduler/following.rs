@@ -14,6 +14,15 @@ fn report(driver: &mut Driver, call: Ticket, report: QuotaReport) {
     driver.scheduler.report(driver.now, permit, &[report]);
 }
 
+fn throttle(driver: &mut Driver, call: Ticket) {
+    let throttled = Outcome::RateLimited {
+        retry_after: Some(SECOND),
+        quota_metric: None,
+        attempt: 1,
+    };
+    driver.settle(call, throttled, None);
+}
+
 fn admitted_now(driver: &mut Driver) -> usize {
     let calls: Vec<_> = (0..500)
         .map(|_| driver.call_within(CHAT, 0, Duration::ZERO))
@@ -53,15 +62,36 @@ fn calls_that_went_after_the_one_reported_on_come_off_what_was_left() {
     report(&mut driver, first, QuotaReport::new(Requests).remaining(99));
     let calls = driver.flood(CHAT, 0, 11);
 
-    // Somebody else has used 64.
+    // Somebody else has used 64, or 54 if the other ten calls got there first.
     report(
         &mut driver,
         calls[0],
         QuotaReport::new(Requests).remaining(34),
     );
 
-    assert_eq!(drifts(&mut driver), [(36, DriftCause::OtherUsage)]);
-    assert_eq!(admitted_now(&mut driver), 34 - 10 - 64 / 16);
+    assert_eq!(drifts(&mut driver), [(46, DriftCause::OtherUsage)]);
+    assert_eq!(admitted_now(&mut driver), 34 - 10 - 54 / 16);
+}
+
+#[test]
+fn a_burst_that_arrives_out_of_order_is_not_taken_for_a_stranger() {
+    for (gap, expected) in [
+        (Duration::from_millis(200), None),
+        (SECOND * 2, Some((40, DriftCause::OtherUsage))),
+    ] {
+        let mut driver = rpm(100);
+        let first = driver.call(CHAT, 0);
+        report(&mut driver, first, QuotaReport::new(Requests).remaining(99));
+        let slow = driver.call(CHAT, 0);
+        driver.pass(gap);
+        driver.flood(CHAT, 0, 60);
+
+        report(&mut driver, slow, QuotaReport::new(Requests).remaining(38));
+
+        assert_eq!(drifts(&mut driver), Vec::from_iter(expected));
+        let room = if expected.is_none() { 38 } else { 0 };
+        assert_eq!(admitted_now(&mut driver), room);
+    }
 }
 
 #[test]
@@ -76,16 +106,45 @@ fn a_daily_figure_says_nothing_about_a_minute() {
 }
 
 #[test]
+fn another_429_cuts_again_only_once_the_last_cut_is_kept_to() {
+    let mut driver = rpm(1_000);
+    let bulk = driver.flood(BULK, 0, 701);
+    driver.pass(SECOND * 45);
+    throttle(&mut driver, bulk[700]);
+    assert_eq!(drifts(&mut driver), [(616, DriftCause::RateLimited)]);
+
+    for (pause, cuts) in [(2, 0), (30, 1)] {
+        driver.pass(SECOND * pause);
+        let chat = driver.call(CHAT, 0);
+        throttle(&mut driver, chat);
+        assert_eq!(drifts(&mut driver).len(), cuts);
+    }
+}
+
+#[test]
+fn after_a_repeated_429_the_waiters_go_at_the_limits_rate() {
+    let mut driver = rpm(1_000);
+    let bulk = driver.flood(BULK, 0, 701);
+    driver.pass(SECOND * 45);
+    throttle(&mut driver, bulk[700]);
+    driver.pass(SECOND * 2);
+    let retry = driver.call(CHAT, 0);
+    throttle(&mut driver, retry);
+
+    let held = driver.flood(CHAT, 0, 100);
+
+    driver.pass(SECOND * 4);
+    assert!((30..67).contains(&driver.count_granted(&held)));
+    driver.pass(SECOND * 4);
+    assert_eq!(driver.count_granted(&held), 100);
+}
+
+#[test]
 fn a_bare_429_lowers_the_rate_at_bulks_expense_and_it_recovers() {
     let mut driver = rpm(1_000);
     let bulk = driver.flood(BULK, 0, 20_000);
     driver.pass(SECOND * 42);
-    let throttled = Outcome::RateLimited {
-        retry_after: Some(SECOND),
-        quota_metric: None,
-        attempt: 1,
-    };
-    driver.settle(bulk[700], throttled, None);
+    throttle(&mut driver, bulk[700]);
     assert_eq!(drifts(&mut driver), [(617, DriftCause::RateLimited)]);
     driver.pass(SECOND * 2);
 
