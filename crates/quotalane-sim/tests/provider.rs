@@ -151,6 +151,7 @@ async fn each_rule_charges_its_own_amount_at_its_own_time() {
 #[tokio::test(start_paused = true)]
 async fn an_overload_turns_away_its_share_while_it_lasts_and_charges_nothing() {
     let overload = Overload {
+        model: None,
         from: MINUTE,
         lasts: MINUTE,
         share: Share::percent(40),

@@ -56,12 +56,16 @@ fn two_processes_agree_to_the_last_digit_unless_an_option_differs() {
 }
 
 #[test]
-fn a_config_that_overstates_the_limit_gets_429s() {
-    let folder = folder(&[("q.toml", "models.gpt-4o.tpm = 900_000")]);
+fn a_config_that_overstates_the_limit_gets_429s_unless_it_follows_the_provider() {
+    let refusals = |follows: bool| {
+        let config = format!("follow_provider = {follows}\nmodels.gpt-4o.tpm = 900_000");
+        let folder = folder(&[("q.toml", &config)]);
+        let report = figures(&folder, "long-documents --config q.toml --no-baselines");
+        report["runs"][0]["total"]["rate_limited"].as_u64().unwrap()
+    };
 
-    let report = figures(&folder, "long-documents --config q.toml --no-baselines");
-
-    assert!(report["runs"][0]["total"]["rate_limited"].as_u64().unwrap() > 0);
+    assert!(refusals(false) > 0);
+    assert_eq!(refusals(true), 0);
 }
 
 #[test]

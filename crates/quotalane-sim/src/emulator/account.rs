@@ -99,6 +99,11 @@ impl Account {
         }
     }
 
+    pub(super) fn unseen_served(&self) -> Option<f64> {
+        let neighbours = self.meters.iter().map(|(_, neighbour)| neighbour);
+        neighbours.filter_map(Neighbour::served).reduce(f64::min)
+    }
+
     pub(super) fn levels(&self) -> Vec<Level> {
         let level = |(meter, _): &(Meter, _)| Level {
             limit: meter.limit(),

@@ -95,6 +95,13 @@ impl Books {
             .unwrap_or_default()
     }
 
+    /// How much of what it wanted so far the unseen consumer got, on the model's limit where that
+    /// is least. `None` if it wanted nothing.
+    pub fn unseen_served(&mut self, now: Instant, model: &str) -> Option<f64> {
+        let account = self.account_at(now, model).ok()?;
+        self.accounts[account].unseen_served()
+    }
+
     /// The counts so far.
     pub fn totals(&self) -> Totals {
         self.totals

@@ -31,7 +31,7 @@ pub struct Config {
     pub tokenizer: Tokenizer,
     /// HTTP only: the length of a reply, unless the request sets it or caps it lower.
     pub default_output_tokens: u32,
-    /// HTTP only: whether replies say how much quota is left. `Retry-After` is sent regardless.
+    /// Whether replies say how much quota is left. `Retry-After` is sent regardless.
     pub rate_limit_headers: bool,
 }
 
@@ -145,9 +145,11 @@ impl Latency {
 }
 
 /// A period in which some calls get 503, or 529 from Anthropic.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(deny_unknown_fields)]
 pub struct Overload {
+    /// The only model that it hits. Without one it hits all.
+    pub model: Option<String>,
     /// When it begins, counted from the provider's start.
     #[serde(with = "crate::written_duration")]
     pub from: Duration,
@@ -159,9 +161,9 @@ pub struct Overload {
 }
 
 impl Overload {
-    pub(super) fn covers(&self, age: Duration) -> bool {
-        age.checked_sub(self.from)
-            .is_some_and(|elapsed| elapsed < self.lasts)
+    pub(super) fn covers(&self, model: &str, age: Duration) -> bool {
+        self.model.as_ref().is_none_or(|only| only == model)
+            && (age.checked_sub(self.from)).is_some_and(|elapsed| elapsed < self.lasts)
     }
 }
 

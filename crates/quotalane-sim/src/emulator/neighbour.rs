@@ -13,6 +13,8 @@ const BITES_PER_WINDOW: u128 = 60;
 pub(super) struct Neighbour {
     appetite: u64,
     next_bite: u128,
+    /// What its bites found taken.
+    missed: u128,
 }
 
 impl Neighbour {
@@ -20,6 +22,7 @@ impl Neighbour {
         Self {
             appetite,
             next_bite: 0,
+            missed: 0,
         }
     }
 
@@ -30,15 +33,24 @@ impl Neighbour {
         }
         let window = meter.limit().per.as_nanos();
         let last_due = now.as_nanos() * BITES_PER_WINDOW / window;
-        // Older bites have long since been given back, so a long silence costs no more to replay.
-        let first = self
-            .next_bite
-            .max(last_due.saturating_sub(2 * BITES_PER_WINDOW));
-        for bite in first..=last_due {
+        // Two windows into a silence the meter is back to normal, and what is taken more than two
+        // before its end has been given back by then. So the middle needs no replay.
+        let settled = (self.next_bite + 2 * BITES_PER_WINDOW).min(last_due + 1);
+        let recent = settled.max(last_due.saturating_sub(2 * BITES_PER_WINDOW));
+        for bite in (self.next_bite..settled).chain(recent..=last_due) {
             meter.advance(from_nanos((bite * window).div_ceil(BITES_PER_WINDOW)));
-            meter.charge(self.size_of(bite).min(meter.remaining()));
+            let wanted = self.size_of(bite);
+            let got = wanted.min(meter.remaining());
+            meter.charge(got);
+            self.missed += u128::from(wanted - got);
         }
         self.next_bite = last_due + 1;
+    }
+
+    /// How much of what it wanted it got, if it wanted anything.
+    pub(super) fn served(&self) -> Option<f64> {
+        let wanted = u128::from(self.appetite).saturating_mul(self.next_bite) / BITES_PER_WINDOW;
+        (wanted > 0).then(|| 1.0 - self.missed as f64 / wanted as f64)
     }
 
     /// Spreads the remainder, so that each window's bites add up to the appetite.

@@ -101,6 +101,12 @@ impl Provider {
         self.0.state.lock().books.levels(Instant::now(), model)
     }
 
+    /// See [`Books::unseen_served`].
+    pub fn unseen_served(&self, model: &str) -> Option<f64> {
+        let mut state = self.0.state.lock();
+        state.books.unseen_served(Instant::now(), model)
+    }
+
     pub(super) async fn travel(&self) {
         let trip = self.0.state.lock().draw(self.config().trip);
         pass(trip).await;
@@ -114,7 +120,7 @@ impl Provider {
             .config()
             .overloads
             .iter()
-            .filter(|overload| overload.covers(age));
+            .filter(|overload| overload.covers(model, age));
         if overloads.any(|overload| state.rng.random_bool(overload.share.get())) {
             state.overloaded += 1;
             return Err(Rejection::Overloaded);

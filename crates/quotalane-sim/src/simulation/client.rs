@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quotalane::{Call, Error, Failure, Gate, Runtime, Usage};
+use quotalane::{Call, Error, Failure, Gate, QuotaReport, Resource, Runtime, Usage};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tokio::time::sleep;
 
@@ -11,7 +11,7 @@ use super::SimulationError;
 use super::baseline::{Baseline, Limiter};
 use super::driver::OpenCall;
 use super::plan::Plan;
-use crate::emulator::{Refusal, Rejection};
+use crate::emulator::{Level, Refusal, Rejection, Unit};
 
 // The defaults of OpenAI's and Anthropic's SDKs.
 const SDK_RETRIES: u32 = 2;
@@ -47,24 +47,49 @@ impl Client {
         })
     }
 
+    pub(super) fn reads_headers(&self) -> bool {
+        matches!(self, Self::Gated(_))
+    }
+
     pub(super) async fn make(&self, call: &OpenCall) -> Result<(), Cause> {
         match self {
-            Self::Gated(gate) => through_gate(gate, call).await.map_err(|it| cause(&it)),
+            Self::Gated(gate) => through_gate(gate, call).await,
             Self::Sdk(sdk) => sdk.make(call).await,
         }
     }
 }
 
-async fn through_gate(gate: &Gate, call: &OpenCall) -> Result<(), Error> {
-    gate.run(describe(call), |attempt| async move {
-        let mut models = call.plan().cast.models.iter();
+async fn through_gate(gate: &Gate, call: &OpenCall) -> Result<(), Cause> {
+    let mut admitted = gate.acquire(describe(call)).await;
+    loop {
+        let permit = admitted.map_err(|error| cause(&error))?;
+        let (attempt, mut models) = (permit.attempt(), call.plan().cast.models.iter());
         let model = models.position(|model| model.name == attempt.model());
-        let model = model.ok_or_else(|| Failure::from_status(404))?;
-        call.send(model).await.map_err(failure)?;
-        let used = call.order().job.actual;
-        Ok(((), Usage::new(used.input, used.output).cached(used.cached)))
+        let reply = call.send(model.ok_or("model_not_emulated")?).await;
+        permit.report(headers(&reply.levels));
+        let Err(rejection) = reply.outcome else {
+            let used = call.order().job.actual;
+            permit.complete(Usage::new(used.input, used.output).cached(used.cached));
+            return Ok(());
+        };
+        admitted = permit.retry(failure(rejection)).await;
+    }
+}
+
+/// Providers have one set of headers for each unit, which tells of its shortest window.
+fn headers(levels: &[Level]) -> impl Iterator<Item = QuotaReport> {
+    let units = [
+        (Unit::Requests, Resource::Requests),
+        (Unit::Tokens, Resource::Tokens),
+        (Unit::InputTokens, Resource::InputTokens),
+        (Unit::OutputTokens, Resource::OutputTokens),
+    ];
+    units.into_iter().filter_map(|(unit, resource)| {
+        let of_unit = levels.iter().filter(|level| level.limit.unit == unit);
+        let level = of_unit.min_by_key(|level| level.limit.per)?;
+        let report = QuotaReport::new(resource).per(level.limit.per);
+        Some(report.limit(level.limit.amount).remaining(level.remaining))
     })
-    .await
 }
 
 fn describe(call: &OpenCall) -> Call {
@@ -131,7 +156,7 @@ impl Sdk {
         loop {
             let admission = self.limiters[caller.model].admit(caller.lane == 0, expected);
             let admission = admission.await.ok_or("too_large")?;
-            let (cause, hint) = match call.send(caller.model).await {
+            let (cause, hint) = match call.send(caller.model).await.outcome {
                 Ok(()) => {
                     admission.settle(model.charge(&order));
                     return Ok(());

@@ -16,7 +16,7 @@ use super::client::Client;
 use super::feed::{Feed, Timed, Worker};
 use super::plan::{Order, Plan};
 use super::recorder::{Ending, Recorder};
-use crate::emulator::{Provider, Rejection};
+use crate::emulator::{Level, Provider, Rejection};
 
 /// A worker whose call failed does not take its next job in the same instant.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -53,6 +53,7 @@ pub(super) fn run(
             () = sleep_until(world.start + plan.horizon) => {}
             _ = feeds.join_all() => {}
         }
+        world.ask_unseen_consumers();
         Ok(world)
     })?;
     // The runtime has dropped its tasks by now, and each open call has recorded itself.
@@ -96,6 +97,12 @@ impl World {
 
     fn now(&self) -> Duration {
         self.start.elapsed()
+    }
+
+    fn ask_unseen_consumers(&self) {
+        let models = self.plan.cast.models.iter().zip(&self.providers);
+        let served = models.filter_map(|(model, provider)| provider.unseen_served(&model.name));
+        self.recorder.lock().unseen_served = served.reduce(f64::min);
     }
 
     async fn send_on_time(self: Arc<Self>, feed: Timed) {
@@ -160,6 +167,13 @@ pub(super) struct OpenCall {
     stage: Mutex<Stage>,
 }
 
+/// The provider's answer to one attempt.
+pub(super) struct Reply {
+    pub(super) outcome: Result<(), Rejection>,
+    /// What its rate-limit headers say: how the limits stood when the attempt arrived.
+    pub(super) levels: Vec<Level>,
+}
+
 #[derive(Clone, Copy)]
 enum Stage {
     Waiting,
@@ -188,7 +202,7 @@ impl OpenCall {
     }
 
     /// Makes one attempt at `model`, and waits for the whole reply.
-    pub(super) async fn send(&self, model: usize) -> Result<(), Rejection> {
+    pub(super) async fn send(&self, model: usize) -> Reply {
         let Self { world, order, .. } = self;
         if world.attempts.fetch_add(1, Relaxed) >= MAX_ATTEMPTS {
             world.give_up(SimulationError::TooManyCalls).await;
@@ -196,19 +210,29 @@ impl OpenCall {
         let sent = world.now();
         *self.stage.lock() = Stage::Travelling(sent);
         let request = world.plan.cast.models[model].request(order);
-        let verdict = world.providers[model].begin(&request).await;
+        let provider = &world.providers[model];
+        let verdict = provider.begin(&request).await;
         *self.stage.lock() = Stage::Waiting;
 
-        let now = world.now();
-        let _in_flight = verdict.inspect_err(|rejection| match rejection {
-            Rejection::Refused(_) => world.recorder.lock().rate_limited(now, order.caller),
-            Rejection::Overloaded => world.recorder.lock().overloaded(order.caller),
-        })?;
-        let charge = world.plan.cast.models[model].charge(order);
-        world.recorder.lock().accepted(now, order, model, charge);
-        self.end(Ending::Served, sent);
-        sleep(order.takes).await;
-        Ok(())
+        let (now, caller) = (world.now(), order.caller);
+        let has_headers = provider.config().rate_limit_headers
+            && world.client.reads_headers()
+            && !matches!(verdict, Err(Rejection::Overloaded));
+        let levels = has_headers.then(|| provider.levels(request.model));
+        match &verdict {
+            Err(Rejection::Refused(_)) => world.recorder.lock().rate_limited(now, caller, model),
+            Err(Rejection::Overloaded) => world.recorder.lock().overloaded(caller, model),
+            Ok(_in_flight) => {
+                let charge = world.plan.cast.models[model].charge(order);
+                world.recorder.lock().accepted(now, order, model, charge);
+                self.end(Ending::Served, sent);
+                sleep(order.takes).await;
+            }
+        }
+        Reply {
+            outcome: verdict.map(drop),
+            levels: levels.unwrap_or_default(),
+        }
     }
 
     fn end(&self, ending: Ending, waited_until: Duration) {

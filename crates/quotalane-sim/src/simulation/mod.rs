@@ -34,7 +34,9 @@ use self::client::Client;
 pub use self::error::SimulationError;
 use self::plan::Plan;
 pub use self::replay::Replay;
-pub use self::report::{Figures, Group, LaneTimeline, LimitUse, Policy, Report, Run, Waits};
+pub use self::report::{
+    Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Report, Run, Waits,
+};
 pub use self::scenario::{Scenario, ScenarioError};
 use crate::emulator::Shape;
 

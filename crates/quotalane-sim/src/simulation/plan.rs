@@ -138,6 +138,7 @@ impl Cast {
     /// Callers keep the order of `roles`. Lanes that the config lacks come last.
     pub(super) fn new(
         roles: Vec<Role>,
+        further_models: &[String],
         config_lanes: &[String],
         provider: &emulator::Config,
         seed: u64,
@@ -147,7 +148,8 @@ impl Cast {
         lanes.sort_by_key(|lane| place(config_lanes, lane));
         // A gate may send a call to a model that no caller names.
         let in_use = roles.iter().map(|role| &role.model);
-        let names: BTreeSet<_> = in_use.chain(provider.models.keys()).cloned().collect();
+        let further = further_models.iter().chain(provider.models.keys());
+        let names: BTreeSet<_> = in_use.chain(further).cloned().collect();
         let names = Vec::from_iter(names);
 
         let mut seeds = Xoshiro256PlusPlus::seed_from_u64(seed.rotate_left(32));

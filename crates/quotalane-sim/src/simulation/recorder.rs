@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::client::Cause;
 use super::plan::{Caller, ModelLimit, Order, Plan};
-use super::report::{Figures, Group, LaneTimeline, LimitUse, Policy, Run, Waits, millis};
+use super::report::{Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Run, Waits, millis};
 use crate::emulator::Charge;
 
 /// How a call's wait ended.
@@ -27,6 +27,8 @@ pub(super) struct Recorder {
     steps: usize,
     callers: Vec<Tally>,
     models: Vec<ModelTally>,
+    answers: Vec<ModelUse>,
+    pub(super) unseen_served: Option<f64>,
     lanes: Vec<LaneTimeline>,
     /// Each step's charges, by model and lane.
     charges: BTreeMap<(usize, usize), Vec<Charge>>,
@@ -61,6 +63,10 @@ impl Recorder {
             steps,
             callers: vec![Tally::default(); plan.cast.callers.len()],
             models: vec![ModelTally::default(); plan.cast.models.len()],
+            answers: (plan.cast.models.iter())
+                .map(|model| ModelUse::new(&model.name))
+                .collect(),
+            unseen_served: None,
             lanes: plan.cast.lanes.iter().map(lane).collect(),
             charges: BTreeMap::new(),
         }
@@ -70,7 +76,8 @@ impl Recorder {
         self.callers[caller].figures.calls += 1;
     }
 
-    pub(super) fn rate_limited(&mut self, now: Duration, caller: usize) {
+    pub(super) fn rate_limited(&mut self, now: Duration, caller: usize, model: usize) {
+        self.answers[model].rate_limited += 1;
         let figures = &mut self.callers[caller].figures;
         figures.attempts += 1;
         figures.rate_limited += 1;
@@ -81,13 +88,17 @@ impl Recorder {
         self.lanes[self.plan.cast.callers[caller].lane].rate_limited[step] += 1;
     }
 
-    pub(super) fn overloaded(&mut self, caller: usize) {
+    pub(super) fn overloaded(&mut self, caller: usize, model: usize) {
+        self.answers[model].overloaded += 1;
         let figures = &mut self.callers[caller].figures;
         figures.attempts += 1;
         figures.overloaded += 1;
     }
 
     pub(super) fn accepted(&mut self, now: Duration, order: &Order, model: usize, charge: Charge) {
+        let answers = &mut self.answers[model];
+        answers.served += 1;
+        answers.tokens = answers.tokens.saturating_add(charge.tokens);
         let figures = &mut self.callers[order.caller].figures;
         figures.attempts += 1;
         figures.tokens = figures.tokens.saturating_add(charge.tokens);
@@ -154,6 +165,8 @@ impl Recorder {
             tuning: None,
             quota_used: limits.iter().map(|it| it.used).reduce(f64::max),
             limits,
+            unseen_served: self.unseen_served,
+            models: self.answers.clone(),
             total: sum(&self.callers),
             lanes: self.plan.cast.lanes.iter().enumerate().map(lane).collect(),
             sources: self.group_by(|caller| caller.source.as_deref()),

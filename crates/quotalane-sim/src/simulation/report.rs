@@ -67,6 +67,11 @@ pub struct Run {
     pub quota_used: Option<f64>,
     /// The use of each of the provider's limits.
     pub limits: Vec<LimitUse>,
+    /// How much of what it wanted the unseen consumer got, on the limit where that is least. It
+    /// takes only what is free, so a policy can crowd it out.
+    pub unseen_served: Option<f64>,
+    /// By the model that an attempt was sent to.
+    pub models: Vec<ModelUse>,
     /// All calls.
     pub total: Figures,
     /// By lane, the top one first.
@@ -89,6 +94,22 @@ pub struct LimitUse {
     pub limit: String,
     /// What the provider charged, over what it allows. The unseen consumer's part is not in it.
     pub used: f64,
+}
+
+/// How one model answered, over the whole run.
+#[derive(Clone, Debug, Default, Eq, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct ModelUse {
+    /// The model.
+    pub name: String,
+    /// Attempts that it accepted.
+    pub served: u64,
+    /// Attempts that got 429.
+    pub rate_limited: u64,
+    /// Attempts that got 503.
+    pub overloaded: u64,
+    /// Tokens that it charged.
+    pub tokens: u64,
 }
 
 /// The calls that have a lane or a tag in common.
@@ -187,6 +208,20 @@ impl Run {
     /// The figures of this tenant.
     pub fn tenant(&self, name: &str) -> Option<&Figures> {
         find(&self.tenants, name)
+    }
+
+    /// How this model answered.
+    pub fn model(&self, name: &str) -> Option<&ModelUse> {
+        self.models.iter().find(|model| model.name == name)
+    }
+}
+
+impl ModelUse {
+    pub(super) fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            ..Self::default()
+        }
     }
 }
 

@@ -89,6 +89,16 @@ fn a_mistake_in_the_config_has_its_line_in_the_scenario() {
 }
 
 #[test]
+fn an_overload_must_name_a_model_of_the_run() {
+    let overload = r#"overloads = [{ model = "n", from = "0s", lasts = "1m", share = 1 }]"#;
+    let text = edited(SMALL, &[("trip", &format!("{overload}\ntrip"))]);
+
+    let error = simulation(&text).run().unwrap_err().to_string();
+
+    assert!(error.starts_with("line 5, key `provider.overloads[0].model`"));
+}
+
+#[test]
 fn a_source_must_fit_the_config_that_is_used() {
     let error = |simulation: Simulation| simulation.run().unwrap_err().to_string();
     let vip = edited(SMALL, &[("load", "lane = \"vip\"\nload")]);

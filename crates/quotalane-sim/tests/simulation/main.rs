@@ -26,6 +26,8 @@ load.burst = { calls = 10 }
 sizes = [{ median_tokens = 100 }]
 "#;
 
+const NO_HEADERS: (&str, &str) = ("[provider]", "[provider]\nrate_limit_headers = false");
+
 /// `text` with each first string replaced by the second.
 fn edited(text: &str, edits: &[(&str, &str)]) -> String {
     edits.iter().fold(text.to_owned(), |text, (from, to)| {

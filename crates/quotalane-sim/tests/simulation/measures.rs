@@ -129,6 +129,40 @@ fn the_shape_changes_when_the_provider_makes_room() {
 }
 
 #[test]
+fn headers_tell_the_gate_of_a_lower_limit_unless_they_are_off() {
+    let refusals = |switch: &str| {
+        let provider = format!("[provider]\nrate_limit_headers = {switch}");
+        let edits = [
+            ("[provider]", provider.as_str()),
+            ("1_000", "20"),
+            ("calls = 10", r#"calls = 1, every = "1s""#),
+        ];
+        let simulation = simulation(&edited(SMALL, &edits)).without_baselines();
+        let report = simulation.config("models.m.rpm = 100".parse().unwrap());
+        report.run().unwrap().runs[0].total.rate_limited
+    };
+
+    assert!(refusals("true") < refusals("false"));
+}
+
+#[test]
+fn a_greedy_policy_is_seen_to_crowd_out_the_unseen_consumer() {
+    let served = |calls| {
+        let edits = [
+            ("[provider]", "[provider]\nunseen_share = 0.3"),
+            ("\"2m\"", "\"59s\""),
+            ("calls = 10", calls),
+            ("load", "takes = { min = \"1m\", max = \"1m\" }\nload"),
+        ];
+        under(&simulate(&edited(SMALL, &edits)), Policy::NoGate).unseen_served
+    };
+
+    assert_eq!(served("calls = 700"), Some(1.0));
+    assert_eq!(served("calls = 850"), Some(0.5));
+    assert_eq!(simulate(SMALL).runs[0].unseen_served, None);
+}
+
+#[test]
 fn a_given_config_is_enforced_with_its_aliases_and_writes_no_log() {
     let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("usage.jsonl");

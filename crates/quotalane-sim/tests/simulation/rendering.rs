@@ -48,3 +48,21 @@ fn the_table_lines_up_wide_letters() {
     assert!(table.contains("  Tenant    429s  Served"), "{table}");
     assert!(table.contains("  東京商事     0      10"), "{table}");
 }
+
+#[test]
+fn several_tenants_and_models_are_compared_in_every_form() {
+    let (_, source) = SMALL.split_once("\n[[").unwrap();
+    let second = [("\"m\"", "\"n\"\ntenant = \"b\""), ("= 10 ", "= 30 ")];
+    let first = edited(SMALL, &[("load", "tenant = \"a\"\nload")]);
+    let report = simulate(&format!("{first}[[{}", edited(source, &second)));
+    let markdown = report.markdown().to_string();
+
+    assert!(markdown.contains("| Tokens, a | Tokens, b | Served by m | Served by n |"));
+    assert!(markdown.contains("| 25.0% | 75.0% | 10 | 30 |"));
+    assert!(report.html().to_string().contains(">Served by n<"));
+    let table = report.to_string();
+    assert!(
+        table.contains(" n         0     0      30   3,000"),
+        "{table}"
+    );
+}

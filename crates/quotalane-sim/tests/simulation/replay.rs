@@ -9,7 +9,7 @@ use quotalane_sim::simulation::{Policy, Replay, Report, Simulation, SimulationEr
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::{SMALL, bulk, edited, under};
+use crate::{NO_HEADERS, SMALL, bulk, edited, under};
 
 /// Twenty calls, one a second, that took two seconds each. The first got a 429 before that.
 fn log() -> String {
@@ -80,6 +80,18 @@ fn logged_calls_come_once_each_with_their_times_tags_and_sizes() {
 }
 
 #[test]
+fn a_call_asks_again_for_the_name_that_it_first_asked_for() {
+    let log = log().replace(r#""model":"m""#, r#""model":"m","requested_model":"fast""#);
+
+    let report = replay(&log, "models.new.rpm = 1000\naliases.fast = \"new\"", None);
+
+    let served = |policy, model| under(&report, policy).model(model).unwrap().served;
+    assert_eq!(served(Policy::Logged, "m"), 20);
+    assert_eq!(served(Policy::Quotalane, "new"), 20);
+    assert_eq!(report.warnings, [""; 0]);
+}
+
+#[test]
 fn logged_durations_hold_the_permits() {
     let report = replay(&log(), "models.m.max_concurrency = 1", None);
     let gated = &under(&report, Policy::Quotalane).total;
@@ -91,7 +103,7 @@ fn logged_durations_hold_the_permits() {
 
 #[test]
 fn the_provider_has_the_scenarios_limits_or_else_the_configs() {
-    let (log, strict) = (log(), edited(SMALL, &[("1_000", "10")]));
+    let (log, strict) = (log(), edited(SMALL, &[("1_000", "10"), NO_HEADERS]));
     let refusals = |config, provider, policy| {
         let report = replay(&log, config, provider);
         under(&report, policy).total.rate_limited

@@ -2,6 +2,7 @@
 
 mod chart;
 pub(super) mod escape;
+mod headline;
 mod overview;
 mod page;
 mod table;

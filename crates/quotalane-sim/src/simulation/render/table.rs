@@ -5,6 +5,7 @@ use std::fmt::{self, Write};
 use unicode_width::UnicodeWidthStr;
 
 use super::escape::{Markdown, Markup, Plain};
+use super::headline;
 use super::units::{Count, Millis, Percent};
 use crate::simulation::{Figures, Group, Report, Run};
 
@@ -47,31 +48,16 @@ impl Counter {
 impl Table {
     /// The headline figures.
     pub(super) fn by_policy(report: &Report) -> Self {
-        let has_503s = report.runs.iter().any(|run| run.total.overloaded > 0);
-        let lanes = report.runs.iter().take(1).flat_map(|run| &run.lanes);
-        let mut header = vec!["Policy".to_owned(), "Provider 429s".to_owned()];
-        header.extend(has_503s.then(|| "503s".to_owned()));
-        header.push("Failed calls".to_owned());
-        header.extend(lanes.map(|lane| format!("p99 wait, {}", lane.name)));
-        header.push("Quota used".to_owned());
-        let row = |run: &Run| {
-            let mut row = vec![run.policy.to_string()];
-            row.push(Count(run.total.rate_limited).to_string());
-            row.extend(has_503s.then(|| Count(run.total.overloaded).to_string()));
-            row.push(Count(run.total.failed).to_string());
-            let waits = run.lanes.iter().map(|lane| lane.figures.wait.p99_ms);
-            row.extend(waits.map(|wait| Millis(wait).to_string()));
-            row.push(Percent(run.quota_used).to_string());
-            row
-        };
+        let columns = headline::columns(report);
+        let row = |run| columns.iter().map(|column| column.cell(run)).collect();
         Self {
             name_columns: 1,
-            header,
             rows: report.runs.iter().map(row).collect(),
+            header: columns.into_iter().map(|column| column.title).collect(),
         }
     }
 
-    /// By lane, and by tenant if there are a few.
+    /// By lane, by tenant if there are a few, and by model if there are several.
     pub(super) fn details(report: &Report) -> Vec<Self> {
         let quota = |run: &Run, index: usize, _: &Figures| match index {
             0 => Percent(run.quota_used).to_string(),
@@ -90,7 +76,44 @@ impl Table {
                 ("Tokens", |_, _, it| Count(it.tokens).to_string()),
             ));
         }
+        if report.runs.iter().any(|run| run.models.len() > 1) {
+            tables.push(Self::by_model(report));
+        }
+        if report.runs.iter().any(|run| run.unseen_served.is_some()) {
+            tables.push(Self::of_unseen_consumer(report));
+        }
         tables
+    }
+
+    fn by_model(report: &Report) -> Self {
+        let mut rows = Vec::new();
+        for run in &report.runs {
+            for (index, it) in run.models.iter().enumerate() {
+                let policy = (index == 0).then(|| run.policy.to_string());
+                let mut row = vec![policy.unwrap_or_default(), it.name.clone()];
+                let counts = [it.rate_limited, it.overloaded, it.served, it.tokens];
+                row.extend(counts.map(|count| Count(count).to_string()));
+                rows.push(row);
+            }
+        }
+        let header = ["Policy", "Model", "429s", "503s", "Served", "Tokens"];
+        Self {
+            name_columns: 2,
+            header: header.map(str::to_owned).into(),
+            rows,
+        }
+    }
+
+    fn of_unseen_consumer(report: &Report) -> Self {
+        let row = |run: &Run| {
+            let served = Percent(run.unseen_served);
+            vec![run.policy.to_string(), served.to_string()]
+        };
+        Self {
+            name_columns: 1,
+            header: ["Policy", headline::UNSEEN].map(str::to_owned).into(),
+            rows: report.runs.iter().map(row).collect(),
+        }
     }
 
     fn by_group(

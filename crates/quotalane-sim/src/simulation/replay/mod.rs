@@ -69,6 +69,9 @@ impl Replay {
             let record = record?;
             at_most(MAX_CALLS, attempts.len() + 1, "attempts")?;
             models.number(record.model.clone())?;
+            if let Some(requested) = &record.requested_model {
+                models.number(requested.clone())?;
+            }
             lanes.number(record.lane.clone())?;
             let known = runtimes.numbers.len() + roles.numbers.len();
             let runtime = runtimes.number(record.runtime.clone())?;
@@ -99,7 +102,7 @@ impl Replay {
 fn role(record: &Record) -> Role {
     Role {
         source: None,
-        asks_for: record.model.clone(),
+        asks_for: (record.requested_model.as_ref().unwrap_or(&record.model)).clone(),
         model: record.model.clone(),
         lane: record.lane.clone(),
         tags: Tags {
@@ -113,7 +116,8 @@ fn role(record: &Record) -> Role {
 fn names_length(record: &Record) -> usize {
     let tags = [&record.tenant, &record.feature, &record.prompt_version];
     let names = [&record.runtime, &record.model, &record.lane];
-    (tags.into_iter().flatten().chain(names).map(String::len)).sum()
+    let optional = tags.into_iter().chain([&record.requested_model]).flatten();
+    optional.chain(names).map(String::len).sum()
 }
 
 impl Attempt {

@@ -29,13 +29,15 @@ impl Replay {
 
         let mut roles = self.0.roles.clone();
         for role in &mut roles {
-            if let Some(model) = known.get(role.asks_for.as_str()) {
+            if let Some(model) = known.get(role.model.as_str()) {
                 role.model.clone_from(&model.name);
             }
         }
         let default_provider = emulator::Config::default();
         let provider = scenario.map_or(&default_provider, Scenario::provider);
-        let mut cast = Cast::new(roles, lanes, provider, seed);
+        // An alias may now lead to a model that the log never saw.
+        let first_choices: Vec<_> = known.values().map(|model| model.name.clone()).collect();
+        let mut cast = Cast::new(roles, &first_choices, lanes, provider, seed);
         if scenario.is_none() {
             for model in &mut cast.models {
                 if let Some(surveyed) = known.values().find(|it| it.name == model.name) {
@@ -74,13 +76,13 @@ impl Replay {
         let mut recorder = Recorder::new(plan);
         for attempt in &self.0.attempts {
             let (sent, caller) = (self.sent_at(attempt), attempt.role);
+            let model = plan.cast.callers[caller].model;
             if attempt.was_served() {
-                let model = plan.cast.callers[caller].model;
                 recorder.accepted(sent, &attempt.order(attempt.held), model, attempt.charged);
             } else if attempt.outcome == Outcome::RateLimited {
-                recorder.rate_limited(sent, caller);
+                recorder.rate_limited(sent, caller, model);
             } else if attempt.is_overload {
-                recorder.overloaded(caller);
+                recorder.overloaded(caller, model);
             }
         }
         for (first, last) in self.calls() {
@@ -109,12 +111,15 @@ impl Replay {
         config: &quotalane::Config,
         warnings: &mut Vec<String>,
     ) -> Result<BTreeMap<&str, Surveyed>, SimulationError> {
-        let names: BTreeSet<&str> = self.0.roles.iter().map(|it| it.model.as_str()).collect();
+        let roles = || self.0.roles.iter();
+        let asked_for: BTreeSet<&str> = roles().map(|it| it.asks_for.as_str()).collect();
+        let names = &asked_for | &roles().map(|it| it.model.as_str()).collect();
         let mut known = BTreeMap::new();
         for (name, answer) in names.iter().zip(survey(config, names.iter().copied())?) {
             match answer {
                 Ok(model) => drop(known.insert(*name, model)),
-                Err(error) => warnings.push(error.to_string()),
+                Err(error) if asked_for.contains(name) => warnings.push(error.to_string()),
+                Err(_) => {}
             }
         }
         Ok(known)

@@ -29,7 +29,11 @@ const SHIPPED: &[(&str, &str)] = &shipped![
     "long-documents",
     "agents-and-embeddings",
     "overload-storm",
-    "free-tier"
+    "free-tier",
+    "two-backlogs",
+    "quiet-tenant",
+    "unseen-consumer",
+    "primary-down"
 ];
 
 /// A checked scenario file. Parse one from text, or use [`from_path`](Self::from_path).

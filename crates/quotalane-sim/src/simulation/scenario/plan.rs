@@ -48,6 +48,9 @@ impl Scenario {
             roles.push(source.role(model.name, lane));
         }
 
+        let cast = Cast::new(roles, &[], &lanes, &file.provider, seed);
+        self.check_overloads(&cast)?;
+
         let title = file.title.as_ref().filter(|title| !title.trim().is_empty());
         let title = title.or(self.origin.as_ref());
         Ok(Plan {
@@ -62,8 +65,20 @@ impl Scenario {
             tuning: self.tuning(),
             warnings: config.warnings(),
             config,
-            cast: Cast::new(roles, &lanes, &file.provider, seed),
+            cast,
         })
+    }
+
+    /// A misspelt model would never be down, and the run would look like a success.
+    fn check_overloads(&self, cast: &Cast) -> Result<(), ScenarioError> {
+        let is_unknown = |name: &String| cast.models.iter().all(|model| model.name != *name);
+        let mut overloads = self.file.provider.overloads.iter();
+        let Some(index) = overloads.position(|it| it.model.as_ref().is_some_and(is_unknown)) else {
+            return Ok(());
+        };
+        let key = Key::new("provider").and("overloads").at(index).and("model");
+        let expected = "a model that a source calls, or one under [provider.models]";
+        Err(self.error(&key, Problem::Expected(expected)))
     }
 
     /// The sources' arrivals and sizes. A burst draws its sizes as one worker would.
