@@ -14,7 +14,7 @@ fn money(text: &str) -> Amount {
 }
 
 fn acme(input_tokens: u64) -> Call {
-    call(input_tokens).tenant("acme")
+    call(input_tokens).max_output_tokens(0).tenant("acme")
 }
 
 async fn spent(gate: &Gate) -> Vec<Amount> {
@@ -140,7 +140,11 @@ async fn the_warning_at_80_percent_comes_once_in_each_period() {
 async fn a_features_own_budget_counts_over_all_tenants() {
     let budgets = "features.reindex.budgets = [{ per = 'month', tokens = 250 }]";
     let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
-    let reindex = async |call: Call| gate.acquire(call.feature("reindex")).await.map(drop);
+    let reindex = async |call: Call| {
+        gate.acquire(call.max_output_tokens(0).feature("reindex"))
+            .await
+            .map(drop)
+    };
 
     assert!(reindex(acme(100)).await.is_ok());
     assert!(reindex(call(100)).await.is_ok());
@@ -173,4 +177,31 @@ async fn a_spent_budget_downgrades_until_one_without_a_downgrade_is_spent_too() 
             .count(),
         2
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_retry_time_tells_reservations_from_what_is_spent_and_from_never() {
+    let budgets = "tenants.acme.budgets = [{ per = 'month', tokens = 1000 }]";
+    let (_runtime, gate) = start(&format!("{PRICED}{budgets}")).await;
+    let retry_after = async |tokens| gate.acquire(acme(tokens)).await.unwrap_err().retry_after();
+    let uncapped = gate.acquire(call(100).tenant("acme")).await.unwrap();
+
+    assert_eq!(retry_after(500).await, Some(SECOND));
+    assert_eq!(retry_after(1_001).await, None);
+    uncapped.complete(Usage::new(100, 500));
+    assert_eq!(retry_after(500).await, Some(SECOND * 86_400 * 17));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_downgraded_call_is_free_of_the_tenants_limits_on_the_first_model() {
+    let terms =
+        "models.m.rpm = 1, budgets = [{ per = 'day', tokens = 10, downgrade_to = 'cheap' }]";
+    let (_runtime, gate) = start(&format!("{PRICED}tenants.acme = {{ {terms} }}")).await;
+
+    for expected in ["m", "cheap", "cheap"] {
+        assert_eq!(
+            gate.try_acquire(acme(10)).await.unwrap().attempt().model(),
+            expected
+        );
+    }
 }

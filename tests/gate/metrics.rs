@@ -85,7 +85,10 @@ async fn only_listed_tenants_have_labels_of_their_own() {
         start(&format!("models.m.rpm = 100\ntenants.acme = {{ {terms} }}")).await;
 
     for tenant in ["acme", "acme", "x", "y"] {
-        drop(gate.try_acquire(call(250).tenant(tenant)).await);
+        drop(
+            gate.try_acquire(call(250).max_output_tokens(0).tenant(tenant))
+                .await,
+        );
     }
     gate.record_gauges();
 

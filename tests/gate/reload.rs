@@ -1,4 +1,4 @@
-use quotalane::{Amount, Call, Error, Reason, Runtime, Usage};
+use quotalane::{Amount, Call, Error, Failure, Reason, Runtime, Usage};
 use tokio::time::{Instant, sleep};
 
 use crate::support::{SECOND, call, reason, spawn_acquire, start, used};
@@ -122,4 +122,48 @@ async fn an_adapted_concurrency_limit_stays_unless_its_keys_change() {
             Some(expected)
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_goes_under_the_new_prices_and_upstream_name() {
+    let (runtime, gate) = start("models.m.rpm = 1").await;
+    drop(gate.acquire(call(0)).await.unwrap());
+    let cheap = spawn_acquire(&gate, call(10).tenant("a").max_output_tokens(0)).await;
+    let dear = spawn_acquire(&gate, call(1_000_000).tenant("a")).await;
+
+    let config =
+        "models.m = { rpm = 9, upstream_model = 'new', prices = { input = 10, output = 10 } }
+        tenants.a.budgets = [{ per = 'day', money = 1 }]";
+    reload(&runtime, config).await.unwrap();
+
+    assert_eq!(
+        cheap.await.unwrap().unwrap().attempt().upstream_model(),
+        "new"
+    );
+    assert!(matches!(
+        dear.await.unwrap(),
+        Err(Error::BudgetExceeded { .. })
+    ));
+    assert_eq!(used(&gate).await, [2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_from_before_the_reload_cannot_undo_a_lower_budget() {
+    let budget = |tokens| format!("tenants.a.budgets = [{{ per = 'day', tokens = {tokens} }}]");
+    let of_tenant = |call: Call| call.tenant("a").max_output_tokens(0);
+    let (runtime, gate) = start(&format!(
+        "models.m.rpm = 99\nmodels.old.rpm = 99\n{}",
+        budget(99_000)
+    ))
+    .await;
+    let on_old = gate.acquire(of_tenant(Call::new("old"))).await.unwrap();
+    reload(&runtime, &format!("models.m.rpm = 99\n{}", budget(1_000)))
+        .await
+        .unwrap();
+    let _on_new = gate.acquire(of_tenant(call(10))).await.unwrap();
+
+    drop(on_old.retry(Failure::overloaded()).await.unwrap());
+
+    let large = gate.acquire(of_tenant(call(5_000))).await;
+    assert!(matches!(large, Err(Error::BudgetExceeded { .. })));
 }

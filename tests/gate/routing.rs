@@ -196,5 +196,27 @@ async fn with_no_room_anywhere_a_call_takes_whichever_model_has_room_first() {
 
     let permit = patient.await.unwrap().unwrap();
     assert_eq!(permit.attempt().model(), "spare");
-    assert!(permit.waited() < SECOND * 12);
+    assert_eq!(permit.waited(), SECOND * 5 - MILLISECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_commitment_holds_against_a_flood_on_another_model_of_the_account() {
+    let config = "providers.p = { api = 'openai', rpm = 600 }
+        models = { m.provider = 'p', other.provider = 'p' }
+        tenants.quiet.models.m.rpm = 60";
+    let (_runtime, gate) = start(config).await;
+    for _ in 0..3_000 {
+        spawn_acquire(&gate, Call::new("other")).await;
+    }
+
+    for _ in 0..100 {
+        sleep(SECOND * 2).await;
+        assert!(
+            gate.acquire(call(0).tenant("quiet"))
+                .await
+                .unwrap()
+                .waited()
+                .is_zero()
+        );
+    }
 }

@@ -225,6 +225,16 @@ pub struct BudgetLevel {
     pub downgrade_to: Option<SmolStr>,
 }
 
+/// A budget that a call does not fit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OverBudget {
+    /// How it stands.
+    pub budget: BudgetLevel,
+    /// Soon if only the reservations of calls in flight are in the way, else at the budget's
+    /// reset. `None` if the call is larger than the whole budget.
+    pub retry_at: Option<Moment>,
+}
+
 impl BudgetLevel {
     /// The part that is spent or reserved.
     pub fn fill(&self) -> f64 {

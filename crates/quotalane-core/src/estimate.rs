@@ -35,7 +35,9 @@ pub struct Inspected {
 impl Estimate {
     /// Whether [`reserve`](Self::reserve) and [`teach`](Self::teach) use the calibration.
     pub fn is_calibrated(&self, rule: TokenRule) -> bool {
-        self.inspected.is_some() || !rule.reserves_output_cap
+        self.inspected.is_some()
+            || !rule.reserves_output_cap
+            || self.max_output.or(self.output).is_none()
     }
 
     /// The input that the provider is expected to report.
@@ -78,14 +80,12 @@ impl Estimate {
         likely.zip(least.zip(largest, u64::max), u64::min)
     }
 
-    /// The usage to hold against budgets: nothing cached, and the whole output cap if there is one,
-    /// since calls in flight together must not be able to overspend.
+    /// The usage to hold against budgets: nothing cached, and the whole output cap or else a
+    /// typical reply, since calls in flight together must not be able to overspend.
     pub fn at_most(&self, calibration: &Calibration, multiplier: f64) -> Usage {
-        let guess = || self.inspected.map(|_| calibration.typical_output());
         let likely = || {
             self.output
-                .or_else(guess)
-                .unwrap_or_default()
+                .unwrap_or_else(|| calibration.typical_output())
                 .scaled(multiplier)
         };
         let input = self.input(calibration).scaled(multiplier);

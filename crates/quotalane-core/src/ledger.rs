@@ -60,7 +60,10 @@ pub struct Shortfall {
 /// Keeps all of a runtime's meters. Queues and fairness are not its business.
 pub trait Ledger: std::fmt::Debug + Send {
     /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
-    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> MeterId;
+    ///
+    /// Calls from before a reload still open meters, so a `spec` from an older `generation` of the
+    /// config than the meter's own is ignored.
+    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u32) -> MeterId;
 
     /// Undoes one [`open`](Self::open), and says whether that was the last. The meter is
     /// forgotten once nothing is spent on it.

@@ -38,7 +38,7 @@ pub use aimd::Aimd;
 pub use allotment::{Allotment, LaneAllotment, PermitShare, permit_shares};
 pub use backoff::Backoff;
 pub use breaker::{Breaker, BreakerPolicy};
-pub use budget::{Amount, Budget, BudgetLevel, Money, NotMoney, Period, Prices, Spend};
+pub use budget::{Amount, Budget, BudgetLevel, Money, NotMoney, OverBudget, Period, Prices, Spend};
 pub use calibration::Calibration;
 pub use cost::{Cost, Resource, TokenRule, TokensCounted};
 pub use estimate::{Estimate, Inspected};

@@ -54,9 +54,8 @@ pub(crate) struct Pause {
 #[derive(Clone, Copy, Debug, Default)]
 struct State {
     is_paused: bool,
-    /// While paused, when to look again. Otherwise when the last pause ended.
+    /// When the pause ends, or when the last one did.
     turns: Moment,
-    was_healthy: bool,
     stretch: u32,
 }
 
@@ -106,11 +105,11 @@ impl Pause {
         }
     }
 
-    /// When to ask again, if the lane is paused.
+    /// When the lane may resume, if it is paused.
     pub(crate) fn holds(&mut self, now: Moment) -> Option<Moment> {
-        let is_healthy = self.is_healthy(now);
-        let (state, calm) = (&mut self.state, self.policy.resume_after);
-        if !is_healthy && !state.is_paused {
+        let healthy_at = self.healthy_at(now);
+        let state = &mut self.state;
+        if healthy_at.is_some() && !state.is_paused {
             let is_relapse = state.stretch > 0 && now < state.turns + self.policy.window * 2;
             state.stretch = if is_relapse {
                 (state.stretch * 2).min(MAX_STRETCH)
@@ -119,23 +118,27 @@ impl Pause {
             };
             state.is_paused = true;
         }
-        if state.is_paused && !is_healthy {
-            // Nothing announces recovery: bad calls simply leave the window.
-            state.turns = now + self.policy.window / 12;
-        } else if state.is_paused && !state.was_healthy {
-            state.turns = now + calm * state.stretch;
-        } else if state.is_paused && now >= state.turns {
-            (state.is_paused, state.turns) = (false, now);
+        let calm = self.policy.resume_after * state.stretch;
+        if let Some(healthy_at) = healthy_at {
+            state.turns = healthy_at + calm;
+        } else if state.is_paused {
+            // Good calls may have outweighed the bad ones before those left the window.
+            state.turns = state.turns.min(now + calm);
+            state.is_paused = now < state.turns;
         }
-        state.was_healthy = is_healthy;
         state.is_paused.then_some(state.turns)
     }
 
-    fn is_healthy(&self, now: Moment) -> bool {
+    /// When enough bad calls will have left the window, if there are too many now.
+    fn healthy_at(&self, now: Moment) -> Option<Moment> {
         let count = |meter: &OpenMeter| meter.used(now, TALLY_CAPACITY);
+        let down_to =
+            |meter: &OpenMeter, most: u64| meter.ready_at(now, (TALLY_CAPACITY - most).into());
         let timed = count(&self.timed);
-        let is_slow = timed >= self.policy.min_samples && count(&self.slow) * 20 > timed;
-        let allowed_429s = self.policy.max_429_rate.of(count(&self.attempts));
-        !is_slow && count(&self.rate_limited) <= allowed_429s
+        let slow = down_to(&self.slow, timed / 20).filter(|_| timed >= self.policy.min_samples);
+        slow.max(down_to(
+            &self.rate_limited,
+            self.policy.max_429_rate.of(count(&self.attempts)),
+        ))
     }
 }

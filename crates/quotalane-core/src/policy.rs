@@ -32,10 +32,12 @@ pub struct Shared {
     pub among: Sharing,
     /// In place of each model's own.
     pub safety_margin: Share,
+    /// What is [promised](ModelPolicy::promised) of it on all of them together.
+    pub committed: u64,
 }
 
 /// The models that share a limit.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Sharing {
     /// All of this provider's.
     Account(SmolStr),
@@ -103,6 +105,18 @@ impl Limit {
             MeterKind::Bucket { burst } => in_proportion(burst, amount, self.amount).max(1),
             _ => amount,
         }
+    }
+
+    /// The same limit with another amount, and a burst in proportion.
+    pub(crate) fn resized(&self, amount: u64) -> Self {
+        let mut resized = Self {
+            amount,
+            ..self.clone()
+        };
+        if let MeterKind::Bucket { burst } = &mut resized.meter {
+            *burst = self.capacity_for(amount);
+        }
+        resized
     }
 
     /// A meter of this limit's kind, in another size.

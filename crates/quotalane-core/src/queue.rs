@@ -60,7 +60,7 @@ impl Index {
         let served = self.shares.served(Some(flow));
         let line = match waiter.spot.siding(request) {
             Some(siding) => &mut self.sidings.entry(siding).or_default().line,
-            None => &mut self.lines[usize::from(waiter.spot == COMMITTED)],
+            None => &mut self.lines[usize::from(waiter.spot.is_committed())],
         };
         line.add((flow, served), request.ticket, request.cost);
         if waiter.expires < Moment::NEVER {
@@ -75,12 +75,9 @@ impl Index {
             self.shares.end_contending(flow);
         }
         let Some(siding) = waiter.spot.siding(request) else {
-            let line = &mut self.lines[usize::from(waiter.spot == COMMITTED)];
+            let line = &mut self.lines[usize::from(waiter.spot.is_committed())];
             line.remove(flow, request.ticket, request.cost);
-            if self.lines[0].first_of(flow).is_none() {
-                self.forget_review(&Review::Promotion(flow));
-            }
-            return;
+            return self.forget_idle_promotion(flow);
         };
         if let Some(parked) = self.sidings.get_mut(&siding) {
             parked.line.remove(flow, request.ticket, request.cost);
@@ -88,6 +85,26 @@ impl Index {
                 self.sidings.remove(&siding);
                 self.forget_review(&Review::Siding(Box::new(siding)));
             }
+        }
+        self.forget_idle_promotion(flow);
+    }
+
+    /// The oldest call of `flow` that could move up into its commitment.
+    fn first_uncommitted(&self, flow: FlowId) -> Option<Ticket> {
+        let at_gate = self
+            .sidings
+            .get(&COMMON_GATE)
+            .and_then(|it| it.line.first_of(flow));
+        self.lines[0]
+            .first_of(flow)
+            .into_iter()
+            .chain(at_gate)
+            .min()
+    }
+
+    fn forget_idle_promotion(&mut self, flow: FlowId) {
+        if !self.review_times.is_empty() && self.first_uncommitted(flow).is_none() {
+            self.forget_review(&Review::Promotion(flow));
         }
     }
 
@@ -113,7 +130,14 @@ impl Index {
     }
 }
 
-const COMMITTED: Spot = Spot::Line { is_committed: true };
+/// Where calls outside any commitment wait for a permit, unless they have a gate or limit of their own.
+const COMMON_GATE: Siding = Siding::Permit {
+    key: None,
+    own_limit: None,
+    is_committed: false,
+};
+/// However full the queue is, a tenant may have this many calls waiting within its commitment.
+const PLACES_FOR_COMMITTED: usize = 16;
 
 impl<W> LaneQueue<W> {
     pub(crate) fn new() -> Self {
@@ -133,11 +157,15 @@ impl<W> LaneQueue<W> {
 
     /// One tenant's flood must not take every place, so a tenant with less than an equal part of
     /// the queue may go beyond `max_queue`, up to as many again.
-    pub(crate) fn has_place(&self, who: &Who, max_queue: usize) -> bool {
+    pub(crate) fn has_place(&self, who: &Who, is_committed: bool, max_queue: usize) -> bool {
+        if self.len() < max_queue {
+            return true;
+        }
         let shares = &self.index.shares;
-        self.len() < max_queue
-            || self.len() < max_queue.saturating_mul(2)
-                && shares.is_under_its_part(shares.find(who.tenant.as_ref()), max_queue)
+        let (own, tenants) = shares.waiting(shares.find(who.tenant.as_ref()));
+        let is_under_its_part = own < (max_queue / tenants).max(1);
+        (is_committed && own < PLACES_FOR_COMMITTED)
+            || (is_under_its_part && self.len() / 2 < max_queue)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Waiter<W>> {
@@ -194,6 +222,18 @@ impl<W> LaneQueue<W> {
             .filter(|_| parked.line.first() < Some(request.ticket))
     }
 
+    /// The most that one of its tenant's calls needs that has been blocked for longer than `request`.
+    pub(crate) fn claimed_before(&self, request: &Request) -> Cost {
+        let tenant = request.who.tenant.as_ref();
+        let sidings = self.index.sidings.range(Siding::first_of(tenant)..);
+        (sidings.take_while(|(siding, _)| siding.is_own_limit_of(tenant)))
+            .filter_map(|(_, parked)| self.get(parked.line.first()?))
+            .filter(|first| first.request.blocked_since < request.blocked_since)
+            .fold(Cost::default(), |most, first| {
+                most.zip(first.request.cost, u64::max)
+            })
+    }
+
     pub(crate) fn next_expiry(&self) -> Option<(Moment, Ticket)> {
         self.index.expiries.first().copied()
     }
@@ -211,7 +251,7 @@ impl<W> LaneQueue<W> {
         self.index.review_times.remove(&review);
         match review {
             Review::Siding(siding) => self.index.sidings.get(&siding)?.line.first(),
-            Review::Promotion(flow) => self.index.lines[0].first_of(flow),
+            Review::Promotion(flow) => self.index.first_uncommitted(flow),
         }
     }
 
@@ -236,21 +276,24 @@ impl<W> LaneQueue<W> {
     }
 
     /// Notes what holds the calls in the siding of `ticket`, and looks again when it has passed.
-    pub(crate) fn block_siding(&mut self, ticket: Ticket, blocked: Blocked) {
+    pub(crate) fn block_siding(&mut self, now: Moment, ticket: Ticket, blocked: Blocked) {
         let waiter = self.waiters.get(&ticket);
         if let Some(siding) = waiter.and_then(|waiter| waiter.spot.siding(&waiter.request))
             && let Some(parked) = self.index.sidings.get_mut(&siding)
             && parked.line.first() == Some(ticket)
         {
             let at = blocked.retry_at;
+            if let Some(waiter) = self.waiters.get_mut(&ticket) {
+                waiter.request.blocked_since = waiter.request.blocked_since.min(now);
+            }
             parked.blocked = Some(blocked);
             self.index.review(Review::Siding(Box::new(siding)), at);
         }
     }
 
-    /// At `at`, the first call of `flow` in the ordinary line may be within its commitment.
+    /// At `at`, the first uncommitted call of `flow` may be within its commitment.
     pub(crate) fn promote_at(&mut self, flow: FlowId, at: Moment) {
-        if at < Moment::NEVER && self.index.lines[0].first_of(flow).is_some() {
+        if at < Moment::NEVER && self.index.first_uncommitted(flow).is_some() {
             self.index.review(Review::Promotion(flow), at);
         }
     }
@@ -335,6 +378,7 @@ impl<W> LaneQueue<W> {
         let at_gate = (!index.sidings.is_empty()).then(|| Siding::Permit {
             key: gate.cloned(),
             own_limit: None,
+            is_committed: false,
         });
         let at_gate = at_gate.and_then(|siding| index.sidings.get_mut(&siding));
         for line in index

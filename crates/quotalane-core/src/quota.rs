@@ -63,13 +63,13 @@ impl Quota {
 
     /// Meters keep what was spent by their names. A limit whose window has changed has a new name,
     /// so it is charged what the old one had spent.
-    pub(crate) fn reconfigure(&mut self, now: Moment, policy: &ModelPolicy) {
+    pub(crate) fn reconfigure(&mut self, now: Moment, policy: &ModelPolicy, ledger: &SharedLedger) {
         self.post_claims(now, &[]);
         let rates = || self.layout.limits.iter().filter(|limit| limit.is_rate);
         let spent: Vec<_> = rates()
             .map(|it| (it, it.main.used(now, it.capacity)))
             .collect();
-        let mut next = Self::new(now, policy, &self.layout.ledger, Arc::clone(&self.inbox));
+        let mut next = Self::new(now, policy, ledger, Arc::clone(&self.inbox));
         for (new, memory) in std::iter::zip(&next.layout.limits, &mut next.memories) {
             let mut old = std::iter::zip(&self.layout.limits, &self.memories);
             if let Some((old, known)) = old.find(|(old, _)| old.main.id == new.main.id) {
@@ -330,6 +330,7 @@ impl Quota {
     fn debit_planned(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Option<Blocked>> {
         let debited = self.layout.ledger.debit(now, &self.debits);
         let receipt = debited.map_err(|shortfall| self.explain(shortfall))?;
+        self.inbox.on_debit(receipt);
         for (limit, memory) in std::iter::zip(&self.layout.limits, &mut self.memories) {
             memory.on_grant(now, limit, claim);
         }

@@ -7,7 +7,7 @@ use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use crate::{BudgetLevel, Cost, Moment, Resource, Spend};
+use crate::{Cost, Moment, OverBudget, Resource, Spend};
 
 /// A lane's position in [`ModelPolicy::lanes`](crate::ModelPolicy::lanes).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +40,8 @@ pub struct Request {
     pub tpm: Option<u64>,
     /// The call was admitted before, so a full queue does not turn it away.
     pub is_retry: bool,
+    /// Since when it has been first to wait under its tenant's limits. The scheduler sets this.
+    pub blocked_since: Moment,
     /// What may stop the call. It is charged in any case.
     pub checks: Checks,
 }
@@ -49,9 +51,9 @@ pub struct Request {
 pub struct Who {
     /// The customer for whom it is made.
     pub tenant: Option<SmolStr>,
-    /// The part of the product that makes it.
+    /// The part of the product that makes it, if [the config names it](crate::Tenants::names).
     pub feature: Option<SmolStr>,
-    /// The name that it asked for, if that is not this model's.
+    /// The name that it asked for, if that is an alias.
     pub alias: Option<SmolStr>,
 }
 
@@ -80,6 +82,7 @@ impl Request {
             max_concurrency: None,
             tpm: None,
             is_retry: false,
+            blocked_since: Moment::NEVER,
             checks: Checks::All,
         }
     }
@@ -229,7 +232,7 @@ pub struct Blocked {
 
 impl Blocked {
     /// Nobody can know when a call in flight will end.
-    const GUESS: Duration = Duration::from_secs(1);
+    pub(crate) const GUESS: Duration = Duration::from_secs(1);
 
     /// Blocked for `reason`, with no limit or metric to name.
     pub fn until(reason: Reason, retry_at: Moment) -> Self {
@@ -273,7 +276,7 @@ pub enum Refusal {
         largest: u64,
     },
     /// It would spend more than a budget has left.
-    OverBudget(Box<BudgetLevel>),
+    OverBudget(Box<OverBudget>),
     /// The model's actors keep failing.
     Unavailable {
         /// When they are started again.

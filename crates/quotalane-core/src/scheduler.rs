@@ -116,10 +116,16 @@ impl<W> Scheduler<W> {
 
     /// Applies `policy` at once, to the calls that are waiting too. What was spent stays spent.
     ///
-    /// Each lane must keep its [`LaneId`]. `concurrency` is the limit on calls in flight from now.
-    pub fn reconfigure(&mut self, now: Moment, policy: ModelPolicy, concurrency: Option<u32>) {
+    /// Each lane must keep its [`LaneId`], and `ledger` must be of a newer generation.
+    /// `concurrency` is the limit on calls in flight from now.
+    pub fn reconfigure(
+        &mut self,
+        now: Moment,
+        (policy, ledger): (ModelPolicy, &SharedLedger),
+        concurrency: Option<u32>,
+    ) {
         self.policy = policy;
-        self.quota.reconfigure(now, &self.policy);
+        self.quota.reconfigure(now, &self.policy, ledger);
         self.accounts = Accounts::default();
         self.configure_lanes(now, concurrency);
         self.review_all(now);

@@ -1,6 +1,7 @@
 //! What each tenant and feature may use.
 
 mod account;
+mod accounts;
 mod budgets;
 mod commitment;
 mod levels;
@@ -13,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use crate::{Budget, Limit, Share};
-pub(crate) use account::{Account, Accounts, Judgement};
+pub(crate) use account::{Account, Judgement};
+pub(crate) use accounts::Accounts;
 pub use levels::TenantLevel;
 
 /// The key in [`TenantPolicy::limits`] that covers each model without an entry of its own.
@@ -31,6 +33,13 @@ pub struct Tenants {
 }
 
 impl Tenants {
+    /// Whether `feature` has terms of its own. Any other is only a tag, of which there is no end.
+    pub fn names(&self, tenant: Option<&str>, feature: &str) -> bool {
+        let terms = tenant.and_then(|name| self.policy(name));
+        self.feature_budgets.contains_key(feature)
+            || terms.is_some_and(|it| it.features.contains_key(feature))
+    }
+
     /// The terms of the tenant called `name`.
     pub fn policy(&self, name: &str) -> Option<&Arc<TenantPolicy>> {
         self.listed.get(name).or(self.unlisted.as_ref())

@@ -127,7 +127,8 @@ impl ActiveCall {
                 self.ask(deadline).await
             };
             match admitted {
-                Ok(grant) => return Ok(self.into_permit(grant)),
+                Ok(grant) if self.stands(grant) => return Ok(self.into_permit(grant)),
+                Ok(_) => {}
                 Err(refusal) if downgrades.next().is_some() && self.downgrade(&refusal) => {}
                 Err(refusal) => return Err(self.reject(*refusal)),
             }
@@ -139,6 +140,7 @@ impl ActiveCall {
     pub(crate) async fn retry(mut self: Box<Self>, failure: Failure) -> Result<Permit, Error> {
         let now = self.now();
         (self.asked, self.observation, self.ended) = (now, None, None);
+        self.refresh();
         if let Some(grant) = self.fall_back(&failure).await {
             return Ok(self.into_permit(grant));
         }
@@ -185,6 +187,43 @@ impl ActiveCall {
         Routing::new(first, choices?, |target| target.can_serve(options))
     }
 
+    /// After a reload, finds the call's models anew. It stays on the same one if it can, and with
+    /// the old ones if the new config has none for it.
+    fn refresh(&mut self) -> Option<()> {
+        let registry = self
+            .target
+            .is_stale()
+            .then(|| self.target.context.registry())??;
+        let (mut first, choices) = registry.resolve(self.options.model.as_deref()?).ok()?;
+        self.routing = Self::route(&self.options, &mut first, choices);
+        let same = (self.routing.as_ref()).and_then(|routing| routing.find(&self.target.name));
+        self.aim(same.unwrap_or(first));
+        Some(())
+    }
+
+    /// Whether `grant` is what the config in force would have given. If not, it is given back.
+    fn stands(&mut self, grant: Option<Grant>) -> bool {
+        if !self.target.is_stale() {
+            return true;
+        }
+        let terms = |call: &Self| {
+            let (target, price) = (&call.target, &call.price);
+            (
+                target.name.clone(),
+                target.who(&call.options),
+                price.cost,
+                price.spend,
+            )
+        };
+        let (granted_by, before) = (Arc::clone(&self.target), terms(self));
+        self.refresh();
+        let stands = terms(self) == before;
+        if let Some(grant) = grant.filter(|_| !stands) {
+            granted_by.give_back(grant.permit);
+        }
+        stands
+    }
+
     fn aim(&mut self, target: Arc<Target>) {
         if !Arc::ptr_eq(&target, &self.target) {
             self.price = Price::new(&target, self.caller.lane, &self.options);
@@ -194,11 +233,11 @@ impl ActiveCall {
 
     /// Turns to the cheaper model that a spent budget names, if it names one that can serve.
     fn downgrade(&mut self, refusal: &Refusal) -> bool {
-        let Refusal::OverBudget(budget) = refusal else {
+        let Refusal::OverBudget(over) = refusal else {
             return false;
         };
         let registry = self.target.context.registry();
-        let cheaper = (registry.zip(budget.downgrade_to.as_ref()))
+        let cheaper = (registry.zip(over.budget.downgrade_to.as_ref()))
             .and_then(|(registry, name)| registry.resolve(name).ok())
             .filter(|(cheaper, _)| cheaper.can_serve(&self.options));
         let Some((cheaper, _)) = cheaper else {

@@ -4,7 +4,6 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
-use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{LaneId, Moment, Ticket};
 use smol_str::SmolStr;
 use tokio::sync::{Notify, watch};
@@ -20,7 +19,6 @@ use crate::usage::{Log, Recorder};
 pub(crate) struct Context {
     pub(crate) clock: Clock,
     pub(crate) seed: u64,
-    pub(crate) ledger: SharedLedger,
     pub(crate) lane_names: PerLane<SmolStr>,
     pub(crate) retry_window: Address<Box<Cooldown>>,
     pub(crate) bus: Bus,
@@ -40,7 +38,6 @@ impl Context {
         Self {
             clock,
             seed,
-            ledger: SharedLedger::default(),
             lane_names: PerLane::default(),
             retry_window: Address::new(),
             bus: Bus::new(config.event_buffer),

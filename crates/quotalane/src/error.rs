@@ -69,8 +69,9 @@ pub enum Error {
         model: String,
         /// The budget, and how it stands.
         budget: Box<BudgetStatus>,
-        /// When it starts afresh.
-        retry_at: Instant,
+        /// When it starts afresh, or soon if only the reservations of calls in flight are in the
+        /// way. `None` if the call is larger than the whole budget.
+        retry_at: Option<Instant>,
     },
 
     /// The provider was overloaded or failing, and no more attempts are allowed.
@@ -187,9 +188,9 @@ impl Error {
         match self {
             Self::RateLimited { retry_at, .. }
             | Self::TransientFailure { retry_at, .. }
-            | Self::BudgetExceeded { retry_at, .. }
             | Self::TooManyModels { retry_at, .. }
             | Self::Unavailable { retry_at, .. } => Some(*retry_at),
+            Self::BudgetExceeded { retry_at, .. } => *retry_at,
             _ => None,
         }
     }

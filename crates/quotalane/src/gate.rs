@@ -100,12 +100,14 @@ impl Gate {
 
     /// How `tenant` stands now, on all models: its limits, its budgets and its calls.
     pub async fn tenant_status(&self, tenant: impl AsRef<str>) -> TenantStatus {
-        TenantStatus::new(self.registry(), tenant.as_ref()).await
+        self.registry().catch_up().await;
+        TenantStatus::new(self.registry(), tenant.as_ref())
     }
 
     /// How the budgets under `[features]` stand now. They count over all tenants.
     pub async fn feature_budgets(&self) -> Vec<BudgetStatus> {
-        BudgetStatus::all_of(self.registry(), None).await
+        self.registry().catch_up().await;
+        BudgetStatus::all_of(self.registry(), None)
     }
 
     /// Who used each model's quota in the last three hours. It needs no usage log.

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
+use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{
     Aimd, Breaker, Calibration, Grant, LaneId, ModelPolicy, Moment, Outcome, Refusal, Retries,
     Scheduler,
 };
 use smol_str::SmolStr;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Notify, Semaphore, oneshot};
 
 use crate::actors::{Address, Feedback, LimiterMessage};
 use crate::context::Context;
@@ -42,6 +43,8 @@ pub(crate) struct Model {
     pub(crate) calibration: Mutex<Calibration>,
     pub(crate) breaker: Mutex<Breaker>,
     pub(crate) metrics: ModelMetrics,
+    /// Tells a call that waits for another model that this one may have room.
+    pub(crate) vacancy: Notify,
     desks: PerLane<Desk>,
     /// Held for one bounded step of the scheduler, never across an `await` or a user's code.
     books: Mutex<Books>,
@@ -73,7 +76,11 @@ pub(crate) enum Turn {
 
 impl Model {
     /// Without `has_label`, the model shares its name in metrics with others.
-    pub(crate) fn new(context: &Arc<Context>, policy: ModelPolicy, has_label: bool) -> Self {
+    pub(crate) fn new(
+        context: &Arc<Context>,
+        (policy, ledger): (ModelPolicy, &SharedLedger),
+        has_label: bool,
+    ) -> Self {
         let mut hasher = DefaultHasher::new();
         (context.seed, &policy.name).hash(&mut hasher);
         let (seed, now, limiter) = (hasher.finish(), context.clock.now(), Address::new());
@@ -86,9 +93,10 @@ impl Model {
             calibration: Mutex::default(),
             breaker: Mutex::default(),
             metrics: ModelMetrics::new(has_label.then_some(&policy.name)),
+            vacancy: Notify::new(),
             desks: PerLane::default(),
             books: Mutex::new(Books {
-                scheduler: Scheduler::new(now, policy, &context.ledger, limiter.waker(), seed),
+                scheduler: Scheduler::new(now, policy, ledger, limiter.waker(), seed),
                 now,
                 limiter_wakes: Moment::NEVER,
                 dispatcher_wakes: Vec::new(),
@@ -98,13 +106,17 @@ impl Model {
     }
 
     /// Waiters, permits, what was spent and what was learned all stay.
-    pub(crate) fn reconfigure(&self, old: &ModelPolicy, new: ModelPolicy) {
+    pub(crate) fn reconfigure(
+        &self,
+        old: &ModelPolicy,
+        (new, ledger): (ModelPolicy, &SharedLedger),
+    ) {
         if new.concurrency != old.concurrency {
             *self.concurrency.lock() = new.concurrency.map(Aimd::from);
         }
         self.retries.lock().set_policy(new.retry);
         self.with_scheduler(|scheduler, now| {
-            scheduler.reconfigure(now, new, self.max_concurrency());
+            scheduler.reconfigure(now, (new, ledger), self.max_concurrency());
         });
     }
 

@@ -23,10 +23,10 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
             model: model.name.to_string(),
             retry_at: model.context.clock.instant(until),
         },
-        Refusal::OverBudget(budget) => Error::BudgetExceeded {
+        Refusal::OverBudget(over) => Error::BudgetExceeded {
             model: model.name.to_string(),
-            budget: Box::new((&*budget).into()),
-            retry_at: model.context.clock.instant(budget.resets),
+            budget: Box::new((&over.budget).into()),
+            retry_at: over.retry_at.map(|at| model.context.clock.instant(at)),
         },
         Refusal::Closed => Error::ShuttingDown,
     }
@@ -94,7 +94,7 @@ fn classify(refusal: &Refusal) -> (Rejection, Option<Reason>, Option<Moment>) {
         ),
         Refusal::TooLarge { .. } => (Rejection::TooLarge, None, None),
         Refusal::Unavailable { until } => (Rejection::Unavailable, None, Some(*until)),
-        Refusal::OverBudget(budget) => (Rejection::BudgetExceeded, None, Some(budget.resets)),
+        Refusal::OverBudget(over) => (Rejection::BudgetExceeded, None, over.retry_at),
         Refusal::Closed => (Rejection::ShuttingDown, None, None),
     }
 }

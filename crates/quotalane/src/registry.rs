@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
+use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{Scheduler, Tenants};
 
 use crate::actors::Tree;
@@ -82,8 +83,9 @@ impl Registry {
         self.directory.read().mode
     }
 
-    pub(crate) fn tenants(&self) -> Arc<Tenants> {
-        Arc::clone(&self.directory.read().tenants)
+    pub(crate) fn tenants(&self) -> (Arc<Tenants>, SharedLedger) {
+        let directory = self.directory.read();
+        (Arc::clone(&directory.tenants), directory.ledger.clone())
     }
 
     /// Starts no more models, and says how long those that there are may take to drain.

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use crate::Resource;
 use crate::time::nanos;
+use crate::{Resource, Sharing};
 
 /// No byte of UTF-8 is this, so no name can pass for two.
 const END_OF_NAME: u8 = 0xFF;
@@ -17,8 +17,10 @@ pub(crate) enum Scope<'a> {
     Quota(&'a str),
     /// A tenant's, for one model or alias.
     Tenant(&'a str, &'a str),
+    /// What a tenant was promised of a model's own limits, or of those that it shares.
+    Commitment(&'a str, &'a str, Option<&'a Sharing>),
     /// A tenant's, a feature's, or those of one feature of one tenant.
-    Budget(&'a str, &'a str),
+    Budget(Option<&'a str>, &'a str),
 }
 
 /// What the meter does for its limit.
@@ -31,12 +33,12 @@ pub(crate) enum Role<'a> {
     LaneTally(&'a str),
     FeatureReserve(&'a str),
     FeatureCap(&'a str),
-    Commitment,
     Uncommitted,
     Overflow,
     Tally,
     Health(&'a str, u8),
     Money,
+    Reserved { money: bool },
     Warned { money: bool },
 }
 
@@ -56,7 +58,11 @@ impl MeterKey {
             Scope::Account(provider) => (b'a', provider, ""),
             Scope::Quota(quota) => (b'q', quota, ""),
             Scope::Tenant(tenant, target) => (b't', tenant, target),
-            Scope::Budget(tenant, feature) => (b'b', tenant, feature),
+            Scope::Commitment(tenant, model, None) => (b'c', tenant, model),
+            Scope::Commitment(tenant, model, Some(Sharing::Account(_))) => (b'A', tenant, model),
+            Scope::Commitment(tenant, model, Some(Sharing::Quota(_))) => (b'Q', tenant, model),
+            Scope::Budget(Some(tenant), feature) => (b'b', tenant, feature),
+            Scope::Budget(None, feature) => (b'f', "", feature),
         };
         let (role, part) = match role {
             Role::Main => (b'm', ""),
@@ -66,12 +72,12 @@ impl MeterKey {
             Role::LaneTally(lane) => (b'l', lane),
             Role::FeatureReserve(feature) => (b'R', feature),
             Role::FeatureCap(feature) => (b'C', feature),
-            Role::Commitment => (b'k', ""),
             Role::Uncommitted => (b'u', ""),
             Role::Overflow => (b'o', ""),
             Role::Tally => (b't', ""),
             Role::Health(lane, count) => (b'0' + count, lane),
             Role::Money => (b'$', ""),
+            Role::Reserved { money } => (if money { b'V' } else { b'v' }, ""),
             Role::Warned { money } => (if money { b'W' } else { b'w' }, ""),
         };
         self.0.clear();

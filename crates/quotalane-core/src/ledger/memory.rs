@@ -33,6 +33,7 @@ struct Entry {
     key: Arc<[u8]>,
     meter: Box<dyn Meter>,
     opened: u32,
+    generation: u32,
     is_listed_as_closed: bool,
 }
 
@@ -72,13 +73,15 @@ impl MemoryLedger {
 }
 
 impl Ledger for MemoryLedger {
-    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> MeterId {
+    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u32) -> MeterId {
         let now = self.advance(now);
         if let Some(&id) = self.by_key.get(key.as_bytes()) {
             let receipt = self.next_receipt(now);
             let entry = &mut self.entries[id];
             entry.opened += 1;
-            if !entry.meter.reshape(now, spec) {
+            let is_newer = generation > entry.generation;
+            entry.generation = entry.generation.max(generation);
+            if is_newer && !entry.meter.reshape(now, spec) {
                 let used = entry.meter.used(now);
                 entry.meter = spec.build();
                 entry.meter.charge(receipt, used);
@@ -93,6 +96,7 @@ impl Ledger for MemoryLedger {
             key: Arc::clone(&key),
             meter: spec.build(),
             opened: 1,
+            generation,
             is_listed_as_closed: false,
         });
         self.by_key.insert(key, id);

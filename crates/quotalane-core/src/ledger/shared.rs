@@ -1,7 +1,7 @@
 //! One ledger under all of a runtime's schedulers, and how they take turns at a shared meter.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 use std::time::Duration;
@@ -17,7 +17,11 @@ use crate::{Moment, Resource, Ticket};
 /// A handle to a runtime's ledger. A debit over several models' meters is atomic, because they
 /// are all in it.
 #[derive(Clone, Debug)]
-pub struct SharedLedger(Arc<Mutex<Commons>>);
+pub struct SharedLedger {
+    commons: Arc<Mutex<Commons>>,
+    /// Which config the meters that are opened through this handle belong to.
+    generation: u32,
+}
 
 #[derive(Debug)]
 struct Commons {
@@ -51,6 +55,8 @@ struct Interest {
 #[derive(Debug)]
 pub(crate) struct Inbox {
     has_news: AtomicBool,
+    /// The serial of its scheduler's last debit.
+    last_served: AtomicU64,
     tenants: Mutex<Vec<SmolStr>>,
     waker: Waker,
 }
@@ -75,16 +81,29 @@ impl Default for SharedLedger {
 impl SharedLedger {
     /// Shares `ledger`.
     pub fn new(ledger: impl Ledger + 'static) -> Self {
-        Self(Arc::new(Mutex::new(Commons {
+        let commons = Commons {
             ledger: Box::new(ledger),
             waiting: HashMap::new(),
             key: MeterKey::default(),
-        })))
+        };
+        Self {
+            commons: Arc::new(Mutex::new(commons)),
+            generation: 0,
+        }
+    }
+
+    /// The same ledger, for the config that follows this handle's.
+    #[must_use]
+    pub fn next_generation(&self) -> Self {
+        Self {
+            generation: self.generation.saturating_add(1),
+            ..self.clone()
+        }
     }
 
     /// How many meters are kept.
     pub fn meter_count(&self) -> usize {
-        lock(&self.0).ledger.meter_count()
+        lock(&self.commons).ledger.meter_count()
     }
 
     pub(crate) fn open(
@@ -94,25 +113,27 @@ impl SharedLedger {
         unit: (Resource, Duration),
         spec: &MeterSpec,
     ) -> OpenMeter {
-        let commons = &mut *lock(&self.0);
+        let commons = &mut *lock(&self.commons);
         commons.key.set(scope, role, unit);
         OpenMeter {
-            id: commons.ledger.open(now, &commons.key, spec),
+            id: commons
+                .ledger
+                .open(now, &commons.key, spec, self.generation),
             ledger: self.clone(),
         }
     }
 
     pub(crate) fn debit(&self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
-        lock(&self.0).ledger.debit(now, debits)
+        lock(&self.commons).ledger.debit(now, debits)
     }
 
     pub(crate) fn quote(&self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
-        lock(&self.0).ledger.quote(now, debits)
+        lock(&self.commons).ledger.quote(now, debits)
     }
 
     /// Also wakes the schedulers that wait for what is refunded.
     pub(crate) fn amend(&self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
-        let commons = &mut *lock(&self.0);
+        let commons = &mut *lock(&self.commons);
         commons.ledger.amend(now, receipt, amendments);
         if commons.waiting.is_empty() {
             return;
@@ -126,7 +147,7 @@ impl SharedLedger {
 
     /// Asks to hear of the next refund to `meter`, for which `tenant` waits.
     pub(crate) fn watch(&self, meter: MeterId, inbox: &Arc<Inbox>, tenant: &SmolStr) {
-        let mut commons = lock(&self.0);
+        let mut commons = lock(&self.commons);
         let interests = commons.waiting.entry(meter).or_default();
         if !interests.iter().any(|it| Arc::ptr_eq(&it.inbox, inbox)) {
             interests.push(Interest {
@@ -146,8 +167,9 @@ impl SharedLedger {
         inbox: &Arc<Inbox>,
         claim: Option<(Rank, u64)>,
     ) -> bool {
-        let mut commons = lock(&self.0);
+        let mut commons = lock(&self.commons);
         let interests = commons.waiting.entry(meter).or_default();
+        let claim = claim.map(|(rank, amount)| (inbox.among_models(rank), amount));
         let own = interests
             .iter()
             .position(|it| Arc::ptr_eq(&it.inbox, inbox));
@@ -168,7 +190,8 @@ impl SharedLedger {
 
     /// What other schedulers' waiters that outrank `rank` need of `meter`.
     pub(crate) fn claimed_before(&self, meter: MeterId, inbox: &Arc<Inbox>, rank: Rank) -> Level {
-        let commons = lock(&self.0);
+        let commons = lock(&self.commons);
+        let rank = inbox.among_models(rank);
         let interests = commons.waiting.get(&meter).into_iter().flatten();
         (interests.filter(|it| !Arc::ptr_eq(&it.inbox, inbox)))
             .filter_map(|it| it.claim.filter(|(theirs, _)| *theirs < rank))
@@ -192,9 +215,20 @@ impl Inbox {
     pub(crate) fn new(waker: Waker) -> Arc<Self> {
         Arc::new(Self {
             has_news: AtomicBool::new(false),
+            last_served: AtomicU64::new(0),
             tenants: Mutex::default(),
             waker,
         })
+    }
+
+    pub(crate) fn on_debit(&self, receipt: Receipt) {
+        self.last_served.store(receipt.serial, Ordering::Relaxed);
+    }
+
+    /// Models take turns. By age, a call would wait out another model's whole backlog.
+    fn among_models(&self, rank: Rank) -> Rank {
+        let ticket = Ticket(self.last_served.load(Ordering::Relaxed));
+        Rank { ticket, ..rank }
     }
 
     pub(crate) fn has_news(&self) -> bool {
@@ -210,7 +244,7 @@ impl Inbox {
 
 impl OpenMeter {
     pub(crate) fn level(&self, now: Moment) -> Level {
-        lock(&self.ledger.0).ledger.level(now, self.id)
+        lock(&self.ledger.commons).ledger.level(now, self.id)
     }
 
     pub(crate) fn used(&self, now: Moment, capacity: u64) -> u64 {
@@ -248,7 +282,7 @@ impl OpenMeter {
 
 impl Drop for OpenMeter {
     fn drop(&mut self) {
-        let mut commons = lock(&self.ledger.0);
+        let mut commons = lock(&self.ledger.commons);
         if commons.ledger.close(self.id) && !commons.waiting.is_empty() {
             commons.waiting.remove(&self.id);
         }

@@ -59,10 +59,10 @@ impl Shares {
         }
     }
 
-    /// Whether `flow` has fewer waiters than an equal part of `places`.
-    pub(super) fn is_under_its_part(&self, flow: Option<FlowId>, places: usize) -> bool {
-        let waiting = flow.map_or(0, |flow| self.flows[flow].waiting);
-        waiting < places / (self.waiting_tenants + usize::from(waiting == 0))
+    /// How many waiters `flow` has, and how many tenants have any, counting it.
+    pub(super) fn waiting(&self, flow: Option<FlowId>) -> (usize, usize) {
+        let own = flow.map_or(0, |flow| self.flows[flow].waiting);
+        (own, self.waiting_tenants + usize::from(own == 0))
     }
 
     pub(super) fn open(&mut self, tenant: Option<&SmolStr>, weight: u32) -> FlowId {

@@ -16,7 +16,7 @@ pub(crate) enum Spot {
     /// For its tenant's quota, or under its own token limit.
     OwnLimit,
     /// For a permit at its gate.
-    Permit,
+    Permit { is_committed: bool },
 }
 
 /// The calls that wait for the same thing of their own.
@@ -29,10 +29,38 @@ pub(crate) enum Siding {
     Permit {
         key: Option<SmolStr>,
         own_limit: Option<u32>,
+        is_committed: bool,
     },
 }
 
+impl Siding {
+    /// The least of the sidings that `tenant` can have under its own limits.
+    pub(crate) fn first_of(tenant: Option<&SmolStr>) -> Self {
+        let who = Who {
+            tenant: tenant.cloned(),
+            ..Who::default()
+        };
+        Self::OwnLimit { who, tpm: None }
+    }
+
+    pub(crate) fn is_own_limit_of(&self, tenant: Option<&SmolStr>) -> bool {
+        matches!(self, Self::OwnLimit { who, .. } if who.tenant.as_ref() == tenant)
+    }
+}
+
 impl Spot {
+    pub(crate) fn is_permit(self) -> bool {
+        matches!(self, Self::Permit { .. })
+    }
+
+    /// Whether a call here is within its tenant's commitment.
+    pub(crate) fn is_committed(self) -> bool {
+        matches!(
+            self,
+            Self::Line { is_committed: true } | Self::Permit { is_committed: true }
+        )
+    }
+
     pub(crate) fn siding(self, request: &Request) -> Option<Siding> {
         match self {
             Self::Line { .. } => None,
@@ -40,7 +68,8 @@ impl Spot {
                 who: request.who.clone(),
                 tpm: request.tpm,
             }),
-            Self::Permit => Some(Siding::Permit {
+            Self::Permit { is_committed } => Some(Siding::Permit {
+                is_committed,
                 key: request.concurrency_key.clone(),
                 own_limit: request.max_concurrency,
             }),
@@ -50,7 +79,7 @@ impl Spot {
     /// When a request that waits here from `since` runs out of patience.
     pub(crate) fn expiry(self, request: &Request, since: Moment) -> Moment {
         let patience = request.patience;
-        let left = if self == Self::Permit {
+        let left = if self.is_permit() {
             patience.for_permit
         } else {
             patience.for_quota
@@ -75,7 +104,7 @@ impl<W> Waiter<W> {
     pub(super) fn move_to(&mut self, now: Moment, spot: Spot) {
         let patience = &mut self.request.patience;
         let left = match self.spot {
-            Spot::Permit => &mut patience.for_permit,
+            Spot::Permit { .. } => &mut patience.for_permit,
             Spot::Line { .. } | Spot::OwnLimit => &mut patience.for_quota,
         };
         *left = left.saturating_sub(now.since(self.since));

@@ -143,7 +143,7 @@ impl<W> Scheduler<W> {
         let blocked = self.explain(now, &request, &location);
         let expires = location.spot.expiry(&request, now);
         // Time in a permit siding is not charged to the patience for quota.
-        let horizon = if location.spot == Spot::Permit {
+        let horizon = if location.spot.is_permit() {
             request.patience.deadline
         } else {
             expires
@@ -156,7 +156,12 @@ impl<W> Scheduler<W> {
             return Err(Refusal::Later(blocked));
         }
         let queue = &mut self.lanes[lane.0].queue;
-        if !request.is_retry && !queue.has_place(&request.who, self.policy.lanes[lane.0].max_queue)
+        if !request.is_retry
+            && !queue.has_place(
+                &request.who,
+                claim.is_committed,
+                self.policy.lanes[lane.0].max_queue,
+            )
         {
             return Err(Refusal::Later(Blocked::until(
                 Reason::QueueFull,

@@ -7,7 +7,7 @@ use super::Scheduler;
 use super::obstacles::Location;
 use crate::queue::{Siding, Spot};
 use crate::quota::Claim;
-use crate::{Checks, LaneId, Moment, Request, Ticket, Who};
+use crate::{Checks, LaneId, Moment, Request, Ticket};
 
 /// A long queue moves in batches, so that a new call in a higher lane is heard between them.
 pub(super) const BATCH: usize = 256;
@@ -151,13 +151,7 @@ impl<W> Scheduler<W> {
             Err(refusal) => return self.answer(now, lane, ticket, Err(refusal)),
         };
         let queue = &mut self.lanes[lane.0].queue;
-        let Some((left, flow)) = queue.get(ticket).map(|waiter| (waiter.spot, waiter.flow)) else {
-            return;
-        };
         queue.shunt(now, ticket, location.spot);
-        if left == (Spot::Line { is_committed: true }) && location.spot == Spot::Permit {
-            queue.promote_at(flow, now);
-        }
         if location.spot == Spot::OwnLimit {
             // It may have been called for a permit, which is then free for the next.
             self.review_gate(now, request.concurrency_key.as_ref());
@@ -174,12 +168,9 @@ impl<W> Scheduler<W> {
     ) {
         let queue = &mut self.lanes[lane.0].queue;
         if let Some(blocked) = location.own_limit {
-            queue.block_siding(ticket, blocked);
+            queue.block_siding(now, ticket, blocked);
         } else if let Some(waiter) = queue.get(ticket)
-            && waiter.spot
-                == (Spot::Line {
-                    is_committed: false,
-                })
+            && !waiter.spot.is_committed()
         {
             queue.promote_at(waiter.flow, location.committed_from);
         }
@@ -206,11 +197,12 @@ impl<W> Scheduler<W> {
             let start = || Siding::Permit {
                 key: first_key.cloned(),
                 own_limit: None,
+                is_committed: false,
             };
             state
                 .queue
                 .review_sidings(now, start, |siding| match siding {
-                    Siding::Permit { key, own_limit } if is_wanted(key.as_ref()) => {
+                    Siding::Permit { key, own_limit, .. } if is_wanted(key.as_ref()) => {
                         Some(self.permits.has_room(lane, key.as_deref(), *own_limit))
                     }
                     _ => None,
@@ -222,18 +214,8 @@ impl<W> Scheduler<W> {
     /// Looks again at the calls of `tenant` that wait under a limit of their own.
     pub(super) fn review_tenant(&mut self, now: Moment, tenant: Option<&SmolStr>) {
         for lane in &mut self.lanes {
-            let start = || Siding::OwnLimit {
-                who: Who {
-                    tenant: tenant.cloned(),
-                    ..Who::default()
-                },
-                tpm: None,
-            };
-            lane.queue
-                .review_sidings(now, start, |siding| match siding {
-                    Siding::OwnLimit { who, .. } if who.tenant.as_ref() == tenant => Some(true),
-                    _ => None,
-                });
+            let verdict = |siding: &Siding| siding.is_own_limit_of(tenant).then_some(true);
+            (lane.queue).review_sidings(now, || Siding::first_of(tenant), verdict);
             self.next_wake = self.next_wake.min(lane.queue.next_review());
         }
     }

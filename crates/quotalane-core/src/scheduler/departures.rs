@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::advance::BATCH;
 use super::{Answer, Scheduler};
-use crate::queue::{Spot, Waiter};
+use crate::queue::Waiter;
 use crate::quota::Claim;
 use crate::{Cost, LaneId, Moment, Refusal, Ticket};
 
@@ -86,9 +86,8 @@ impl<W> Scheduler<W> {
         for lane in self.lane_ids() {
             while let Some((expiry, ticket)) = self.lanes[lane.0].queue.next_expiry()
                 && expiry < until
-                && (self.lanes[lane.0].queue.get(ticket)).is_some_and(|it| {
-                    it.spot != Spot::Permit || it.request.patience.deadline < until
-                })
+                && (self.lanes[lane.0].queue.get(ticket))
+                    .is_some_and(|it| !it.spot.is_permit() || it.request.patience.deadline < until)
             {
                 self.time_out(now, lane, ticket);
             }

@@ -24,7 +24,7 @@ impl Location {
             lane: request.lane,
             ticket: request.ticket,
             cost: request.cost,
-            is_committed: self.spot == Spot::Line { is_committed: true },
+            is_committed: self.spot.is_committed(),
             is_held: false,
         }
     }
@@ -48,7 +48,18 @@ impl<W> Scheduler<W> {
     ) -> Result<Location, Refusal> {
         let judgement = account.map(|account| {
             let terms = (request, &*self.quota.layout);
-            account.judge(now, terms, &self.quota.inbox, &mut self.scratch.debits)
+            let priority = self.policy.lanes[request.lane.0].priority;
+            let lanes = std::iter::zip(&self.lanes, &self.policy.lanes);
+            let claimed = (lanes
+                .filter(|(lane, policy)| policy.priority <= priority && lane.queue.len() > 0))
+            .map(|(lane, _)| lane.queue.claimed_before(request))
+            .fold(Cost::default(), |most, claimed| most.zip(claimed, u64::max));
+            account.judge(
+                now,
+                terms,
+                (claimed, &self.quota.inbox),
+                &mut self.scratch.debits,
+            )
         });
         let (funding, committed_from) = match judgement {
             Some(Judgement::Refuse(refusal)) => return Err(refusal),
@@ -71,15 +82,14 @@ impl<W> Scheduler<W> {
         if let Some(blocked) = by_own_tpm.or_else(by_older) {
             return Ok(Location::under_own_limit(blocked));
         }
-        let key = request.concurrency_key.as_deref();
+        let (key, is_committed) = (request.concurrency_key.as_deref(), committed_from <= now);
         let spot = if self
             .permits
             .has_room(request.lane, key, request.max_concurrency)
         {
-            let is_committed = committed_from <= now;
             Spot::Line { is_committed }
         } else {
-            Spot::Permit
+            Spot::Permit { is_committed }
         };
         Ok(Location {
             spot,
@@ -128,7 +138,7 @@ impl<W> Scheduler<W> {
                 lane: id,
                 ticket: head.request.ticket,
                 cost: head.request.cost,
-                is_committed: head.spot == Spot::Line { is_committed: true },
+                is_committed: head.spot.is_committed(),
                 is_held: is_held || self.quota.is_at_cap(now, id, head.request.cost),
             });
             self.scratch.heads.extend(heads);
@@ -198,7 +208,7 @@ impl<W> Scheduler<W> {
             .map(|blocked| blocked.or_guess(now));
         let longest = known.max_by_key(|blocked| blocked.retry_at);
         let unknown = match location.spot {
-            Spot::Permit => Reason::NoPermits,
+            Spot::Permit { .. } => Reason::NoPermits,
             Spot::Line { .. } | Spot::OwnLimit => Reason::OverLimit,
         };
         (longest.filter(|blocked| blocked.retry_at > now))

@@ -1,23 +1,18 @@
 //! The meters that one tenant's call must pass, beside the model's.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 
 use super::budgets::{BudgetMeter, Owner};
-use super::own_limit::{OwnLimit, Part};
+use super::own_limit::{OwnLimit, Part, slot};
 use super::{Funding, TenantPolicy, WhenEmpty};
 use crate::ledger::{Amendment, Debit, Inbox, Role, Scope, SharedLedger};
 use crate::quota::Layout;
 use crate::{
     Blocked, Budget, BudgetLevel, Checks, Cost, ModelPolicy, Moment, Reason, Refusal, Request,
-    Spend, Who,
+    Share, Spend, Who,
 };
-
-/// A tenant's meters outlive its calls for as long as something is spent on them. Past this many,
-/// a tenant that would need new ones has to wait for others to be forgotten.
-const MAX_METERS: usize = 4_000_000;
 
 #[derive(Debug)]
 pub(crate) struct Account {
@@ -31,7 +26,7 @@ pub(crate) struct Account {
     overflow: Vec<Part>,
     /// What it used of its commitments within the model's windows. Its own limits cannot tell,
     /// since a full bucket admits twice its rate.
-    commitments: Vec<Part>,
+    commitments: Vec<OwnLimit>,
     budgets: Vec<BudgetMeter>,
 }
 
@@ -47,7 +42,7 @@ pub(crate) enum Judgement {
 }
 
 impl Account {
-    fn open(now: Moment, policy: &ModelPolicy, layout: &Layout, who: &Who) -> Self {
+    pub(super) fn open(now: Moment, policy: &ModelPolicy, layout: &Layout, who: &Who) -> Self {
         let mut account = Self {
             ledger: layout.ledger.clone(),
             model: policy.name.clone(),
@@ -82,6 +77,7 @@ impl Account {
         (tenant, terms): (&SmolStr, &TenantPolicy),
         who: &Who,
     ) {
+        let features = (&terms.features, who.feature.as_deref());
         let of_alias = (who.alias.as_ref()).and_then(|alias| terms.limits.get_key_value(alias));
         let of_alias = of_alias.map(|(alias, limits)| (alias, limits.as_slice()));
         for (target, limits) in [(&policy.name, terms.limits_for(&policy.name))]
@@ -89,8 +85,15 @@ impl Account {
             .chain(of_alias)
         {
             let scope = Scope::Tenant(tenant, target);
-            let features = (&terms.features, who.feature.as_deref());
-            let open = |limit| OwnLimit::open(now, &self.ledger, scope, limit, features);
+            let open = |limit| {
+                OwnLimit::open(
+                    now,
+                    &self.ledger,
+                    scope,
+                    (limit, slot(limits, limit)),
+                    features,
+                )
+            };
             self.limits.extend(limits.iter().map(open));
         }
         if self.limits.is_empty() {
@@ -104,7 +107,7 @@ impl Account {
             self.when_empty = WhenEmpty::Queue;
         }
         for (limit, meters) in std::iter::zip(&policy.limits, &layout.limits) {
-            let part = |name, size| Part::open(now, &self.ledger, name, limit, size);
+            let part = |name, size| Part::open(now, &self.ledger, name, (limit, limit.per), size);
             if let (WhenEmpty::Borrow, Some(pool)) = (self.when_empty, meters.overflow) {
                 let own = terms.overflow_share.at_least_one_of(pool);
                 self.overflow
@@ -117,8 +120,16 @@ impl Account {
                 0
             };
             if commitment > 0 {
-                self.commitments
-                    .push(part((scope, Role::Commitment), commitment));
+                let sharing = limit.shared.as_ref().map(|shared| &shared.among);
+                let scope = Scope::Commitment(tenant, &policy.name, sharing);
+                let promised = limit.resized(commitment);
+                (self.commitments).push(OwnLimit::open(
+                    now,
+                    &self.ledger,
+                    scope,
+                    (&promised, limit.per),
+                    features,
+                ));
             }
         }
     }
@@ -152,19 +163,29 @@ impl Account {
 
     pub(crate) fn check_budgets(&self, now: Moment, spend: Spend) -> Result<(), Refusal> {
         let exhausted = (self.budgets.iter())
-            .filter(|budget| (self.ledger.quote(now, &[budget.debit(&self.model, spend)])).is_err())
-            .map(|budget| budget.level(now));
+            .filter(|budget| {
+                self.ledger
+                    .quote(now, &budget.debits(&self.model, spend))
+                    .is_err()
+            })
+            .map(|budget| budget.shortfall(now, spend));
         // One that offers no downgrade has the last word.
-        let strictest = exhausted.max_by_key(|level| (level.downgrade_to.is_none(), level.resets));
-        strictest.map_or(Ok(()), |level| Err(Refusal::OverBudget(Box::new(level))))
+        let strictest = exhausted.max_by_key(|it| {
+            (
+                it.budget.downgrade_to.is_none(),
+                it.retry_at.unwrap_or(Moment::NEVER),
+            )
+        });
+        strictest.map_or(Ok(()), |it| Err(Refusal::OverBudget(Box::new(it))))
     }
 
+    /// The call leaves what is `claimed` by one of its tenant's that has been blocked for longer.
     /// `inbox` hears when another model frees what the call waits for.
     pub(crate) fn judge(
         &self,
         now: Moment,
         (request, layout): (&Request, &Layout),
-        inbox: &Arc<Inbox>,
+        (claimed, inbox): (Cost, &Arc<Inbox>),
         debits: &mut Vec<Debit>,
     ) -> Judgement {
         if let Err(refusal) = self.check_budgets(now, request.spend) {
@@ -177,7 +198,7 @@ impl Account {
                 return Some(Blocked::on(Reason::TenantLimit, Some(limit), Moment::NEVER));
             }
             debits.clear();
-            self.plan_limits(now, (request, layout), funding, debits);
+            self.plan_limits(now, (request, layout), (funding, claimed), debits);
             let shortfall = self.ledger.quote(now, debits).err()?;
             if let (Some(tenant), Some(_)) = (&request.who.tenant, &request.who.alias) {
                 self.ledger.watch(shortfall.meter, inbox, tenant);
@@ -194,7 +215,7 @@ impl Account {
         let Some(own) = blocked(Funding::Committed) else {
             return Judgement::Go {
                 funding: self.has_limits().then_some(Funding::Committed),
-                committed_from: self.committed_from(now, request.cost),
+                committed_from: self.committed_from(now, request.cost, debits),
             };
         };
         let overflow = match self.when_empty {
@@ -207,7 +228,9 @@ impl Account {
             Some(_) => Judgement::Wait(own),
             None => Judgement::Go {
                 funding: Some(Funding::Overflow),
-                committed_from: own.retry_at.max(self.committed_from(now, request.cost)),
+                committed_from: own
+                    .retry_at
+                    .max(self.committed_from(now, request.cost, debits)),
             },
         }
     }
@@ -220,11 +243,17 @@ impl Account {
         (funding, is_committed): (Funding, bool),
         debits: &mut Vec<Debit>,
     ) {
-        self.plan_limits(now, (request, layout), funding, debits);
+        self.plan_limits(now, (request, layout), (funding, Cost::default()), debits);
         let limits = debits.len();
-        let commitments = self.commitments.iter().filter(|_| is_committed);
-        debits.extend(commitments.map(|part| part.debit(request.cost, None)));
-        debits.extend((self.budgets.iter()).map(|budget| budget.debit(&self.model, request.spend)));
+        if is_committed {
+            self.plan_commitments(now, request.cost, debits);
+            for debit in &mut debits[limits..] {
+                debit.floor = None;
+            }
+        }
+        debits.extend(
+            (self.budgets.iter()).flat_map(|budget| budget.debits(&self.model, request.spend)),
+        );
         let unchecked = match request.checks {
             Checks::All => 0,
             Checks::Budgets => limits,
@@ -242,14 +271,17 @@ impl Account {
         (cost, spend): ([Cost; 2], [Spend; 2]),
         amendments: &mut Vec<Amendment>,
     ) {
-        let commitments = self.commitments.iter().filter(|_| is_committed);
+        let commitments = (self.commitments.iter().filter(|_| is_committed)).flat_map(|it| {
+            it.parts(Funding::Committed)
+                .chain(it.own_reserve(Funding::Committed))
+        });
         let reserves = self
             .limits
             .iter()
             .filter_map(|limit| limit.own_reserve(funding));
         let parts = self.parts(funding).chain(commitments).chain(reserves);
         amendments.extend(parts.map(|part| part.amendment(cost)));
-        amendments.extend((self.budgets.iter()).map(|budget| budget.amendment(spend[0], spend[1])));
+        amendments.extend((self.budgets.iter()).flat_map(|budget| budget.amendments(spend)));
     }
 
     pub(crate) fn budget_warnings(&self, now: Moment) -> impl Iterator<Item = BudgetLevel> {
@@ -260,12 +292,17 @@ impl Account {
         &self,
         now: Moment,
         (request, layout): (&Request, &Layout),
-        funding: Funding,
+        (funding, claimed): (Funding, Cost),
         debits: &mut Vec<Debit>,
     ) {
         let kept_for_lanes = layout.reserved_above[request.lane.0];
         for limit in &self.limits {
-            limit.plan(now, (request.cost, funding), kept_for_lanes, debits);
+            limit.plan(
+                now,
+                (request.cost, funding),
+                (kept_for_lanes, claimed),
+                debits,
+            );
         }
         let overflow = self
             .overflow
@@ -287,51 +324,23 @@ impl Account {
         .chain(overflow)
     }
 
-    fn committed_from(&self, now: Moment, cost: Cost) -> Moment {
-        let ready = self.commitments.iter().map(|part| part.ready_at(now, cost));
-        ready.max().unwrap_or(Moment::NEVER)
+    fn plan_commitments(&self, now: Moment, cost: Cost, debits: &mut Vec<Debit>) {
+        for commitment in &self.commitments {
+            commitment.plan(
+                now,
+                (cost, Funding::Committed),
+                (Share::ZERO, Cost::default()),
+                debits,
+            );
+        }
     }
-}
 
-/// The accounts of the calls that one model has now.
-#[derive(Debug, Default)]
-pub(crate) struct Accounts {
-    open: HashMap<Who, Weak<Account>>,
-    purge_at: usize,
-}
-
-impl Accounts {
-    /// `None` for a call that no terms apply to.
-    pub(crate) fn get(
-        &mut self,
-        now: Moment,
-        (policy, layout): (&ModelPolicy, &Layout),
-        who: &Who,
-    ) -> Result<Option<Arc<Account>>, Refusal> {
-        let tenants = &policy.tenants;
-        let has_terms = (who.tenant.as_deref()).is_some_and(|name| tenants.policy(name).is_some())
-            || (who.feature.as_ref())
-                .is_some_and(|name| tenants.feature_budgets.contains_key(name));
-        if !has_terms {
-            return Ok(None);
+    fn committed_from(&self, now: Moment, cost: Cost, debits: &mut Vec<Debit>) -> Moment {
+        if !self.has_commitments() {
+            return Moment::NEVER;
         }
-        if let Some(account) = self.open.get(who).and_then(Weak::upgrade) {
-            return Ok(Some(account));
-        }
-        let before = layout.ledger.meter_count();
-        let account = Arc::new(Account::open(now, policy, layout, who));
-        let is_listed = (who.tenant.as_ref()).is_none_or(|name| tenants.listed.contains_key(name));
-        if before >= MAX_METERS && !is_listed && layout.ledger.meter_count() > before {
-            return Err(Refusal::Later(
-                Blocked::until(Reason::QueueFull, Moment::NEVER).or_guess(now),
-            ));
-        }
-        if self.open.len() >= self.purge_at {
-            self.open.retain(|_, account| account.strong_count() > 0);
-            self.purge_at = (self.open.len() * 2).max(32);
-            self.open.shrink_to(self.purge_at);
-        }
-        self.open.insert(who.clone(), Arc::downgrade(&account));
-        Ok(Some(account))
+        debits.clear();
+        self.plan_commitments(now, cost, debits);
+        (self.ledger.quote(now, debits).err()).map_or(now, |shortfall| shortfall.ready_at)
     }
 }

@@ -3,8 +3,10 @@
 use smol_str::SmolStr;
 
 use crate::ledger::{Amendment, Debit, OpenMeter, Role, Scope, SharedLedger};
-use crate::meter::{Level, MeterSpec};
-use crate::{Amount, Budget, BudgetLevel, Limit, Moment, Period, Resource, Share, Spend};
+use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
+use crate::{
+    Amount, Blocked, Budget, BudgetLevel, Limit, Moment, OverBudget, Period, Resource, Share, Spend,
+};
 
 const WARN_AT: Share = Share::percent(80);
 
@@ -14,6 +16,8 @@ pub(super) struct BudgetMeter {
     tenant: Option<SmolStr>,
     feature: Option<SmolStr>,
     meter: OpenMeter,
+    /// The part of it that calls in flight hold, and may give back.
+    reserved: OpenMeter,
 }
 
 /// Whose budget it is: a tenant's, a feature's, or that of one feature of one tenant.
@@ -26,29 +30,65 @@ impl BudgetMeter {
         owner: Owner<'_>,
         budget: &Budget,
     ) -> Self {
-        let role = match budget.amount {
-            Amount::Tokens(_) => Role::Main,
-            Amount::Money(_) => Role::Money,
+        let money = matches!(budget.amount, Amount::Money(_));
+        let role = if money { Role::Money } else { Role::Main };
+        let reserved = MeterSpec::InFlight {
+            capacity: TALLY_CAPACITY,
         };
         Self {
             budget: budget.clone(),
             tenant: owner.0.cloned(),
             feature: owner.1.cloned(),
-            meter: open(now, ledger, owner, budget, (role, budget.amount.units())),
+            meter: open(
+                now,
+                ledger,
+                (owner, budget),
+                role,
+                &calendar(budget, budget.amount.units()),
+            ),
+            reserved: open(
+                now,
+                ledger,
+                (owner, budget),
+                Role::Reserved { money },
+                &reserved,
+            ),
         }
     }
 
-    pub(super) fn debit(&self, model: &str, spend: Spend) -> Debit {
+    pub(super) fn debits(&self, model: &str, spend: Spend) -> [Debit; 2] {
         let amount = self.budget.amount.units_of(spend);
         let is_downgrade = self.budget.downgrade_to.as_deref() == Some(model);
         // A call without an estimate will still spend something.
         let floor = (!is_downgrade).then_some(Level::from(amount == 0));
-        self.meter.debit(amount, floor)
+        [
+            self.meter.debit(amount, floor),
+            self.reserved.debit(amount, None),
+        ]
     }
 
-    pub(super) fn amendment(&self, from: Spend, to: Spend) -> Amendment {
-        let amount = self.budget.amount;
-        (self.meter).amendment(amount.units_of(from), amount.units_of(to))
+    pub(super) fn amendments(&self, spend: [Spend; 2]) -> [Amendment; 2] {
+        let [from, to] = spend.map(|spend| self.budget.amount.units_of(spend));
+        [
+            self.meter.amendment(from, to),
+            self.reserved.amendment(from, 0),
+        ]
+    }
+
+    /// Why `spend` does not fit, and when it may.
+    pub(super) fn shortfall(&self, now: Moment, spend: Spend) -> OverBudget {
+        let budget = self.level(now);
+        let (needed, units) = (budget.amount.units_of(spend).max(1), budget.amount.units());
+        let settled = budget
+            .used
+            .units()
+            .saturating_sub(self.reserved.used(now, TALLY_CAPACITY));
+        let retry_at = if settled.saturating_add(needed) <= units {
+            Some(budget.resets.min(now + Blocked::GUESS))
+        } else {
+            (needed <= units).then_some(budget.resets)
+        };
+        OverBudget { budget, retry_at }
     }
 
     pub(super) fn level(&self, now: Moment) -> BudgetLevel {
@@ -77,36 +117,36 @@ impl BudgetMeter {
         let mark = open(
             now,
             ledger,
-            owner,
-            &self.budget,
-            (Role::Warned { money }, 1),
+            (owner, &self.budget),
+            Role::Warned { money },
+            &calendar(&self.budget, 1),
         );
         mark.take(now, 1, Some(0)).then(|| self.level(now))
+    }
+}
+
+fn calendar(budget: &Budget, capacity: u64) -> MeterSpec {
+    MeterSpec::Calendar {
+        capacity,
+        period: budget.per,
+        zone: budget.zone.clone(),
     }
 }
 
 fn open(
     now: Moment,
     ledger: &SharedLedger,
-    (tenant, feature): Owner<'_>,
-    budget: &Budget,
-    (role, capacity): (Role<'_>, u64),
+    ((tenant, feature), budget): (Owner<'_>, &Budget),
+    role: Role<'_>,
+    spec: &MeterSpec,
 ) -> OpenMeter {
-    let name = |name: Option<_>| name.map_or("", SmolStr::as_str);
     let nominal_window = match budget.per {
         Period::Day => Limit::DAY,
         Period::Month => Limit::DAY * 30,
     };
-    let spec = MeterSpec::Calendar {
-        capacity,
-        period: budget.per,
-        zone: budget.zone.clone(),
-    };
-    let scope = Scope::Budget(name(tenant), name(feature));
-    ledger.open(
-        now,
-        (scope, role),
-        (Resource::Tokens, nominal_window),
-        &spec,
-    )
+    let scope = Scope::Budget(
+        tenant.map(SmolStr::as_str),
+        feature.map_or("", SmolStr::as_str),
+    );
+    ledger.open(now, (scope, role), (Resource::Tokens, nominal_window), spec)
 }

@@ -3,11 +3,20 @@
 use super::TenantPolicy;
 use crate::share::in_proportion;
 use crate::time::nanos;
-use crate::{Limit, ModelPolicy};
+use crate::{Limit, ModelPolicy, Sharing};
+
+fn sharing(limit: &Limit) -> Option<&Sharing> {
+    Some(&limit.shared.as_ref()?.among)
+}
 
 impl ModelPolicy {
-    /// The sum of all listed tenants' commitments on `limit`. It may exceed the limit.
-    pub fn committed(&self, limit: &Limit) -> u64 {
+    /// All commitments on `limit`, on every model that shares it. They may exceed it.
+    pub(crate) fn committed(&self, limit: &Limit) -> u64 {
+        (limit.shared.as_ref()).map_or_else(|| self.promised(limit), |shared| shared.committed)
+    }
+
+    /// What listed tenants are promised of `limit` for their calls to this model.
+    pub fn promised(&self, limit: &Limit) -> u64 {
         let tenants = self.tenants.listed.values();
         (tenants.map(|tenant| self.commitment(tenant, limit))).fold(0, u64::saturating_add)
     }
@@ -15,14 +24,14 @@ impl ModelPolicy {
     /// A tenant that is promised a tenth of the requests needs about a tenth of the tokens too, so
     /// a limit that it states nothing for is committed in the same proportion as those it does.
     pub(crate) fn commitment(&self, tenant: &TenantPolicy, limit: &Limit) -> u64 {
-        if tenant.limits.is_empty() || !limit.is_rate() || limit.shared.is_some() {
+        if tenant.limits.is_empty() || !limit.is_rate() {
             return 0;
         }
         self.stated(tenant, limit).unwrap_or_else(|| {
             let peers = self
                 .limits
                 .iter()
-                .filter(|it| it.is_rate() && it.shared.is_none());
+                .filter(|it| it.is_rate() && sharing(it) == sharing(limit));
             let implied = peers.filter(|peer| peer.is_daily() == limit.is_daily());
             let implied = implied.filter_map(|peer| {
                 Some(in_proportion(

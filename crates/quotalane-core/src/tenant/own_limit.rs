@@ -1,6 +1,7 @@
 //! One limit of a tenant, and how its features divide it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use smol_str::SmolStr;
 
@@ -10,6 +11,17 @@ use crate::ledger::{
 };
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
+
+/// What stands for `limit`'s window in the names of its meters: its place among the `limits` of its
+/// kind, longest first. What was spent then stays spent when a reload changes the window.
+pub(super) fn slot(limits: &[Limit], limit: &Limit) -> Duration {
+    let kind = |it: &Limit| (it.resource, it.is_rate(), it.is_daily());
+    let longer = limits
+        .iter()
+        .filter(|it| kind(it) == kind(limit) && it.per > limit.per);
+    let class = u64::from(limit.is_rate()) + u64::from(limit.is_daily());
+    Duration::from_secs(class) + Duration::from_nanos(longer.count() as u64)
+}
 
 /// A meter of the same kind as some limit, and perhaps smaller.
 #[derive(Debug)]
@@ -26,14 +38,14 @@ impl Part {
         now: Moment,
         ledger: &SharedLedger,
         name: (Scope<'_>, Role<'_>),
-        limit: &Limit,
+        (limit, slot): (&Limit, Duration),
         amount: u64,
     ) -> Self {
         let capacity = limit.capacity_for(amount);
         let lenient = matches!(name.1, Role::FeatureReserve(_));
         let spec = limit.spec((capacity, amount), limit.per, lenient);
         Self {
-            meter: ledger.open(now, name, (limit.resource, limit.per), &spec),
+            meter: ledger.open(now, name, (limit.resource, slot), &spec),
             rate: Rate {
                 amount,
                 ..limit.rate()
@@ -79,9 +91,13 @@ impl Part {
         self.meter.amendment(self.amount(from), to)
     }
 
-    pub(super) fn ready_at(&self, now: Moment, cost: Cost) -> Moment {
-        let need = Level::from(self.amount(cost).clamp(1, self.capacity));
-        self.meter.ready_at(now, need).unwrap_or(now)
+    /// What to leave for a waiter that costs `claimed`, if there is one.
+    fn claimed(&self, claimed: Cost) -> Level {
+        if claimed.requests == 0 {
+            0
+        } else {
+            self.amount(claimed).into()
+        }
     }
 
     fn amount(&self, cost: Cost) -> u64 {
@@ -109,7 +125,7 @@ impl OwnLimit {
         now: Moment,
         ledger: &SharedLedger,
         scope: Scope<'_>,
-        limit: &Limit,
+        (limit, slot): (&Limit, Duration),
         (features, feature): (&BTreeMap<SmolStr, FeaturePolicy>, Option<&str>),
     ) -> Self {
         let part = |role, share: Share| {
@@ -117,7 +133,7 @@ impl OwnLimit {
                 now,
                 ledger,
                 (scope, role),
-                limit,
+                (limit, slot),
                 share.at_least_one_of(limit.amount),
             )
         };
@@ -159,7 +175,7 @@ impl OwnLimit {
         &self,
         now: Moment,
         (cost, funding): (Cost, Funding),
-        kept_for_lanes: Share,
+        (kept_for_lanes, claimed): (Share, Cost),
         debits: &mut Vec<Debit>,
     ) {
         debits.extend(self.feature_cap.iter().map(|cap| cap.debit(cost, Some(0))));
@@ -182,7 +198,7 @@ impl OwnLimit {
         let keep = if is_within_reserve {
             0
         } else {
-            for_features.max(for_lanes)
+            for_features.max(for_lanes) + self.whole.claimed(claimed)
         };
         debits.push(self.whole.debit(cost, Some(keep)));
         debits.extend(self.feature_reserve.iter().map(|own| own.debit(cost, None)));

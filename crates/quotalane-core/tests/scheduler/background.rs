@@ -134,3 +134,15 @@ fn it_also_runs_while_the_top_lane_is_quiet() {
     driver.pass(MINUTE);
     assert_eq!(driver.answered_at(waiter), MINUTE);
 }
+
+#[test]
+fn a_pause_says_when_it_will_end_and_does_so_unwatched() {
+    let mut driver = yielding();
+    chat(&mut driver, 20, 9);
+    let refused = driver.call_within(BULK, 0, Duration::ZERO);
+    assert_eq!(driver.blocked(refused).retry_at, driver.now + SECOND * 90);
+
+    driver.pass(SECOND * 90);
+
+    assert!(bulk_goes(&mut driver));
+}

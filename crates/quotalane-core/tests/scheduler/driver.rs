@@ -110,7 +110,9 @@ impl Driver {
 
     pub(crate) fn reconfigure(&mut self, policy: ModelPolicy) {
         let concurrency = policy.concurrency.map(|limit| limit.max.get());
-        self.scheduler.reconfigure(self.now, policy, concurrency);
+        self.ledger = self.ledger.next_generation();
+        self.scheduler
+            .reconfigure(self.now, (policy, &self.ledger), concurrency);
         self.pass(Duration::ZERO);
     }
 

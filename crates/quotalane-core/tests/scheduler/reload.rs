@@ -69,3 +69,24 @@ fn a_tenants_waiters_are_judged_by_its_new_terms() {
     driver.pass(MINUTE);
     assert_eq!(driver.count_granted(&calls), 12);
 }
+
+#[test]
+fn a_tenants_spend_outlives_a_change_of_window() {
+    let terms = |hours| {
+        let limit = Limit {
+            per: Duration::from_hours(hours),
+            ..bucket(Requests, 10)
+        };
+        let terms = TenantPolicy {
+            limits: BTreeMap::from([("m".into(), vec![limit])]),
+            ..TenantPolicy::default()
+        };
+        with_tenants(policy([]), [("a", terms)])
+    };
+    let mut driver = Driver::new(terms(1));
+    let calls = driver.flood_as("a", CHAT, 0, 20);
+
+    driver.reconfigure(terms(2));
+
+    assert_eq!(driver.count_granted(&calls), 10);
+}

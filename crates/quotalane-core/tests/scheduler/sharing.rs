@@ -12,6 +12,7 @@ fn shared(limit: Limit) -> Limit {
     let shared = Shared {
         among: Sharing::Account("main".into()),
         safety_margin: Share::ZERO,
+        committed: 0,
     };
     Limit {
         shared: Some(shared),
@@ -99,4 +100,15 @@ fn a_tenants_limit_on_an_alias_spans_its_models() {
     second.pass(Duration::ZERO);
 
     assert!(second.is_granted(waiter));
+}
+
+#[test]
+fn a_call_does_not_wait_out_another_models_backlog() {
+    let mut drivers = pair(&policy([shared(per_minute(Requests, 60))]));
+    drivers[0].flood(CHAT, 0, 900);
+
+    let quiet = drivers[1].call(CHAT, 0);
+    pass(&mut drivers, 61);
+
+    assert!(drivers[1].is_granted(quiet));
 }

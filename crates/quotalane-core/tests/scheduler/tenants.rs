@@ -311,3 +311,59 @@ fn endless_tenants_are_forgotten_once_idle_but_never_in_debt() {
     let again = driver.flood_as("debtor", CHAT, 100, 1)[0];
     assert_eq!(driver.blocked(again).reason, Reason::TenantLimit);
 }
+
+#[test]
+fn a_committed_call_gets_the_next_permit_however_full_the_queue() {
+    let tenants = [("a", limited(bucket(Requests, 600), WhenEmpty::Queue))];
+    let mut model = with_tenants(policy([per_minute(Requests, 10_000)]), tenants);
+    (model.concurrency, model.lanes[CHAT.0].max_queue) = (concurrency(1), 50);
+    let mut driver = Driver::new(model);
+    for index in 0..200 {
+        driver.flood_as(&format!("t{index}"), CHAT, 100, 1);
+    }
+    let committed = driver.flood_as("a", CHAT, 100, 5);
+
+    for index in 0..5 {
+        driver.finish(driver.granted[index]);
+    }
+
+    assert_eq!(driver.granted[1..], committed);
+}
+
+#[test]
+fn a_large_call_is_not_starved_by_another_features_small_ones() {
+    let tenants = [("a", limited(bucket(Tokens, 6_000), WhenEmpty::Queue))];
+    let mut driver = Driver::new(with_tenants(policy([]), tenants));
+    driver.flood_as("a", CHAT, 100, 1_000);
+
+    let large = driver.call_with(CHAT, 1_000, |request| {
+        (request.who.tenant, request.who.feature) = (Some("a".into()), Some("export".into()));
+    });
+    driver.pass(SECOND * 13);
+
+    assert!(driver.is_granted(large));
+}
+
+#[test]
+fn a_features_minimum_holds_when_the_model_is_contended_too() {
+    let search = FeaturePolicy {
+        reserve: Share::percent(30),
+        ..FeaturePolicy::default()
+    };
+    let terms = TenantPolicy {
+        features: BTreeMap::from([("search".into(), search)]),
+        ..limited(bucket(Requests, 600), WhenEmpty::Queue)
+    };
+    let mut driver = Driver::new(with_tenants(
+        policy([per_minute(Requests, 1_000)]),
+        [("a", terms)],
+    ));
+    driver.flood_as("a", CHAT, 0, 4_000);
+    driver.flood_as("b", CHAT, 0, 4_000);
+
+    for _ in 0..40 {
+        driver.pass(SECOND * 7);
+        let call = feature_calls(&mut driver, "search", 1)[0];
+        assert!(driver.is_granted(call), "at {:?}", driver.now);
+    }
+}

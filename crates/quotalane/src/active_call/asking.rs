@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quotalane_core::{
-    Blocked, Checks, Moment, Observation, Patience, Reason, Refusal, Request, Who,
-};
+use quotalane_core::{Blocked, Checks, Moment, Observation, Patience, Reason, Refusal, Request};
 
 use super::ActiveCall;
 use super::routing::Admitted;
@@ -83,22 +81,15 @@ impl ActiveCall {
     }
 
     fn request(&self, deadline: Moment) -> Request {
-        let (options, tags) = (&self.options, &self.options.tags);
+        let options = &self.options;
         let rare = options.rare();
         Request {
             ticket: self.caller.ticket,
             lane: self.caller.lane,
             cost: self.price.cost,
             spend: self.price.spend,
-            who: Who {
-                tenant: tags.tenant.clone(),
-                feature: tags.feature.clone(),
-                alias: options
-                    .model
-                    .as_ref()
-                    .filter(|it| **it != self.target.name)
-                    .cloned(),
-            },
+            who: self.target.who(options),
+            blocked_since: Moment::NEVER,
             patience: Patience {
                 deadline,
                 for_permit: rare.max_permit_wait.unwrap_or(Duration::MAX),

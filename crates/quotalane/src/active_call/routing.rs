@@ -1,6 +1,8 @@
 //! Chooses among the models that may serve a call.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal, Scheduler};
@@ -11,6 +13,8 @@ use crate::telemetry::EventKind;
 
 /// A call waits for one model this much longer than expected before it looks at the others again.
 const WAIT_SLACK: Duration = Duration::from_secs(1);
+/// The looks grow further apart as the wait goes on, up to this.
+const LONGEST_LOOK: Duration = Duration::from_secs(30);
 
 /// A permit has no grant if nothing could be booked for it.
 pub(super) type Admitted = Result<Option<Grant>, Box<Refusal>>;
@@ -52,12 +56,42 @@ impl Routing {
             .collect()
     }
 
+    pub(super) fn find(&self, name: &str) -> Option<Arc<Target>> {
+        self.choices
+            .targets
+            .iter()
+            .find(|it| it.name == name)
+            .cloned()
+    }
+
     fn position(&self, target: &Arc<Target>) -> Option<usize> {
         self.choices
             .targets
             .iter()
             .position(|it| Arc::ptr_eq(it, target))
     }
+}
+
+async fn any_vacancy(models: Vec<&Arc<Target>>) {
+    let mut offers: Vec<_> = models
+        .iter()
+        .map(|it| Box::pin(it.vacancy.notified()))
+        .collect();
+    poll_fn(|cx| {
+        let is_offered = offers
+            .iter_mut()
+            .any(|offer| offer.as_mut().poll(cx).is_ready());
+        if is_offered {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    })
+    .await;
+}
+
+fn is_later(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::Later(_))
 }
 
 /// A bad request is as bad at the next model. A bad key or a spent credit is not.
@@ -69,6 +103,10 @@ impl ActiveCall {
     /// Takes the first model with room. If none has any, waits for the one that will have it first.
     pub(super) async fn choose(&mut self, deadline: Moment) -> Admitted {
         loop {
+            self.refresh();
+            if self.routing.is_none() {
+                return self.ask(deadline).await;
+            }
             let mut refusals = match self.try_each().await {
                 Ok(grant) => return Ok(grant),
                 Err(refusals) => refusals,
@@ -123,7 +161,11 @@ impl ActiveCall {
             } else {
                 self.aim(Arc::clone(&target));
                 match self.ask(Moment::default()).await {
-                    Ok(grant) => return Ok(grant),
+                    Ok(grant) => {
+                        // Where there was room for one, there may be for the next.
+                        target.offer_room();
+                        return Ok(grant);
+                    }
                     Err(refusal) => *refusal,
                 }
             };
@@ -153,22 +195,29 @@ impl ActiveCall {
                 return (*target.context.closing.borrow())
                     .then_some(Err(Box::new(Refusal::Closed)));
             }
-            // Each look takes as long as all before it, so a long wait needs few. The call keeps
-            // its ticket, and with it its place.
-            let look_again = (blocked.retry_at.max(now + now.since(self.asked))) + WAIT_SLACK;
-            let until = if self.caps_its_waits() {
-                deadline
-            } else {
-                deadline.min(look_again)
-            };
-            let is_later = |refusal: &Refusal| matches!(refusal, Refusal::Later(_));
-            match self.ask(until).await {
-                Err(refusal) if is_later(&refusal) && !self.has_queued => {}
-                Err(refusal)
-                    if is_later(&refusal) && !self.caps_its_waits() && self.now() < deadline =>
-                {
-                    return None;
+            if self.caps_its_waits() {
+                match self.ask(deadline).await {
+                    Err(refusal) if is_later(&refusal) && !self.has_queued => continue,
+                    admitted => return Some(admitted),
                 }
+            }
+            // The call keeps its ticket, and with it its place, when it looks at the others again.
+            let look_again = blocked
+                .retry_at
+                .max(now + now.since(self.asked).min(LONGEST_LOOK))
+                + WAIT_SLACK;
+            let others = refusals
+                .iter()
+                .map(|(other, _)| other)
+                .filter(|it| !Arc::ptr_eq(it, target));
+            let admitted = tokio::select! {
+                biased;
+                admitted = self.ask(deadline.min(look_again)) => admitted,
+                () = any_vacancy(others.collect()) => return None,
+            };
+            match admitted {
+                Err(refusal) if is_later(&refusal) && !self.has_queued => {}
+                Err(refusal) if is_later(&refusal) => return None,
                 admitted => return Some(admitted),
             }
         }

@@ -14,7 +14,7 @@ use super::profile::Profile;
 use super::quotas::Quotas;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
-use super::{Config, Mode, breaker, providers, routes, schema, tenants, usage};
+use super::{Config, Mode, breaker, providers, quotas, routes, schema, tenants, usage};
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 const EVENT_BUFFER: usize = 4096;
@@ -73,6 +73,7 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
             model.policy.aliases.push(name.clone());
         }
     }
+    quotas::sum_commitments(&mut models, &mut unlisted);
 
     Ok(Config {
         mode: mode.unwrap_or_default(),

@@ -66,6 +66,7 @@ fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<Provi
     let api = api.ok_or_else(|| table.missing("api", "\"openai\""))?;
     let limits = LimitKeys::default().overridden_by(table)?;
     let shared = Shared {
+        committed: 0,
         among: Sharing::Account(name.into()),
         safety_margin,
     };

@@ -1,8 +1,8 @@
 //! `[quotas.NAME]`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use quotalane_core::{Share, Shared, Sharing};
+use quotalane_core::{Limit, Share, Shared, Sharing};
 use smol_str::SmolStr;
 
 use super::error::{Hint, Problem, Result};
@@ -58,6 +58,7 @@ impl Quotas {
             // All members need the same meter, so an API's habits count only if they all have it.
             let api = first_api.filter(|_| apis.all(|api| api == first_api));
             let shared = Shared {
+                committed: 0,
                 among: Sharing::Quota(name.clone()),
                 safety_margin,
             };
@@ -67,5 +68,32 @@ impl Quotas {
             }
         }
         unused
+    }
+}
+
+/// Tells every model what is promised to tenants of the limits that it shares, on all their models.
+pub(super) fn sum_commitments(
+    models: &mut BTreeMap<SmolStr, ModelConfig>,
+    unlisted: &mut Option<ModelConfig>,
+) {
+    let name = |limit: &Limit| {
+        Some((
+            limit.shared.as_ref()?.among.clone(),
+            limit.resource,
+            limit.per,
+        ))
+    };
+    let mut sums = HashMap::<_, u64>::new();
+    for policy in models.values().map(|model| &model.policy) {
+        for (limit, name) in policy.limits.iter().filter_map(|it| Some((it, name(it)?))) {
+            let sum = sums.entry(name).or_default();
+            *sum = sum.saturating_add(policy.promised(limit));
+        }
+    }
+    for limit in (models.values_mut().chain(unlisted)).flat_map(|model| &mut model.policy.limits) {
+        let sum = name(limit).and_then(|name| sums.get(&name));
+        if let (Some(shared), Some(sum)) = (&mut limit.shared, sum) {
+            shared.committed = *sum;
+        }
     }
 }

@@ -39,10 +39,10 @@ pub(super) enum Warning<'a> {
     )]
     NothingToBorrow { model: String, tenants: String },
     #[error(
-        "model `{model}` has only shared limits, on which the commitments to {tenants} are not \
-         protected; give the model a limit of its own"
+        "model `{0}` is one of several on a route, and its provider has a key but no `base_url`, \
+         so the key goes to whichever host an HTTP request names"
     )]
-    Unprotected { model: String, tenants: String },
+    KeyWithoutHost(&'a str),
     #[error(
         "a feature's `reserve` and `cap` are shares of its tenant's limits, but there are none \
          for {0}; add some under [tenants.NAME.models.\"*\"]"
@@ -71,7 +71,26 @@ pub(super) fn find(config: &Config) -> impl Iterator<Item = Warning<'_>> {
     let empty = config.sets_nothing.then_some(Warning::Empty);
     let quotas = (config.unused_quotas.iter()).map(|it| Warning::UnusedQuota(it));
     let general = mode.or(empty).into_iter().chain(lanes).chain(models);
-    general.chain(quotas).chain(tenants::find(config))
+    let keys = config.entries().filter(|(name, model)| {
+        let is_loose =
+            (model.provider.iter()).any(|it| it.api_key_env.is_some() && it.base_url.is_none());
+        let mut routes = config
+            .routes
+            .values()
+            .filter(|it| it.pool.len() + it.fallback.len() > 1);
+        is_loose
+            && routes.any(|it| {
+                it.pool
+                    .iter()
+                    .chain(&it.fallback)
+                    .any(|member| member == name)
+            })
+    });
+    let keys = keys.map(|(name, _)| Warning::KeyWithoutHost(name));
+    general
+        .chain(quotas)
+        .chain(keys)
+        .chain(tenants::find(config))
 }
 
 fn for_model<'a>(name: &'a str, model: &ModelConfig) -> Option<Warning<'a>> {

@@ -50,7 +50,7 @@ impl Model {
     }
 
     /// Returns a grant that its caller never saw.
-    pub(super) fn give_back(&self, permit: PermitId) {
+    pub(crate) fn give_back(&self, permit: PermitId) {
         self.with_scheduler(|scheduler, now| {
             scheduler.settle(now, permit, &Outcome::Unsent.into())
         });

@@ -59,6 +59,7 @@ impl Flight {
             };
             (call.target).settle(grant.permit, &booked, (call.caller, &call.options.tags));
         }
+        call.target.offer_room();
         self.learn(now, call, ending);
 
         if let Some(failure) = failure {

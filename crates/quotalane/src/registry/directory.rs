@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{Moment, Tenants};
 use smol_str::SmolStr;
 
@@ -27,6 +29,8 @@ pub(super) struct Directory {
     pub(super) mode: Mode,
     pub(super) shutdown_timeout: Duration,
     pub(super) tenants: Arc<Tenants>,
+    pub(super) ledger: SharedLedger,
+    aliases: Arc<HashSet<SmolStr>>,
     pub(super) routes: BTreeMap<SmolStr, Route>,
     pub(super) models: HashMap<SmolStr, Arc<Target>>,
     /// Models that a reload removed. They serve the calls that they have, and take no new ones.
@@ -51,6 +55,8 @@ impl Directory {
             mode: config.mode,
             shutdown_timeout: config.shutdown_timeout,
             tenants: Arc::default(),
+            ledger: SharedLedger::default(),
+            aliases: Arc::default(),
             routes: BTreeMap::new(),
             models: HashMap::new(),
             retired: HashMap::new(),
@@ -89,6 +95,13 @@ impl Directory {
         (self.mode, self.shutdown_timeout) = (config.mode, config.shutdown_timeout);
         (self.tenants, self.routes, self.listed) =
             (config.tenants, config.routes, config.models.len());
+
+        let aliases = self
+            .routes
+            .iter()
+            .filter(|(name, route)| !route.pool.contains(name));
+        self.aliases = Arc::new(aliases.map(|(name, _)| name.clone()).collect());
+        self.ledger = self.ledger.next_generation();
 
         // By name, so that a seeded run repeats.
         let running: BTreeMap<_, _> = self.models.drain().chain(self.retired.drain()).collect();
@@ -181,7 +194,8 @@ impl Directory {
         policy.tenants = Arc::clone(&self.tenants);
         policy.is_enforced = self.mode.is_limiting();
         let lease = if let Some(running) = running {
-            running.reconfigure(&running.config.policy, policy.clone());
+            running.is_stale.store(true, Ordering::Relaxed);
+            running.reconfigure(&running.config.policy, (policy.clone(), &self.ledger));
             Arc::clone(&running.lease)
         } else {
             if listing != Listing::Listed && self.labels.len() < MAX_UNLISTED_LABELS {
@@ -190,7 +204,7 @@ impl Directory {
             let has_label = listing == Listing::Listed || self.labels.contains(name);
             Arc::new(Lease(Arc::new(Model::new(
                 &self.context,
-                policy.clone(),
+                (policy.clone(), &self.ledger),
                 has_label,
             ))))
         };
@@ -209,6 +223,8 @@ impl Directory {
             mode: self.mode,
             lanes: Arc::clone(&self.lanes),
             listing,
+            aliases: Arc::clone(&self.aliases),
+            is_stale: AtomicBool::new(false),
             has_alternatives: self.routed.contains(name),
             largest_calls,
         });

@@ -1,9 +1,12 @@
 //! A model under the config that was in force when a call found it.
 
+use std::collections::HashSet;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use quotalane_core::{Cost, LaneId, Moment, Spend, Usage};
+use quotalane_core::{Cost, LaneId, Moment, Spend, Usage, Who};
+use smol_str::SmolStr;
 
 use crate::Mode;
 use crate::call::Options;
@@ -23,6 +26,9 @@ pub(crate) struct Target {
     pub(crate) listing: Listing,
     /// Calls to it may go elsewhere, so its breaker matters.
     pub(crate) has_alternatives: bool,
+    /// The names in the config that are not those of models.
+    pub(super) aliases: Arc<HashSet<SmolStr>>,
+    pub(super) is_stale: AtomicBool,
     /// By lane.
     pub(super) largest_calls: Vec<Cost>,
 }
@@ -42,6 +48,31 @@ pub(crate) enum Listing {
 impl Target {
     pub(crate) fn largest_call(&self, lane: LaneId) -> Cost {
         self.largest_calls[lane.0]
+    }
+
+    /// Whether a reload has put another in its place.
+    pub(crate) fn is_stale(&self) -> bool {
+        self.is_stale.load(Ordering::Relaxed)
+    }
+
+    /// Whose terms apply to `call`.
+    pub(crate) fn who(&self, call: &Options) -> Who {
+        let (tenant, tenants) = (call.tags.tenant.clone(), &self.config.policy.tenants);
+        let is_alias = |name: &&SmolStr| **name != self.name && self.aliases.contains(*name);
+        Who {
+            feature: (call.tags.feature.as_ref())
+                .filter(|it| tenants.names(tenant.as_deref(), it))
+                .cloned(),
+            alias: call.model.as_ref().filter(is_alias).cloned(),
+            tenant,
+        }
+    }
+
+    /// Lets one of the calls that wait for another model look at this one again.
+    pub(crate) fn offer_room(&self) {
+        if self.has_alternatives {
+            self.vacancy.notify_one();
+        }
     }
 
     pub(crate) fn upstream_name(&self) -> &str {

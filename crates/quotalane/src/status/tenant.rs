@@ -87,22 +87,20 @@ impl fmt::Display for BudgetStatus {
 
 impl BudgetStatus {
     /// Those of `tenant`, or for `None` those of features over all tenants.
-    pub(crate) async fn all_of(registry: &Registry, tenant: Option<&SmolStr>) -> Vec<Self> {
-        registry.catch_up().await;
-        let context = &registry.context;
-        let levels =
-            (registry.tenants()).budget_levels(context.clock.now(), &context.ledger, tenant);
+    pub(crate) fn all_of(registry: &Registry, tenant: Option<&SmolStr>) -> Vec<Self> {
+        let (context, (tenants, ledger)) = (&registry.context, registry.tenants());
+        let levels = tenants.budget_levels(context.clock.now(), &ledger, tenant);
         levels.iter().map(Self::from).collect()
     }
 }
 
 impl TenantStatus {
-    pub(crate) async fn new(registry: &Registry, tenant: &str) -> Self {
-        let budgets = BudgetStatus::all_of(registry, Some(&tenant.into())).await;
+    pub(crate) fn new(registry: &Registry, tenant: &str) -> Self {
+        let budgets = BudgetStatus::all_of(registry, Some(&tenant.into()));
+        let (tenants, ledger) = registry.tenants();
         let (context, models) = (&registry.context, registry.models());
         let names: Vec<_> = models.iter().map(|model| model.name.clone()).collect();
-        let levels =
-            (registry.tenants()).limit_levels(context.clock.now(), &context.ledger, tenant, &names);
+        let levels = tenants.limit_levels(context.clock.now(), &ledger, tenant, &names);
         let limits = levels.into_iter().map(|level| TenantLimitStatus {
             model: level.model.to_string(),
             limit: level.limit,

@@ -28,6 +28,7 @@ fn members_get_the_same_shared_limits_after_their_own() {
     assert_eq!(a.limits[1..], other.limits);
     let shared = |among| {
         Some(Shared {
+            committed: 0,
             among,
             safety_margin: Share::percent(10),
         })

@@ -176,15 +176,19 @@ fn borrowing_from_an_empty_pool_is_warned_of() {
 }
 
 #[test]
-fn commitments_on_shared_limits_alone_are_warned_of() {
-    let text = "quotas.q.rpm = 100\nmodels.m.quota = 'q'
-        tenants = { a.models.m.rpm = 1, b = {}, '*'.models.m.rpm = 1 }";
+fn commitments_on_a_shared_limit_add_up_over_its_models() {
+    let text = "quotas.q.rpm = 100\nmodels = { m.quota = 'q', n.quota = 'q' }
+        tenants.a.models = { m.rpm = 60, n.rpm = 60 }";
 
-    assert!(only_warning(text).contains("commitments to tenant a are not protected"));
-    assert_eq!(
-        accept(&format!("{text}\nmodels.m.rpm = 100")).warnings(),
-        [""; 0]
-    );
+    assert!(accept(text).warnings()[0].contains("tenants are promised 120"));
+}
+
+#[test]
+fn a_routed_key_without_a_host_is_warned_of() {
+    let text = "providers.p = { api = 'openai', api_key_env = 'KEY' }
+        models = { m = { rpm = 1, fallback = ['n'] }, n = { rpm = 1, provider = 'p' } }";
+
+    assert!(only_warning(text).contains("whichever host"));
 }
 
 #[test]

@@ -36,7 +36,7 @@ pub(super) fn find(config: &Config) -> Vec<Warning<'static>> {
         };
         let name = || model.name.to_string();
 
-        let own = model.limits.iter().filter(|it| it.shared.is_none());
+        let own = model.limits.iter();
         let own: Vec<_> = own.map(|it| (it, Allotment::new(it, model))).collect();
         let overcommitted = own.iter().filter(|(_, it)| it.committed > it.usable);
         warnings.extend(overcommitted.map(|(limit, it)| Warning::Overcommitted {
@@ -49,13 +49,6 @@ pub(super) fn find(config: &Config) -> Vec<Warning<'static>> {
             let borrows = |it: &TenantPolicy| it.when_empty == WhenEmpty::Borrow && is_limited(it);
             let tenants = names_of(all.iter().copied(), borrows);
             warnings.extend(tenants.map(|tenants| Warning::NothingToBorrow {
-                model: name(),
-                tenants,
-            }));
-        }
-        if own.is_empty() && !model.limits.is_empty() {
-            let tenants = names_of(&listed, is_limited);
-            warnings.extend(tenants.map(|tenants| Warning::Unprotected {
                 model: name(),
                 tenants,
             }));

@@ -66,11 +66,11 @@ fn record_model(model: &Target) {
 }
 
 fn record_budgets(registry: &Registry) {
-    let (context, tenants) = (&registry.context, registry.tenants());
+    let (context, (tenants, ledger)) = (&registry.context, registry.tenants());
     let listed = (tenants.listed.keys()).filter(|_| tenants.listed.len() <= MAX_TENANT_LABELS);
     let owners = listed.map(Some).chain([None]);
     let now = context.clock.now();
-    for budget in owners.flat_map(|tenant| tenants.budget_levels(now, &context.ledger, tenant)) {
+    for budget in owners.flat_map(|tenant| tenants.budget_levels(now, &ledger, tenant)) {
         let unit = if matches!(budget.amount, Amount::Money(_)) {
             "money"
         } else {
