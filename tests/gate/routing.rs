@@ -196,7 +196,7 @@ async fn with_no_room_anywhere_a_call_takes_whichever_model_has_room_first() {
 
     let permit = patient.await.unwrap().unwrap();
     assert_eq!(permit.attempt().model(), "spare");
-    assert_eq!(permit.waited(), SECOND * 5 - MILLISECOND);
+    assert_eq!(permit.waited(), MILLISECOND * 4999);
 }
 
 #[tokio::test(start_paused = true)]

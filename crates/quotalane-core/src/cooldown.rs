@@ -53,7 +53,8 @@ impl Cooldown {
             return None;
         }
         self.opens = earliest + backoff.spread.mul_f64(FIRST_RELEASE * self.rng.f64());
-        self.fully_open = earliest + backoff.spread;
+        // A short hint must not let out at once all whom a long one was releasing.
+        self.fully_open = self.fully_open.max(earliest + backoff.spread);
         self.next_waiter = self.opens;
         self.quota_metric = quota_metric;
         Some(self.opens)

@@ -67,6 +67,22 @@ fn waiters_are_released_one_by_one_after_the_hint() {
 }
 
 #[test]
+fn a_short_hint_does_not_hurry_a_release_that_is_under_way() {
+    let mut driver = Driver::new(policy([]));
+    let calls = driver.flood(CHAT, 0, 2);
+    driver.settle(calls[0], throttled(Some(SECOND * 20)), None);
+    let waiters = driver.flood(CHAT, 0, 40);
+    let cooling = cooling_for(&mut driver);
+    driver.pass(cooling);
+
+    driver.settle(calls[1], throttled(Some(SECOND / 1000)), None);
+    driver.pass(MINUTE);
+
+    let last = waiters.iter().map(|w| driver.answered_at(*w)).max();
+    assert!(last >= Some(SECOND * 24), "{last:?}");
+}
+
+#[test]
 fn without_a_hint_cooldowns_double_until_a_call_succeeds() {
     let mut driver = Driver::new(policy([]));
     let mut throttle_two = |succeed_first: bool| {
