@@ -77,7 +77,14 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         omitted: Omitted::default(),
         other_models: BTreeSet::new(),
     };
+    let mut seen = BTreeSet::new();
     for path in &args.logs {
+        // `usage.jsonl usage.jsonl*` would otherwise double the figures.
+        if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
+            let path = path.display();
+            output::report("warning", format_args!("{path}: given twice, counted once"));
+            continue;
+        }
         (reading.read(path)).with_context(|| path.display().to_string())?;
     }
     let report = reading.report.finish();

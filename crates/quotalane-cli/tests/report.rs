@@ -127,3 +127,13 @@ fn having_nothing_to_report_is_an_error_that_says_why() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+#[test]
+fn a_log_that_is_given_twice_counts_once() {
+    let (_, once, _) = report(&[&traffic()], &[]);
+
+    let (_, twice, warnings) = report(&[&traffic()], &["./0.jsonl"]);
+
+    assert_eq!(twice, once);
+    assert_eq!(warnings, "warning: 0.jsonl: given twice, counted once\n");
+}
