@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -19,7 +20,7 @@ pub(crate) struct Args {
     /// The config to try, in place of the scenario's.
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Take the calls from this usage log, and only the provider from the scenario, if any.
+    /// Take the calls from this usage log or `-`, and only the provider from the scenario, if any.
     #[arg(long, value_name = "LOG", requires = "config")]
     replay: Option<PathBuf>,
     /// Replace the scenario's seed.
@@ -119,6 +120,9 @@ fn scenario(given: &Path) -> Result<Scenario, ScenarioError> {
 }
 
 fn replay(log: &Path) -> anyhow::Result<Replay> {
+    if log == Path::new("-") {
+        return Ok(Replay::read(Reader::new(io::stdin().lock())?)?);
+    }
     Ok(Replay::read(Reader::open(log)?)?)
 }
 

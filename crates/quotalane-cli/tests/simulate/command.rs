@@ -1,6 +1,7 @@
 //! The command's options, in a folder outside the checkout.
 
-use std::fs;
+use std::fs::{self, File};
+use std::process::Command;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -94,11 +95,17 @@ fn a_replay_is_shown_beside_the_log_and_names_its_damaged_lines() {
 #[test]
 fn mistakes_are_explained_and_harm_no_file() {
     let log = logged_call(1);
-    let folder = folder(&[("bad.toml", "\nseeed = 1"), ("q.toml", ""), ("log", &log)]);
+    let folder = folder(&[
+        ("bad.toml", "\nseeed = 1"),
+        ("q.toml", "models.m.rpm = 9"),
+        ("log", &log),
+    ]);
     for (args, code, message) in [
         ("nightbatch", 1, "one of night-batch, long-documents"),
         ("missing.toml", 1, "missing.toml: cannot read the file"),
         ("bad.toml", 1, "bad.toml, line 2, key `seeed`: unknown key"),
+        ("q.toml", 1, "this is a config; give it with --config"),
+        ("log", 1, "if it is a usage log, give it with --replay"),
         ("--replay log", 2, "--config"),
         (
             "--replay bad.toml --config q.toml",
@@ -122,4 +129,19 @@ fn mistakes_are_explained_and_harm_no_file() {
         assert!(outcome.stderr.contains(message), "{}", outcome.stderr);
     }
     assert_eq!(fs::read_to_string(folder.path().join("log")).unwrap(), log);
+}
+
+#[test]
+fn a_replay_reads_standard_input() {
+    let folder = folder(&[("q.toml", "models.m.rpm = 9"), ("log", &logged_call(1))]);
+
+    let piped = Command::new(env!("CARGO_BIN_EXE_quotalane"))
+        .current_dir(&folder)
+        .args(["simulate", "--replay", "-", "--config", "q.toml"])
+        .stdin(File::open(folder.path().join("log")).unwrap())
+        .output()
+        .unwrap();
+
+    let named = simulate(folder.path(), "--replay log --config q.toml").succeeded();
+    assert_eq!(String::from_utf8(piped.stdout).unwrap(), named);
 }

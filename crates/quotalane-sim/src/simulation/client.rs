@@ -63,9 +63,8 @@ async fn through_gate(gate: &Gate, call: &OpenCall) -> Result<(), Cause> {
     let mut admitted = gate.acquire(describe(call)).await;
     loop {
         let permit = admitted.map_err(|error| cause(&error))?;
-        let (attempt, mut models) = (permit.attempt(), call.plan().cast.models.iter());
-        let model = models.position(|model| model.name == attempt.model());
-        let reply = call.send(model.ok_or("model_not_emulated")?).await;
+        let model = call.find_model(permit.attempt().model()).await;
+        let reply = call.send(model).await;
         permit.report(headers(&reply.levels));
         let Err(rejection) = reply.outcome else {
             let used = call.order().job.actual;

@@ -137,10 +137,10 @@ impl World {
 
     async fn open(self: &Arc<Self>, order: Order) -> OpenCall {
         if self.calls.fetch_add(1, Relaxed) >= MAX_CALLS {
-            self.give_up(SimulationError::TooManyCalls).await;
+            return self.give_up(SimulationError::TooManyCalls).await;
         }
         if self.open_calls.fetch_add(1, Relaxed) >= MAX_OPEN_CALLS {
-            self.give_up(SimulationError::TooManyOpenCalls).await;
+            return self.give_up(SimulationError::TooManyOpenCalls).await;
         }
         self.recorder.lock().call(order.caller);
         OpenCall {
@@ -152,10 +152,10 @@ impl World {
     }
 
     /// Ends the whole run, and never returns.
-    async fn give_up(&self, error: SimulationError) {
+    async fn give_up<T>(&self, error: SimulationError) -> T {
         // A full channel holds an earlier error, which is as good.
         let _ = self.abort.try_send(error);
-        std::future::pending::<()>().await;
+        std::future::pending().await
     }
 }
 
@@ -201,11 +201,22 @@ impl OpenCall {
         }
     }
 
+    /// The model's index in the plan. One that the plan lacks ends the run.
+    pub(super) async fn find_model(&self, name: &str) -> usize {
+        let mut models = self.plan().cast.models.iter();
+        if let Some(index) = models.position(|model| model.name == name) {
+            return index;
+        }
+        let model = name.to_owned();
+        let error = SimulationError::NotEmulated { model };
+        self.world.give_up(error).await
+    }
+
     /// Makes one attempt at `model`, and waits for the whole reply.
     pub(super) async fn send(&self, model: usize) -> Reply {
         let Self { world, order, .. } = self;
         if world.attempts.fetch_add(1, Relaxed) >= MAX_ATTEMPTS {
-            world.give_up(SimulationError::TooManyCalls).await;
+            return world.give_up(SimulationError::TooManyCalls).await;
         }
         let sent = world.now();
         *self.stage.lock() = Stage::Travelling(sent);

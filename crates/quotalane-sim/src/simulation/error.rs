@@ -1,7 +1,7 @@
 use std::io;
 
 use super::ScenarioError;
-use super::bounds::{MAX_ATTEMPTS, MAX_CALLS, MAX_OPEN_CALLS};
+use super::bounds::{MAX_ATTEMPTS, MAX_CALLS, MAX_MODELS, MAX_OPEN_CALLS};
 use crate::emulator;
 
 /// Why a simulation gave no report.
@@ -29,6 +29,12 @@ pub enum SimulationError {
     /// The run would take too much memory.
     #[error("over {MAX_OPEN_CALLS} calls are open at once; shorten the run or lower the load")]
     TooManyOpenCalls,
+    /// The config leads calls to a model for which the run has no room.
+    #[error("calls go to {model:?}, but a run has at most {MAX_MODELS} models; use fewer")]
+    NotEmulated {
+        /// The model.
+        model: String,
+    },
     /// The log cannot be read.
     #[error(transparent)]
     Log(#[from] quotalane::usage::ReadError),

@@ -19,6 +19,7 @@ mod client;
 mod driver;
 mod error;
 mod feed;
+mod mismatch;
 mod plan;
 mod recorder;
 mod render;
@@ -27,12 +28,16 @@ mod report;
 mod scenario;
 mod survey;
 
+use std::sync::Arc;
+
 use quotalane::{Config, Mode};
 
 use self::baseline::Baseline;
+use self::bounds::MAX_MODELS;
 use self::client::Client;
 pub use self::error::SimulationError;
 use self::plan::Plan;
+use self::recorder::Recorder;
 pub use self::replay::Replay;
 pub use self::report::{
     Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Report, Run, Waits,
@@ -117,8 +122,7 @@ impl Simulation {
 
     /// Runs each policy on a tokio runtime of its own, so call it outside of async code.
     pub fn run(&self) -> Result<Report, SimulationError> {
-        let plan = self.plan()?;
-        let gated = driver::run(&plan, Client::gated(&plan))?;
+        let (plan, gated) = self.run_gated()?;
         let charted = gated.fullest_limit();
         let mut runs = Vec::new();
         if let Subject::Replay(log, _) = &self.subject {
@@ -136,14 +140,32 @@ impl Simulation {
         Ok(Report::new(&plan, charted, runs))
     }
 
-    fn plan(&self) -> Result<std::sync::Arc<Plan>, SimulationError> {
+    /// Only the gate knows where aliases, fallbacks and downgrades lead. When a call reaches a
+    /// model that the plan lacks, the run starts again with it.
+    fn run_gated(&self) -> Result<(Arc<Plan>, Recorder), SimulationError> {
+        let mut reached = Vec::new();
+        loop {
+            let plan = self.plan(&reached)?;
+            let has_room = plan.cast.models.len() < MAX_MODELS;
+            match driver::run(&plan, Client::gated(&plan)) {
+                Err(SimulationError::NotEmulated { model }) if has_room => reached.push(model),
+                gated => return Ok((plan, gated?)),
+            }
+        }
+    }
+
+    fn plan(&self, reached: &[String]) -> Result<Arc<Plan>, SimulationError> {
         let mut plan = match &self.subject {
-            Subject::Scenario(scenario) => scenario.plan(&self.overrides)?,
-            Subject::Replay(log, provider) => log.plan(provider.as_ref(), &self.overrides)?,
+            Subject::Scenario(scenario) => scenario.plan(&self.overrides, reached)?,
+            Subject::Replay(log, provider) => {
+                log.plan(provider.as_ref(), &self.overrides, reached)?
+            }
         };
         if let Some(shape) = self.overrides.shape {
             plan.reshape(shape);
         }
+        let mismatches = mismatch::warnings(&plan)?;
+        plan.warnings.extend(mismatches);
         Ok(plan.into())
     }
 }

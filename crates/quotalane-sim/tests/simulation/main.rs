@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod baselines;
+mod configs;
 mod files;
 mod measures;
 mod rendering;

@@ -66,3 +66,19 @@ fn several_tenants_and_models_are_compared_in_every_form() {
         "{table}"
     );
 }
+
+#[test]
+fn failures_are_shown_with_their_cause() {
+    let report = simulate(&edited(
+        SMALL,
+        &[("\"requests\"", "\"tokens\""), ("1_000", "50")],
+    ));
+
+    let table = report.to_string();
+    assert!(
+        table.contains("Quotalane           too_large      10"),
+        "{table}"
+    );
+    assert!(report.html().to_string().contains(">too_large<"));
+    assert!(!simulate(SMALL).to_string().contains("Cause"));
+}

@@ -176,3 +176,17 @@ fn a_log_of_years_or_of_nothing_is_refused() {
     ));
     assert!(matches!(read(""), Err(SimulationError::Log(_))));
 }
+
+#[test]
+fn a_fallback_that_the_log_never_saw_has_the_scenarios_limits_or_else_the_configs() {
+    let log = log();
+    let config = "models.m = { rpm = 5, fallback = ['spare'] }\nmodels.spare.rpm = 600";
+    for (provider, limit) in [(None, "spare: 600 "), (Some(SMALL), "spare: 1,000 ")] {
+        let report = replay(&log, config, provider);
+        let gated = under(&report, Policy::Quotalane);
+
+        assert_eq!((gated.total.served, gated.total.failed), (20, 0));
+        assert!(gated.model("spare").unwrap().served > 0);
+        assert!(gated.limits.iter().any(|it| it.limit.starts_with(limit)));
+    }
+}

@@ -57,7 +57,7 @@ impl Table {
         }
     }
 
-    /// By lane, by tenant if there are a few, and by model if there are several.
+    /// By lane, by tenant if there are a few, by model if there are several, and failures by cause.
     pub(super) fn details(report: &Report) -> Vec<Self> {
         let quota = |run: &Run, index: usize, _: &Figures| match index {
             0 => Percent(run.quota_used).to_string(),
@@ -82,7 +82,26 @@ impl Table {
         if report.runs.iter().any(|run| run.unseen_served.is_some()) {
             tables.push(Self::of_unseen_consumer(report));
         }
+        if report.runs.iter().any(|run| run.total.failed > 0) {
+            tables.push(Self::by_cause(report));
+        }
         tables
+    }
+
+    fn by_cause(report: &Report) -> Self {
+        let mut rows = Vec::new();
+        for run in &report.runs {
+            for (index, (cause, count)) in run.total.failures.iter().enumerate() {
+                let policy = (index == 0).then(|| run.policy.to_string());
+                let (cause, count) = ((*cause).to_owned(), Count(*count).to_string());
+                rows.push(vec![policy.unwrap_or_default(), cause, count]);
+            }
+        }
+        Self {
+            name_columns: 2,
+            header: ["Policy", "Cause", "Failed"].map(str::to_owned).into(),
+            rows,
+        }
     }
 
     fn by_model(report: &Report) -> Self {

@@ -20,11 +20,12 @@ impl Replay {
         &self,
         scenario: Option<&Scenario>,
         overrides: &Overrides,
+        reached: &[String],
     ) -> Result<Plan, SimulationError> {
         let config = overrides.config_or(&quotalane::Config::default());
         let seed = overrides.seed.unwrap_or_default();
         let mut warnings = [self.0.warnings.clone(), config.warnings()].concat();
-        let known = self.known_models(&config, &mut warnings)?;
+        let known = self.known_models(&config, reached, &mut warnings)?;
         let lanes = known.values().next().map_or(&[][..], |model| &model.lanes);
 
         let mut roles = self.0.roles.clone();
@@ -36,8 +37,9 @@ impl Replay {
         let default_provider = emulator::Config::default();
         let provider = scenario.map_or(&default_provider, Scenario::provider);
         // An alias may now lead to a model that the log never saw.
-        let first_choices: Vec<_> = known.values().map(|model| model.name.clone()).collect();
-        let mut cast = Cast::new(roles, &first_choices, lanes, provider, seed);
+        let first_choices = known.values().map(|model| &model.name);
+        let further: Vec<_> = first_choices.chain(reached).cloned().collect();
+        let mut cast = Cast::new(roles, &further, lanes, provider, seed);
         if scenario.is_none() {
             for model in &mut cast.models {
                 if let Some(surveyed) = known.values().find(|it| it.name == model.name) {
@@ -106,14 +108,16 @@ impl Replay {
         recorder
     }
 
-    fn known_models(
-        &self,
+    fn known_models<'a>(
+        &'a self,
         config: &quotalane::Config,
+        reached: &'a [String],
         warnings: &mut Vec<String>,
-    ) -> Result<BTreeMap<&str, Surveyed>, SimulationError> {
+    ) -> Result<BTreeMap<&'a str, Surveyed>, SimulationError> {
         let roles = || self.0.roles.iter();
         let asked_for: BTreeSet<&str> = roles().map(|it| it.asks_for.as_str()).collect();
-        let names = &asked_for | &roles().map(|it| it.model.as_str()).collect();
+        let sent_to = roles().map(|it| &it.model).chain(reached);
+        let names = &asked_for | &sent_to.map(String::as_str).collect();
         let mut known = BTreeMap::new();
         for (name, answer) in names.iter().zip(survey(config, names.iter().copied())?) {
             match answer {

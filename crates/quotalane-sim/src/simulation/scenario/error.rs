@@ -36,6 +36,8 @@ pub(super) enum Problem {
     TooLarge,
     #[error("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")]
     Encoding,
+    #[error("this is a config; give it with --config, beside a scenario or --replay")]
+    IsConfig,
     #[error("invalid TOML: {0}; {1}")]
     Syntax(String, &'static str),
     /// The words of serde or of the config reader, which say what they expected.
@@ -137,6 +139,8 @@ impl ScenarioError {
         let line = text[start..].lines().next().unwrap_or_default();
         let remedy = if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
             "this line has a no-break or other unusual space; type a plain one"
+        } else if line.starts_with("{\"") {
+            "this is JSON; if it is a usage log, give it with --replay"
         } else if line.starts_with("```") {
             "remove the Markdown fence"
         } else {
@@ -157,7 +161,12 @@ impl ScenarioError {
             Segment::Unknown => None,
         };
         let key = Key(error.path().iter().map_while(step).collect());
-        Self::at(text, &key, Problem::Mismatch(reworded(error.inner())))
+        let problem = if matches!(key.0[..], [Step::Name(_)]) && is_config(text) {
+            Problem::IsConfig
+        } else {
+            Problem::Mismatch(reworded(error.inner()))
+        };
+        Self::at(text, &key, problem)
     }
 
     /// An error in the config that stands at `span`, with its line counted in the scenario.
@@ -183,6 +192,10 @@ impl ScenarioError {
         self.0.file = file;
         self
     }
+}
+
+fn is_config(text: &str) -> bool {
+    text.parse::<quotalane::Config>().is_ok()
 }
 
 /// Puts serde's message in the words of TOML.

@@ -23,6 +23,7 @@ impl Scenario {
     pub(in crate::simulation) fn plan(
         &self,
         overrides: &Overrides,
+        reached: &[String],
     ) -> Result<Plan, SimulationError> {
         let file = &self.file;
         let seed = overrides.seed.unwrap_or(file.seed);
@@ -48,7 +49,7 @@ impl Scenario {
             roles.push(source.role(model.name, lane));
         }
 
-        let cast = Cast::new(roles, &[], &lanes, &file.provider, seed);
+        let cast = Cast::new(roles, reached, &lanes, &file.provider, seed);
         self.check_overloads(&cast)?;
 
         let title = file.title.as_ref().filter(|title| !title.trim().is_empty());
