@@ -4,6 +4,7 @@ mod check;
 mod init;
 mod output;
 mod report;
+mod serve;
 mod simulate;
 
 use std::process::ExitCode;
@@ -26,6 +27,8 @@ enum Command {
     Init(init::Args),
     /// Tell from a usage log who used the quota.
     Report(report::Args),
+    /// Run the gateway: the providers' own APIs, behind one shared quota.
+    Serve(serve::Args),
     /// Try a config on a scenario or a usage log, in virtual time.
     Simulate(simulate::Args),
 }
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Init(args) => init::run(&args),
         Command::Report(args) => report::run(&args),
+        Command::Serve(args) => serve::run(&args),
         Command::Simulate(args) => simulate::run(&args),
     };
     match outcome {

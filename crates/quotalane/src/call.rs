@@ -36,6 +36,9 @@ pub(crate) struct Options {
     pub(crate) max_wait: Option<Duration>,
     pub(crate) rare: Option<Box<RareOptions>>,
     pub(crate) bypass: bool,
+    /// Its HTTP request came through the gateway, so it has no URL or key of its own to go by.
+    #[cfg(feature = "http")]
+    pub(crate) is_relayed: bool,
     /// The API and host of its HTTP request, if it has one.
     pub(crate) seen: Option<(Api, Option<SmolStr>)>,
 }

@@ -143,6 +143,15 @@ pub enum Error {
         problem: String,
     },
 
+    /// The request's `Idempotency-Key` has been used, and its reply cannot be given. Nothing was
+    /// sent.
+    #[error("this idempotency key {problem}; use a new key for a new call")]
+    #[non_exhaustive]
+    IdempotencyConflict {
+        /// What the key was used for.
+        problem: &'static str,
+    },
+
     /// The model's actors keep failing. Other models are not affected.
     #[error(
         "the actors for {model:?} keep failing and are paused before the next restart; \

@@ -12,6 +12,9 @@
 //! **A routed call** goes to each model's `base_url` with that provider's key, among endpoints of
 //! the request's own API. [`Served`] says which model answered.
 //!
+//! **A repeat** of a request with an `Idempotency-Key` gets the first one's reply, and so does an
+//! identical request if the config has a `[cache]`.
+//!
 //! **When the gate refuses**, the client's error holds an [`Error`](crate::Error). **When the
 //! provider does**, and retries did not help, its last response is returned whole, and holds one
 //! too. [`GateErrorExt::gate_error`] finds it in either.
@@ -24,6 +27,8 @@ mod middleware;
 mod outcome;
 mod outgoing;
 mod prepare;
+pub(crate) mod relay;
+mod replay;
 mod tags;
 mod transport;
 mod upstream;
@@ -31,7 +36,8 @@ mod upstream;
 pub use body::MeteredBody;
 pub use layer::{GateLayer, GateService};
 pub use middleware::GateMiddleware;
-pub use outcome::{GateErrorExt, Served};
+pub use outcome::{GateErrorExt, Replayed, Served};
+pub(crate) use replay::Replays;
 pub(crate) use upstream::{Obstacle, Upstream};
 
 use crate::{Call, Gate};
@@ -43,12 +49,18 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 struct Adapter {
     gate: Gate,
     defaults: std::sync::Arc<Call>,
+    /// Requests come from others, so they go only where the config says.
+    is_relay: bool,
 }
 
 impl Adapter {
     fn new(gate: Gate, defaults: Call) -> Self {
         let defaults = defaults.into();
-        Self { gate, defaults }
+        Self {
+            gate,
+            defaults,
+            is_relay: false,
+        }
     }
 
     /// Unless the limits are enforced, nothing may be refused.

@@ -52,6 +52,8 @@ mod model;
 mod permit;
 mod refusal;
 mod registry;
+#[doc(hidden)]
+pub mod relay;
 mod runtime;
 mod status;
 mod telemetry;

@@ -20,6 +20,8 @@ pub(crate) use target::{Choices, Listing, Target};
 pub(crate) struct Registry {
     pub(crate) context: Arc<Context>,
     pub(crate) tree: Tree,
+    #[cfg(feature = "http")]
+    pub(crate) replays: Arc<crate::http::Replays>,
     directory: RwLock<Directory>,
 }
 
@@ -27,6 +29,8 @@ impl Registry {
     pub(crate) fn new(config: Config, context: Arc<Context>) -> Result<Arc<Self>, Error> {
         let registry = Arc::new(Self {
             tree: Tree::new(&context),
+            #[cfg(feature = "http")]
+            replays: Arc::default(),
             directory: RwLock::new(Directory::empty(Arc::clone(&context), &config)),
             context,
         });
@@ -36,7 +40,12 @@ impl Registry {
     }
 
     pub(crate) fn apply(&self, config: Config) -> Result<(), Error> {
-        self.directory.write().apply(&self.tree, config)
+        #[cfg(feature = "http")]
+        let (idempotency, cache) = (config.idempotency, config.cache);
+        self.directory.write().apply(&self.tree, config)?;
+        #[cfg(feature = "http")]
+        self.replays.configure(idempotency, cache);
+        Ok(())
     }
 
     /// The first model that `name` stands for, and all of them if there are several.

@@ -1,5 +1,6 @@
 //! Prints the limits in effect.
 
+mod gateway;
 mod lanes;
 mod layout;
 mod models;
@@ -9,12 +10,13 @@ use std::fmt::{self, Display, Formatter};
 
 use smol_str::SmolStr;
 
+use self::gateway::write_clients;
 use self::lanes::write_lanes;
 pub(super) use self::layout::{Count, Time, rate, some_of};
 use self::models::write_model;
 use self::tenants::write_tenants;
 use super::secret::Shown;
-use super::{Config, Mode};
+use super::{Config, Mode, Size};
 
 impl Display for Config {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -32,6 +34,10 @@ impl Display for Config {
         if let Some(path) = &self.usage_log {
             writeln!(f, "Usage is logged to {}.\n", path.display())?;
         }
+        if let Some(cache) = self.cache {
+            let (ttl, size) = (Time(cache.ttl), Size(cache.max_size));
+            writeln!(f, "Replies are cached for {ttl}, in up to {size}.\n")?;
+        }
         write_lanes(f, self)?;
         for (name, model) in self.entries() {
             write_model(f, name, model, &self.lane_names)?;
@@ -40,7 +46,8 @@ impl Display for Config {
             writeln!(f, "\nCalls to any other model are refused.")?;
         }
         write_routes(f, self)?;
-        write_tenants(f, &self.tenants)
+        write_tenants(f, &self.tenants)?;
+        write_clients(f, &self.gateway)
     }
 }
 

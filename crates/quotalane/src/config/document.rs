@@ -14,7 +14,10 @@ use super::profile::Profile;
 use super::quotas::Quotas;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
-use super::{Config, Mode, breaker, providers, quotas, routes, schema, tenants, usage};
+use super::{
+    Config, GatewaySettings, Mode, Retention, breaker, gateway, providers, quotas, routes, schema,
+    tenants, usage,
+};
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 const EVENT_BUFFER: usize = 4096;
@@ -34,6 +37,9 @@ pub(super) fn empty() -> Config {
         lane_names: inherited.lanes.names,
         models: BTreeMap::new(),
         routes: BTreeMap::new(),
+        gateway: GatewaySettings::default(),
+        idempotency: Retention::default(),
+        cache: None,
         unused_quotas: Vec::new(),
         sets_nothing: true,
     }
@@ -61,6 +67,9 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
     let catalog = Catalog::new(&models, unlisted.as_ref(), &aliases);
     let routes = routes::read(&tables, &aliases, &catalog)?;
     let tenants = Arc::new(tenants::read(root, &catalog)?);
+    let gateway = root.read("gateway", |it| {
+        gateway::read(it, &catalog, &inherited.lanes.names)
+    })?;
 
     for model in models.values_mut().chain(&mut unlisted) {
         model.policy.tenants = Arc::clone(&tenants);
@@ -85,6 +94,11 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         unlisted,
         routes,
         tenants,
+        gateway: gateway.unwrap_or_default(),
+        idempotency: root
+            .read("idempotency", Retention::read)?
+            .unwrap_or_default(),
+        cache: root.read("cache", Retention::read)?,
         unused_quotas,
         sets_nothing: root.is_empty(),
     })

@@ -144,6 +144,15 @@ pub(super) enum Problem {
         "expected the name of an environment variable, such as \"OPENAI_API_KEY\", not its value"
     )]
     BadVariable,
+    #[error("expected the key's SHA-256 as 64 hex digits, from `printf %s \"$KEY\" | sha256sum`")]
+    BadHash,
+    #[error("a key has one source; remove `{0}` or `{1}`")]
+    TwoKeys(&'static str, &'static str),
+    #[error(
+        "keys don't belong in this file; put the key in an environment variable, and give that \
+         variable's name as `{0}`"
+    )]
+    GatewaySecret(&'static str),
 
     #[error(
         "a limit counts one thing; give exactly one of `requests`, `tokens`, `input_tokens` and \

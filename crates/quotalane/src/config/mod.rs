@@ -10,6 +10,7 @@ mod catalog;
 mod display;
 mod document;
 mod error;
+mod gateway;
 mod lanes;
 mod limits;
 mod mode;
@@ -19,11 +20,13 @@ mod pause;
 mod profile;
 mod providers;
 mod quotas;
+mod replay;
 mod retry;
 mod routes;
 mod schedule;
 mod schema;
 mod secret;
+mod size;
 mod source;
 mod suggest;
 mod syntax;
@@ -45,10 +48,15 @@ use quotalane_core::Tenants;
 use smol_str::SmolStr;
 
 pub use self::error::ConfigError;
+#[cfg(feature = "http")]
+pub(crate) use self::gateway::MAX_BODY_BYTES;
+pub use self::gateway::{Client, GatewaySettings, Key};
 pub use self::mode::Mode;
 pub(crate) use self::models::ModelConfig;
 pub(crate) use self::providers::ProviderConfig;
+pub(crate) use self::replay::Retention;
 pub(crate) use self::routes::Route;
+pub use self::size::Size;
 pub(crate) use self::suggest::closest;
 
 /// A validated configuration: models and their limits, lanes, tenants and routes.
@@ -81,6 +89,13 @@ pub struct Config {
     pub(crate) routes: BTreeMap<SmolStr, Route>,
     /// The same as in every model's policy.
     pub(crate) tenants: Arc<Tenants>,
+    pub(crate) gateway: GatewaySettings,
+    #[cfg_attr(
+        not(feature = "http"),
+        expect(dead_code, reason = "only HTTP has replies")
+    )]
+    pub(crate) idempotency: Retention,
+    pub(crate) cache: Option<Retention>,
     unused_quotas: Vec<SmolStr>,
     /// A file that a failed write left empty is still a valid config.
     sets_nothing: bool,
@@ -116,7 +131,7 @@ impl Config {
     }
 
     /// The listed models, then the entry for all others under the name `*`.
-    fn entries(&self) -> impl Iterator<Item = (&str, &ModelConfig)> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&str, &ModelConfig)> {
         let listed = self.models.iter().map(|(name, it)| (name.as_str(), it));
         listed.chain(self.unlisted.iter().map(|it| (models::WILDCARD, it)))
     }

@@ -100,7 +100,7 @@ fn host_of(url: &str) -> Option<String> {
     is_plain.then(|| host.to_ascii_lowercase())
 }
 
-fn variable_name(field: &Field<'_>) -> Result<String> {
+pub(super) fn variable_name(field: &Field<'_>) -> Result<String> {
     let name = field.value.as_str().unwrap_or_default();
     let is_name = name.starts_with(|c: char| !c.is_ascii_digit())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');

@@ -12,7 +12,7 @@ pub(super) struct Section {
     pub(super) keys: &'static [&'static str],
 }
 
-pub(super) const ALL: [&Section; 21] = [
+pub(super) const ALL: [&Section; 24] = [
     &ROOT,
     &MODEL,
     &TENANT_MODEL,
@@ -34,6 +34,9 @@ pub(super) const ALL: [&Section; 21] = [
     &PAUSE,
     &SCHEDULE,
     &WINDOW,
+    &GATEWAY,
+    &CLIENT,
+    &RETENTION,
 ];
 
 pub(super) const ROOT: Section = Section {
@@ -57,6 +60,9 @@ pub(super) const ROOT: Section = Section {
         "tiers",
         "tenants",
         "features",
+        "gateway",
+        "idempotency",
+        "cache",
     ],
 };
 
@@ -270,6 +276,33 @@ pub(super) const WINDOW: Section = Section {
     keys: &["from", "to", "days"],
 };
 
+pub(super) const GATEWAY: Section = Section {
+    home: "under [gateway]",
+    keys: &[
+        "admin_key_env",
+        "admin_key_sha256",
+        "clients",
+        "connect_timeout",
+        "reply_timeout",
+        "idle_timeout",
+        "client_timeout",
+        "max_body_size",
+        "max_queued_size",
+        "max_json_depth",
+        "max_connections",
+    ],
+};
+
+pub(super) const CLIENT: Section = Section {
+    home: "under [gateway.clients.NAME]",
+    keys: &["key_env", "key_sha256", "tenant", "lanes", "models"],
+};
+
+pub(super) const RETENTION: Section = Section {
+    home: "under [idempotency] or [cache]",
+    keys: &["ttl", "max_size"],
+};
+
 /// What providers and other tools call our keys. No edit distance would find these.
 const SYNONYMS: [(&str, &str); 10] = [
     ("requests_per_minute", "rpm"),
@@ -287,6 +320,13 @@ const SYNONYMS: [(&str, &str); 10] = [
 impl Section {
     /// What the writer of an unknown `key` was after, if that can be told.
     pub(super) fn diagnose(&self, key: &str, is_table: bool) -> Option<Problem> {
+        let variable = self
+            .keys
+            .iter()
+            .find(|it| matches!(**it, "key_env" | "admin_key_env"));
+        if let Some(variable) = variable.filter(|_| names_a_secret(key) || key == "admin_key") {
+            return Some(Problem::GatewaySecret(variable));
+        }
         if names_a_secret(key) {
             return Some(Problem::Secret);
         }

@@ -13,6 +13,7 @@ use quotalane_providers::ReplyReader;
 
 use super::BoxError;
 use super::fault::Fault;
+use super::replay::Recorder;
 use crate::Permit;
 
 /// A provider's reply, passed on chunk by chunk.
@@ -20,12 +21,14 @@ use crate::Permit;
 /// It holds the call's permit until the reply has ended. Dropping it before then frees the permit
 /// and keeps the estimated charge.
 pub struct MeteredBody<B> {
-    inner: Pin<Box<B>>,
+    /// `None` for a replay.
+    inner: Option<Pin<Box<B>>>,
     /// Frames that were read from `inner` and not yet passed on.
     ahead: VecDeque<Result<Frame<Bytes>, BoxError>>,
     progress: Progress,
     reader: Option<Box<ReplyReader>>,
     permit: Option<Permit>,
+    recorder: Option<Box<Recorder>>,
     has_known_length: bool,
 }
 
@@ -41,13 +44,30 @@ enum Progress {
 impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     pub(super) fn new(inner: B) -> Self {
         Self {
-            inner: Box::pin(inner),
-            ahead: VecDeque::new(),
+            inner: Some(Box::pin(inner)),
             progress: Progress::Open,
+            ..Self::whole(Bytes::new())
+        }
+    }
+
+    pub(super) fn whole(data: Bytes) -> Self {
+        let mut body = Self {
+            inner: None,
+            ahead: VecDeque::new(),
+            progress: Progress::Ended,
             reader: None,
             permit: None,
+            recorder: None,
             has_known_length: true,
-        }
+        };
+        body.pass_on(data);
+        body
+    }
+
+    /// Nothing may have been taken from the body yet.
+    pub(super) fn record(&mut self, mut recorder: Recorder) {
+        self.data_ahead().for_each(|data| recorder.push(data));
+        self.recorder = Some(Box::new(recorder));
     }
 
     pub(super) fn watch(&mut self, reader: ReplyReader) {
@@ -87,6 +107,11 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
         (reader.failure().cloned()).or_else(|| is_cut.then(Failure::transient))
     }
 
+    /// What ended the body while it was read ahead.
+    pub(super) fn take_error(&mut self) -> Option<BoxError> {
+        self.ahead.pop_back_if(|frame| frame.is_err())?.err()
+    }
+
     fn data_ahead(&self) -> impl Iterator<Item = &Bytes> {
         self.ahead.iter().flatten().filter_map(Frame::data_ref)
     }
@@ -94,7 +119,8 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     /// Reads one frame, and says how many bytes it had.
     fn poll_inner(&mut self, cx: &mut Context<'_>) -> Poll<usize> {
         let mut length = 0;
-        match ready!(self.inner.as_mut().poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
+        let polled = (self.inner.as_mut()).map(|inner| inner.as_mut().poll_frame(cx));
+        match ready!(polled.unwrap_or(Poll::Ready(None))).map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(data))) => {
                 length = data.len();
                 let data = match &mut self.reader {
@@ -122,6 +148,9 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     }
 
     fn pass_on(&mut self, data: Bytes) {
+        if let Some(recorder) = &mut self.recorder {
+            recorder.push(&data);
+        }
         if !data.is_empty() {
             self.ahead.push_back(Ok(Frame::data(data)));
         }
@@ -145,7 +174,13 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
         let Some(permit) = self.permit.take_if(|_| is_over) else {
             return;
         };
-        match self.failure() {
+        let failure = self.failure();
+        let is_whole =
+            failure.is_none() && (reader.is_complete() || self.progress == Progress::Ended);
+        if let Some(recorder) = self.recorder.take().filter(|_| is_whole) {
+            recorder.finish();
+        }
+        match failure {
             Some(failure) => permit.fail(failure),
             None if reader.is_complete() => permit.complete(reader.usage()),
             None if self.progress == Progress::TimedOut => drop(permit),
@@ -174,10 +209,8 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for MeteredBody<B> {
 
     fn size_hint(&self) -> SizeHint {
         let rest = match self.progress {
-            Progress::Open => self
-                .inner
-                .size_hint()
-                .exact()
+            Progress::Open => (self.inner.as_ref())
+                .and_then(|inner| inner.size_hint().exact())
                 .filter(|_| self.has_known_length),
             Progress::Ended => Some(0),
             Progress::Broken | Progress::TimedOut => None,

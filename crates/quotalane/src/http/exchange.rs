@@ -1,8 +1,11 @@
 //! Sends a request through the gate: admit, send, classify, retry.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
+use http::response::Parts;
 use http::{HeaderMap, Request, Response};
 use http_body::Body;
 use quotalane_core::{Failure, Tokens};
@@ -13,9 +16,11 @@ use super::body::MeteredBody;
 use super::fault::Fault;
 use super::outgoing::{Original, Outgoing};
 use super::prepare::collect;
+use super::replay::{Lookup, Recorder};
 use super::transport::Transport;
 use super::{Adapter, BoxError, Served, tags};
 use crate::Permit;
+use crate::active_call::ActiveCall;
 
 /// Providers' error bodies are far smaller.
 const ERROR_BYTES: usize = 64 << 10;
@@ -36,7 +41,9 @@ type Reply<T> = Response<MeteredBody<<T as Transport>::Body>>;
 
 /// How one attempt went.
 enum Sent<T: Transport> {
-    Done(Result<Reply<T>, T::Error>),
+    Answered(Permit, Parts, MeteredBody<T::Body>),
+    /// No reply came, and no further attempt is due.
+    Lost(T::Error),
     /// The result is what the caller gets if there is no further attempt.
     Failed(Permit, Failure, Result<Reply<T>, T::Error>),
 }
@@ -46,15 +53,38 @@ impl Adapter {
         &self,
         endpoint: Endpoint,
         request: Request<B>,
-        mut transport: T,
+        transport: T,
     ) -> Result<Reply<T>, T::Error>
     where
         B: Body<Error: Into<BoxError>>,
         T: Transport,
     {
         let request = collect(request).await.map_err(T::refused)?;
-        let untouched = (!self.is_limiting()).then(|| request.clone());
-        let (original, call) = match (self.prepare(endpoint, request).await, untouched) {
+        self.exchange_whole(endpoint, request, transport).await
+    }
+
+    pub(super) async fn exchange_whole<T: Transport>(
+        &self,
+        endpoint: Endpoint,
+        request: Request<Bytes>,
+        mut transport: T,
+    ) -> Result<Reply<T>, T::Error> {
+        let untouched = (!self.is_relay && !self.is_limiting()).then(|| request.clone());
+        let prepared = self.prepare(endpoint, request).await;
+        let (registry, mut waited, mut claim) = (self.gate.registry(), Duration::ZERO, None);
+        if let Some(identity) = prepared.as_ref().ok().and_then(|it| it.0.identity) {
+            let lookup = timed(&mut waited, registry.replays.look_up(identity)).await;
+            match lookup.map_err(T::refused)? {
+                Lookup::Replay(reply, source) => {
+                    return Ok(reply.replay(source, waited).map(MeteredBody::whole));
+                }
+                Lookup::Send(own) => claim = Some(own),
+            }
+        }
+        let begun = prepared.and_then(|(original, call)| {
+            Ok((Arc::new(original), ActiveCall::begin(registry, call)?))
+        });
+        let (original, call) = match (begun, untouched) {
             (Ok(ready), _) => ready,
             (Err(error), None) => return Err(T::refused(error)),
             (Err(_), Some(mut request)) => {
@@ -63,14 +93,20 @@ impl Adapter {
             }
         };
         let input = Tokens(call.price.expected_input);
-        let mut waited = Duration::ZERO;
         let mut permit = timed(&mut waited, call.admit()).await.map_err(T::refused)?;
         loop {
             let attempt = permit.attempt();
             let outgoing = (original.for_model(&attempt.target).await).map_err(T::refused)?;
             let sent = self.attempt(&original, outgoing, input, permit, &mut transport);
             let result = match sent.await {
-                Sent::Done(result) => result,
+                Sent::Answered(permit, head, mut body) => {
+                    if let Some(claim) = claim {
+                        body.record(Recorder::new(claim, &head, Served::new(&attempt, waited)));
+                    }
+                    body.settle_with(permit);
+                    Ok(Response::from_parts(head, body))
+                }
+                Sent::Lost(error) => Err(error),
                 Sent::Failed(failed, failure, last) => {
                     match timed(&mut waited, failed.retry(failure)).await {
                         Ok(next) => {
@@ -107,7 +143,7 @@ impl Adapter {
                     Fault::Other => permit.fail(Failure::permanent()),
                     Fault::CallersTimeout => drop(permit),
                 }
-                return Sent::Done(Err(error));
+                return Sent::Lost(error);
             }
         };
         let (endpoint, clock) = (&original.endpoint, self.gate.registry().context.clock);
@@ -147,13 +183,12 @@ impl Adapter {
                 return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
             }
         }
-        body.settle_with(permit);
-        Sent::Done(Ok(Response::from_parts(head, body)))
+        Sent::Answered(permit, head, body)
     }
 }
 
 /// The body is framed anew, and whoever relays the reply must not repeat the old framing.
-fn strip_hop_by_hop(headers: &mut HeaderMap) {
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     let listed: Vec<_> = headers.get_all(CONNECTION).iter().cloned().collect();
     let lists = listed.iter().filter_map(|list| list.to_str().ok());
     for name in lists.flat_map(|list| list.split(',')).chain(HOP_BY_HOP) {

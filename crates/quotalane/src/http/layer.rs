@@ -160,7 +160,7 @@ where
     }
 }
 
-struct ViaHttp<S, In>(S, PhantomData<In>);
+pub(super) struct ViaHttp<S, In>(pub(super) S, pub(super) PhantomData<In>);
 
 impl<S, In, Out> Transport for ViaHttp<S, In>
 where

@@ -28,6 +28,28 @@ pub struct Served {
     pub attempts: u32,
     /// All of its time at the gate, in queues and backoffs.
     pub waited: Duration,
+    /// Set if the reply is that of an earlier call. Nothing was sent or charged for this one.
+    pub replayed: Option<Replayed>,
+}
+
+/// Why a request got the reply to an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Replayed {
+    /// It has the same `Idempotency-Key`.
+    Idempotency,
+    /// It is identical, and the config has a `[cache]`.
+    Cache,
+}
+
+impl Replayed {
+    /// Its name in the config, and in the gateway's replies.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Idempotency => "idempotency",
+            Self::Cache => "cache",
+        }
+    }
 }
 
 impl Served {
@@ -37,6 +59,7 @@ impl Served {
             provider: attempt.provider().map(str::to_owned),
             attempts: attempt.number(),
             waited,
+            replayed: None,
         }
     }
 }

@@ -10,6 +10,7 @@ use quotalane_providers::{Api, Endpoint};
 use smol_str::SmolStr;
 
 use super::prepare::{INLINE_BODY_BYTES, invalid, off_runtime, unreachable};
+use super::replay::Identity;
 use crate::Error;
 use crate::registry::Target;
 
@@ -21,6 +22,8 @@ pub(super) struct Original {
     /// The name that the request gives its model.
     pub(super) model: String,
     pub(super) home: Option<Home>,
+    pub(super) is_relayed: bool,
+    pub(super) identity: Option<Identity>,
     pub(super) is_stream: bool,
     pub(super) lacks_stream_usage: bool,
 }
@@ -65,10 +68,15 @@ impl Original {
             // A reload since the request was read may have put one in the way.
             if target
                 .upstream
-                .obstacle(self.api, head.uri.host())
+                .obstacle(self.api, head.uri.host(), self.is_relayed)
                 .is_some()
             {
-                return Err(unreachable([target], self.api, head.uri.host()));
+                return Err(unreachable(
+                    [target],
+                    self.api,
+                    head.uri.host(),
+                    self.is_relayed,
+                ));
             }
             target
                 .upstream

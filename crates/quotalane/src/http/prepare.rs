@@ -13,14 +13,13 @@ use quotalane_providers::{Api, Endpoint};
 
 use super::fault::causes;
 use super::outgoing::{Home, Original};
+use super::replay::Identity;
 use super::{Adapter, BoxError, tags};
-use crate::active_call::ActiveCall;
 use crate::call::Options;
+use crate::config::MAX_BODY_BYTES;
 use crate::registry::{Choices, Target};
 use crate::{Call, Error};
 
-/// The largest request that any provider takes.
-const MAX_BODY_BYTES: usize = 512 << 20;
 /// A body above this takes long enough to read and rewrite that it would hold up other tasks.
 pub(super) const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
     8 << 10
@@ -51,17 +50,12 @@ impl Adapter {
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
-    ) -> Result<(Arc<Original>, Box<ActiveCall>), Error> {
-        let (original, call) = if request.body().len() <= INLINE_BODY_BYTES {
-            self.read(endpoint, request)?
-        } else {
-            let adapter = self.clone();
-            off_runtime(move || adapter.read(endpoint, request)).await?
-        };
-        Ok((
-            original.into(),
-            ActiveCall::begin(self.gate.registry(), call)?,
-        ))
+    ) -> Result<(Original, Call), Error> {
+        if request.body().len() <= INLINE_BODY_BYTES {
+            return self.read(endpoint, request);
+        }
+        let adapter = self.clone();
+        off_runtime(move || adapter.read(endpoint, request)).await
     }
 
     /// Takes the call's options out of the request.
@@ -90,11 +84,13 @@ impl Adapter {
             Api::OpenAi if first.upstream.is_azure_at(&head.uri) => Api::Azure,
             api => api,
         };
-        let is_home = is_home(&first, choices.as_ref(), (name, is_named), api, &head.uri);
+        let is_home =
+            !self.is_relay && is_home(&first, choices.as_ref(), (name, is_named), api, &head.uri);
         let home = is_home.then(|| Home {
             model: first.name.clone(),
             keeps_name: is_named,
         });
+        call.is_relayed = self.is_relay;
         call.seen = Some((api, head.uri.host().map(Into::into)));
 
         let likeliest = match &choices {
@@ -116,7 +112,10 @@ impl Adapter {
             has_hidden_input: inspection.has_hidden_input,
             may_be_cached: endpoint.asks_for_caching(&body),
         });
+        let is_caching = self.gate.registry().replays.is_caching();
         let original = Original {
+            identity: Identity::of((&head, &body), call.tags.tenant.as_deref(), is_caching)?,
+            is_relayed: self.is_relay,
             request: Request::from_parts(head, body),
             endpoint,
             api,
@@ -143,18 +142,24 @@ fn is_home(
         None => is_named || !is_alias || !first.upstream.is_elsewhere(url),
         // The request cannot have been written for all of a pool's models.
         Some(choices) if is_named => choices.pool == 1,
-        Some(_) => !is_alias && first.upstream.obstacle(api, url.host()).is_some(),
+        Some(_) => !is_alias && first.upstream.obstacle(api, url.host(), false).is_some(),
     }
 }
 
-fn first_to_serve<'a>(
+pub(super) fn first_to_serve<'a>(
     targets: &'a [Arc<Target>],
     call: &Options,
     api: Api,
     url: &Uri,
 ) -> Result<&'a Arc<Target>, Error> {
-    (targets.iter().find(|target| target.can_serve(call)))
-        .ok_or_else(|| unreachable(targets.iter().map(Arc::as_ref), api, url.host()))
+    (targets.iter().find(|target| target.can_serve(call))).ok_or_else(|| {
+        unreachable(
+            targets.iter().map(Arc::as_ref),
+            api,
+            url.host(),
+            call.is_relayed,
+        )
+    })
 }
 
 /// The error for a request that none of `targets` can take.
@@ -162,9 +167,10 @@ pub(super) fn unreachable<'a>(
     targets: impl IntoIterator<Item = &'a Target>,
     api: Api,
     host: Option<&str>,
+    is_relayed: bool,
 ) -> Error {
     let reason = |target: &Target| {
-        let obstacle = target.upstream.obstacle(api, host)?;
+        let obstacle = target.upstream.obstacle(api, host, is_relayed)?;
         Some(format!("the provider of {:?} {obstacle}", target.name))
     };
     let reasons: Vec<_> = targets.into_iter().filter_map(reason).collect();

@@ -9,6 +9,7 @@ use secrecy::zeroize::Zeroizing;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::prepare::invalid;
+use super::relay::home_host;
 use crate::Error;
 use crate::config::ProviderConfig;
 
@@ -33,6 +34,10 @@ pub(crate) enum Obstacle<'a> {
     NoHost,
     #[error("has no key, as the environment variable {0} is unset or holds none")]
     NoKey(&'a str),
+    #[error("is not named; add a [providers.NAME] table, and set `provider` for the model")]
+    Unnamed,
+    #[error("needs a `base_url` for requests of this form")]
+    NoBase,
 }
 
 impl Upstream {
@@ -42,17 +47,28 @@ impl Upstream {
         Self {
             api: provider.map(|it| it.api),
             base: provider.and_then(|it| BaseUrl::parse(it.base_url.as_deref()?)),
-            key: (variable.map(|name| read_key(name).ok_or_else(|| name.to_owned()))).transpose(),
+            key: (variable
+                .map(|name| with_key_in(name, |key| key.into()).ok_or_else(|| name.to_owned())))
+            .transpose(),
             warnings: [Once::new(), Once::new()],
         }
     }
 
     /// What keeps a request that was written for `api` at `host` from being moved here.
-    pub(crate) fn obstacle(&self, api: Api, host: Option<&str>) -> Option<Obstacle<'_>> {
+    pub(crate) fn obstacle(
+        &self,
+        api: Api,
+        host: Option<&str>,
+        is_relayed: bool,
+    ) -> Option<Obstacle<'_>> {
         if let Some(own) = self.api.filter(|own| *own != api) {
             return Some(Obstacle::OtherApi { own, wanted: api });
         }
         match (&self.base, host, &self.key) {
+            _ if is_relayed && self.api.is_none() => Some(Obstacle::Unnamed),
+            (None, ..) if is_relayed && (host.is_none() || host != home_host(api)) => {
+                Some(Obstacle::NoBase)
+            }
             (Some(_), None, _) => Some(Obstacle::NoHost),
             (Some(base), Some(host), _) if base.needs_translation_from(api, host) => {
                 Some(Obstacle::OtherForm)
@@ -124,11 +140,12 @@ impl Upstream {
     }
 }
 
-fn read_key(variable: &str) -> Option<SecretString> {
+/// Lends out the key that an environment variable holds, if it holds one.
+pub fn with_key_in<T>(variable: &str, borrower: impl FnOnce(&str) -> T) -> Option<T> {
     let value = Zeroizing::new(std::env::var(variable).ok()?);
     // A key that was read from a file often ends in a newline.
     let key = value.trim();
-    (!key.is_empty() && key.bytes().all(|byte| byte.is_ascii_graphic())).then(|| key.into())
+    (!key.is_empty() && key.bytes().all(|byte| byte.is_ascii_graphic())).then(|| borrower(key))
 }
 
 fn header_value(scheme: &str, key: &SecretString) -> Result<HeaderValue, Error> {

@@ -89,11 +89,14 @@ impl Target {
         use crate::http::Obstacle;
 
         let seen = call.seen.as_ref();
-        match seen.and_then(|(api, host)| self.upstream.obstacle(*api, host.as_deref())) {
+        match seen.and_then(|(api, host)| {
+            self.upstream
+                .obstacle(*api, host.as_deref(), call.is_relayed)
+        }) {
             None => true,
             // For the model that it names, the client has brought its own URL and key.
             Some(Obstacle::NoKey(_) | Obstacle::NoHost)
-                if call.model.as_ref() == Some(&self.name) =>
+                if !call.is_relayed && call.model.as_ref() == Some(&self.name) =>
             {
                 true
             }

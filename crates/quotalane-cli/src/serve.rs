@@ -1,0 +1,79 @@
+//! `quotalane serve`
+
+mod changes;
+mod signals;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use quotalane::Config;
+use quotalane_gateway::Gateway;
+
+use self::changes::Changes;
+use self::signals::{Signal, Signals};
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The TOML file. It is read again when it changes, and on SIGHUP.
+    #[arg(long, value_name = "FILE", default_value = "quotalane.toml")]
+    config: PathBuf,
+    /// The IP address and port. Without client keys it must be loopback.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    listen: SocketAddr,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .with_writer(std::io::stderr)
+        .init();
+    // Each open call takes two files, and a shell often allows only 1,024.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        output::report(
+            "warning",
+            format_args!("cannot raise the limit on open files: {error}"),
+        );
+    }
+    let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
+    runtime.block_on(serve(args))
+}
+
+async fn serve(args: &Args) -> anyhow::Result<()> {
+    let mut signals = Signals::listen().context("cannot listen for signals")?;
+    let mut changes = Changes::to(&args.config).await;
+    let gateway = Gateway::start(read(&args.config).await?, args.listen).await?;
+    output::print(format_args!("listening on http://{}\n", gateway.address()))?;
+    loop {
+        tokio::select! {
+            signal = signals.next() => if signal == Signal::Stop { break },
+            () = changes.next() => {}
+        }
+        match reload(&gateway, &args.config).await {
+            Ok(()) => output::report("info", "the config is reloaded"),
+            Err(error) => output::report(
+                "error",
+                format_args!("the old config stays in force: {error:#}"),
+            ),
+        }
+    }
+    output::report("info", "draining; signal again to stop at once");
+    tokio::select! {
+        () = gateway.shutdown() => Ok(()),
+        () = signals.stop() => bail!("stopped before the calls had drained"),
+    }
+}
+
+async fn reload(gateway: &Gateway, file: &Path) -> anyhow::Result<()> {
+    Ok(gateway.reload(read(file).await?).await?)
+}
+
+async fn read(file: &Path) -> anyhow::Result<Config> {
+    let file = file.to_owned();
+    let config = tokio::task::spawn_blocking(|| Config::from_path(file)).await??;
+    for warning in config.warnings() {
+        output::report("warning", warning);
+    }
+    Ok(config)
+}

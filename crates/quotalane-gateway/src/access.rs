@@ -1,0 +1,119 @@
+//! Who is calling, and what they may do.
+
+mod caller;
+mod local;
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+use percent_encoding::percent_decode_str;
+use quotalane::relay::{Client, GatewaySettings, Key};
+use sha2::{Digest, Sha256};
+
+pub(crate) use self::caller::Caller;
+use crate::Error;
+use crate::refusal::Refusal;
+
+const KEY_HEADERS: [&str; 3] = ["x-api-key", "api-key", "x-goog-api-key"];
+const ADMIN: &str = "the admin";
+
+type Hash = [u8; 32];
+
+/// Only hashes are kept and compared, so the time that a guess takes tells nothing about a key.
+pub(crate) struct Keys {
+    admin: Option<Hash>,
+    clients: HashMap<Hash, Client>,
+}
+
+impl Keys {
+    pub(crate) fn read(settings: &GatewaySettings) -> Result<Self, Error> {
+        let admin = (settings.admin_key.as_ref())
+            .map(|key| stored(key, ADMIN))
+            .transpose()?;
+        let named = |client: &Client| format!("client {:?}", client.name);
+        let mut clients = HashMap::new();
+        for client in &settings.clients {
+            let hash = stored(&client.key, &named(client))?;
+            if admin == Some(hash) {
+                return Err(Error::SameKey(ADMIN.to_owned(), named(client)));
+            }
+            if let Some(other) = clients.insert(hash, client.clone()) {
+                return Err(Error::SameKey(named(&other), named(client)));
+            }
+        }
+        Ok(Self { admin, clients })
+    }
+
+    /// A client's key may be wherever any of the providers takes one.
+    pub(crate) fn caller(&self, request: &Parts) -> Result<Caller<'_>, Refusal> {
+        if self.clients.is_empty() {
+            return local::check(request).map(|()| Caller(None));
+        }
+        let headers = &request.headers;
+        let in_headers = KEY_HEADERS
+            .iter()
+            .filter_map(|name| Some(headers.get(*name)?.as_bytes()));
+        let in_query = (request.uri.query().unwrap_or_default().split('&'))
+            .find_map(|pair| pair.strip_prefix("key="))
+            .map(|key| Cow::from(percent_decode_str(key)));
+        let client = (authorization(headers, "bearer")
+            .into_iter()
+            .chain(in_headers))
+        .chain(in_query.as_deref())
+        .find_map(|key| self.clients.get(&hash(key)));
+        client
+            .map(|client| Caller(Some(client)))
+            .ok_or(Refusal::InvalidKey)
+    }
+
+    /// A browser sends the key as the password of Basic authentication.
+    pub(crate) fn check_admin(&self, request: &Parts) -> Result<(), Refusal> {
+        if self.clients.is_empty() {
+            local::check(request)?;
+        }
+        let admin = match self.admin {
+            Some(admin) => admin,
+            None if self.clients.is_empty() => return Ok(()),
+            None => return Err(Refusal::NoAdmin),
+        };
+        let basic =
+            authorization(&request.headers, "basic").and_then(|it| STANDARD.decode(it).ok());
+        let password = (basic.as_deref()).and_then(|it| it.splitn(2, |byte| *byte == b':').nth(1));
+        let key = authorization(&request.headers, "bearer").or(password);
+        (key.map(hash) == Some(admin))
+            .then_some(())
+            .ok_or(Refusal::InvalidAdminKey)
+    }
+}
+
+fn authorization<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a [u8]> {
+    let (given, credentials) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    given
+        .eq_ignore_ascii_case(scheme)
+        .then(|| credentials.trim().as_bytes())
+}
+
+fn hash(key: &[u8]) -> Hash {
+    Sha256::digest(key).into()
+}
+
+fn stored(key: &Key, whose: &str) -> Result<Hash, Error> {
+    let variable = match key {
+        // This is what hashing an unset variable gives, and an empty header would match it.
+        Key::Sha256(stored) if *stored == hash(b"") => {
+            return Err(Error::EmptyKey(whose.to_owned()));
+        }
+        Key::Sha256(stored) => return Ok(*stored),
+        Key::Env(variable) => variable,
+    };
+    let stored = quotalane::relay::with_key_in(variable, |key| hash(key.as_bytes()));
+    stored.ok_or_else(|| Error::NoKey {
+        variable: variable.clone(),
+        whose: whose.to_owned(),
+    })
+}

@@ -1,0 +1,27 @@
+//! Quotalane behind HTTP. A service changes its SDK's base URL, and shares one quota with all others.
+//!
+//! This crate decides who may call, and how much a request may make it hold. What a call costs,
+//! when it goes and whether it is tried again is decided by the `quotalane` library.
+//!
+//! Its Rust API serves the `quotalane` command, and is not stable. Its routes and headers are.
+
+mod access;
+mod admin;
+mod calls;
+mod error;
+mod intake;
+mod listener;
+mod listing;
+mod nesting;
+mod refusal;
+mod reply;
+mod route;
+mod server;
+mod stall;
+mod state;
+mod upstream;
+
+pub use error::Error;
+pub use server::Gateway;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -1,0 +1,94 @@
+//! Accepts connections, up to a limit, and closes them at the end.
+
+mod socket;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::Request;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use self::socket::Socket;
+use crate::refusal::Refusal;
+use crate::route;
+use crate::state::Shared;
+
+const BACKLOG: u32 = 4_096;
+/// This many connections past the limit are told so. Further ones are just closed.
+const MAX_BEING_REFUSED: usize = 256;
+const TIME_TO_REFUSE: Duration = Duration::from_secs(2);
+/// What a connection buffers in each direction, which also bounds a request's headers.
+const BUFFER_BYTES: usize = 64 << 10;
+/// After the calls have ended, for clients to take the last of their replies.
+const TIME_TO_FLUSH: Duration = Duration::from_secs(2);
+/// Accepting fails at once and again while the process has no file left.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
+
+pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
+    // On Windows this would let another program take the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+pub(crate) async fn serve(
+    listener: TcpListener,
+    router: Router,
+    shared: Arc<Shared>,
+    mut stopped: watch::Receiver<()>,
+) {
+    let (graceful, mut serving, mut refusing) =
+        (GracefulShutdown::new(), JoinSet::new(), JoinSet::new());
+    let refuse = Router::new().fallback(async |request: Request| {
+        Refusal::TooManyConnections.into_response_of(route::api_of(&request.into_parts().0))
+    });
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            _ = stopped.changed() => break,
+        };
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                sleep(PAUSE_AFTER_ERROR).await;
+                continue;
+            }
+        };
+        while serving.try_join_next().is_some() || refusing.try_join_next().is_some() {}
+
+        let settings = &shared.terms().settings;
+        let socket = TokioIo::new(Socket::new(stream, settings.client_timeout));
+        let mut http = http1::Builder::new();
+        (http.timer(TokioTimer::new()))
+            .header_read_timeout(settings.client_timeout)
+            .max_buf_size(BUFFER_BYTES);
+        if serving.len() < settings.max_connections {
+            let service = TowerToHyperService::new(router.clone());
+            serving.spawn(graceful.watch(http.serve_connection(socket, service)));
+        } else if refusing.len() < MAX_BEING_REFUSED {
+            let service = TowerToHyperService::new(refuse.clone());
+            let connection = http.keep_alive(false).serve_connection(socket, service);
+            refusing.spawn(timeout(TIME_TO_REFUSE, connection));
+        }
+    }
+    drop(listener);
+    _ = timeout(TIME_TO_FLUSH, graceful.shutdown()).await;
+    serving.shutdown().await;
+}

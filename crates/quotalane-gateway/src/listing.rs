@@ -1,0 +1,50 @@
+//! Lists the models. The config answers, since only it knows the aliases and who may use what.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use quotalane_providers::Api;
+use serde_json::{Value, json};
+
+use crate::access::Caller;
+use crate::refusal::Refusal;
+use crate::state::Terms;
+
+pub(crate) fn answer(
+    terms: &Terms,
+    caller: Caller<'_>,
+    api: Api,
+    only: Option<&str>,
+) -> Result<Response, Refusal> {
+    let names: Vec<_> = (terms.models.iter())
+        .filter(|(name, spoken)| *spoken == api && caller.may_use(name))
+        .map(|(name, _)| name.as_str())
+        .collect();
+    if let Some(name) = only {
+        let found = names
+            .contains(&name)
+            .then(|| Json(model(api, name)).into_response());
+        return found.ok_or(Refusal::UnlistedModel);
+    }
+    let models: Vec<_> = names.iter().map(|name| model(api, name)).collect();
+    let list = match api {
+        Api::OpenAi | Api::Azure => json!({ "object": "list", "data": models }),
+        Api::Anthropic => {
+            json!({ "data": models, "has_more": false, "first_id": names.first(), "last_id": names.last() })
+        }
+        Api::Gemini => json!({ "models": models }),
+    };
+    Ok(Json(list).into_response())
+}
+
+/// The SDKs require a date, and the providers too give the epoch where they know none.
+fn model(api: Api, name: &str) -> Value {
+    match api {
+        Api::OpenAi | Api::Azure => {
+            json!({ "id": name, "object": "model", "created": 0, "owned_by": "quotalane" })
+        }
+        Api::Anthropic => {
+            json!({ "id": name, "type": "model", "display_name": name, "created_at": "1970-01-01T00:00:00Z" })
+        }
+        Api::Gemini => json!({ "name": format!("models/{name}"), "displayName": name }),
+    }
+}

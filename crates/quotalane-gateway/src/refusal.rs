@@ -1,0 +1,197 @@
+//! The gateway's own answers, each with its status and code.
+
+mod shape;
+
+use std::error::Error as StdError;
+use std::io;
+use std::time::Duration;
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use quotalane::relay::Size;
+use quotalane::{Error, Reason};
+use quotalane_providers::{Api, BadRequest};
+
+use crate::BoxError;
+
+const REFUSALS: &str = "quotalane_gateway_refusals_total";
+/// For a shortage of the gateway's own, whose end nothing foretells.
+const SOON: Duration = Duration::from_secs(1);
+
+/// No message quotes a key, a prompt or a provider's URL.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(transparent)]
+    Gate(Box<Error>),
+    #[error(
+        "the key is missing or unknown; give the SDK your key for this gateway, not the provider's"
+    )]
+    InvalidKey,
+    #[error("this needs the admin key, as a bearer token or as the password of any user")]
+    InvalidAdminKey,
+    #[error("this needs the admin key, and there is none; set `admin_key_env` under [gateway]")]
+    NoAdmin,
+    #[error(
+        "the request's {0} header is not this gateway's loopback address; without client keys, no other is served"
+    )]
+    Foreign(&'static str),
+    #[error("this key may not use that {0}")]
+    NotAllowed(&'static str),
+    #[error(
+        "the gateway does not serve this method and path; OpenAI's base URL ends in /v1, and the other SDKs' have no path"
+    )]
+    UnknownPath,
+    #[error("the gateway lists no such model for this API and key")]
+    UnlistedModel,
+    #[error(transparent)]
+    Unreadable(#[from] BadRequest),
+    #[error("the request's body broke off")]
+    BrokenBody,
+    #[error("the request's JSON nests more than {0} deep, which is the gateway's `max_json_depth`")]
+    TooDeep(usize),
+    #[error("the request's body is over {0}, which is the gateway's `max_body_size`")]
+    BodyTooLarge(Size),
+    #[error("the request's body came too slowly for the gateway's `client_timeout`")]
+    SlowClient,
+    #[error("the requests that are waiting fill the gateway's `max_queued_size`")]
+    TooMuchQueued,
+    #[error("the gateway has its `max_connections` already")]
+    TooManyConnections,
+    #[error(
+        "the provider did not accept the gateway's key; check the variable that its `api_key_env` names"
+    )]
+    ProviderRejectedKey,
+    #[error("the provider answered {0}, and redirects are not followed; check its `base_url`")]
+    Redirected(u16),
+    #[error(
+        "the provider was silent for longer than the gateway's `reply_timeout` or `idle_timeout`"
+    )]
+    ProviderTimeout,
+    #[error("the connection to the provider failed: {0}")]
+    ProviderUnreachable(String),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Gate(error.into())
+    }
+}
+
+impl From<BoxError> for Refusal {
+    fn from(error: BoxError) -> Self {
+        let is_timeout = error.is::<tokio::time::error::Elapsed>()
+            || (error.downcast_ref())
+                .is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::TimedOut);
+        match error.downcast() {
+            Ok(error) => Self::Gate(error),
+            Err(_) if is_timeout => Self::ProviderTimeout,
+            Err(error) => {
+                let outermost: &dyn StdError = error.as_ref();
+                let cause = std::iter::successors(Some(outermost), |it| (*it).source()).last();
+                Self::ProviderUnreachable(cause.unwrap_or(outermost).to_string())
+            }
+        }
+    }
+}
+
+impl Refusal {
+    pub(crate) fn into_response_of(self, api: Api) -> Response {
+        let (status, code) = self.status_and_code();
+        metrics::counter!(REFUSALS, "code" => code).increment(1);
+        // These never reached the gate, so an SDK's retry repeats none of ours.
+        let is_untried = matches!(code, "GATEWAY_BUSY" | "SHUTTING_DOWN");
+        let retry_after = match &self {
+            _ if is_untried => Some(SOON),
+            Self::Gate(error) => error.retry_after(),
+            _ => None,
+        };
+        let body = shape::error(api, (status, code), &self.to_string(), retry_after);
+        let mut response = (status, Json(body)).into_response();
+        let headers = response.headers_mut();
+        headers.insert("x-quotalane-error", HeaderValue::from_static(code));
+        advise_on_retry(headers, is_untried, retry_after);
+        let challenge = match self {
+            Self::InvalidKey => "Bearer",
+            Self::InvalidAdminKey => "Basic realm=\"Quotalane\"",
+            _ => return response,
+        };
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        response
+    }
+
+    fn status_and_code(&self) -> (StatusCode, &'static str) {
+        match self {
+            Self::Gate(error) => of_gate(error),
+            Self::InvalidKey | Self::InvalidAdminKey => (StatusCode::UNAUTHORIZED, "INVALID_KEY"),
+            Self::NoAdmin | Self::Foreign(_) | Self::NotAllowed(_) => {
+                (StatusCode::FORBIDDEN, "FORBIDDEN")
+            }
+            Self::UnknownPath => (StatusCode::NOT_FOUND, "UNKNOWN_PATH"),
+            Self::UnlistedModel => (StatusCode::NOT_FOUND, "UNKNOWN_MODEL"),
+            Self::Unreadable(_) | Self::BrokenBody | Self::TooDeep(_) => {
+                (StatusCode::BAD_REQUEST, "INVALID_REQUEST")
+            }
+            Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE"),
+            Self::SlowClient => (StatusCode::REQUEST_TIMEOUT, "CLIENT_TIMEOUT"),
+            Self::TooMuchQueued | Self::TooManyConnections => {
+                (StatusCode::SERVICE_UNAVAILABLE, "GATEWAY_BUSY")
+            }
+            Self::ProviderRejectedKey | Self::Redirected(_) | Self::ProviderUnreachable(_) => {
+                (StatusCode::BAD_GATEWAY, "PROVIDER_FAILED")
+            }
+            Self::ProviderTimeout => (StatusCode::GATEWAY_TIMEOUT, "PROVIDER_TIMEOUT"),
+        }
+    }
+}
+
+fn of_gate(error: &Error) -> (StatusCode, &'static str) {
+    match error {
+        Error::RateLimited {
+            reason: Reason::TenantLimit,
+            ..
+        } => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMIT_EXCEEDED"),
+        Error::TooLarge { .. } | Error::BudgetExceeded { retry_at: None, .. } => {
+            (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE")
+        }
+        Error::BudgetExceeded { .. } => (StatusCode::TOO_MANY_REQUESTS, "BUDGET_EXCEEDED"),
+        Error::UnknownModel { .. } => (StatusCode::NOT_FOUND, "UNKNOWN_MODEL"),
+        Error::UnknownLane { .. } | Error::InvalidCall { .. } => {
+            (StatusCode::BAD_REQUEST, "INVALID_REQUEST")
+        }
+        Error::IdempotencyConflict { .. } => {
+            (StatusCode::UNPROCESSABLE_ENTITY, "IDEMPOTENCY_CONFLICT")
+        }
+        Error::TransientFailure { .. } | Error::PermanentFailure { .. } => {
+            (StatusCode::BAD_GATEWAY, "PROVIDER_FAILED")
+        }
+        Error::ShuttingDown => (StatusCode::SERVICE_UNAVAILABLE, "SHUTTING_DOWN"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "CAPACITY_EXCEEDED"),
+    }
+}
+
+/// Times are rounded up, so that nobody comes back early.
+pub(crate) fn advise_on_retry(
+    headers: &mut HeaderMap,
+    should_retry: bool,
+    after: Option<Duration>,
+) {
+    let advice = if should_retry { "true" } else { "false" };
+    headers.insert("x-should-retry", HeaderValue::from_static(advice));
+    if let Some(millis) = after.map(whole_millis) {
+        headers.insert("retry-after-ms", millis.into());
+        headers.insert(RETRY_AFTER, millis.div_ceil(1_000).into());
+    }
+}
+
+fn whole_millis(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos().div_ceil(1_000_000)).map_or(u64::MAX, |millis| millis.max(1))
+}
+
+pub(crate) fn describe_counter() {
+    metrics::describe_counter!(
+        REFUSALS,
+        "Requests that the gateway answered with an error of its own"
+    );
+}

@@ -1,0 +1,217 @@
+//! The paths that are served. Any other is refused: it would be sent with the provider's key.
+
+use http::request::Parts;
+use http::{Method, Uri};
+use percent_encoding::percent_decode_str;
+use quotalane::relay::home_host;
+use quotalane_providers::{Api, Endpoint};
+
+/// These two tell a request's form. A call goes only where its provider's config says.
+const AZURE: &str = "resource.openai.azure.com";
+const VERTEX: &str = "aiplatform.googleapis.com";
+
+/// For each way to count tokens, the end of its path and that of the call that it counts.
+const COUNTS: [(&str, &str); 3] = [
+    ("/messages/count_tokens", "/messages"),
+    ("/responses/input_tokens", "/responses"),
+    (":countTokens", ":generateContent"),
+];
+
+pub(crate) enum Route {
+    Call(Call),
+    /// The list of models, or the one of this name.
+    Models(Option<String>),
+    Unknown,
+}
+
+pub(crate) struct Call {
+    pub(crate) endpoint: Endpoint,
+    /// The URL that the client would have called without the gateway.
+    pub(crate) url: Uri,
+    /// Set if it only counts the tokens of that call.
+    pub(crate) count: Option<Count>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Count {
+    own: &'static str,
+    counted: &'static str,
+}
+
+impl Count {
+    /// Where the tokens of a call to `url` are counted.
+    pub(crate) fn beside(self, url: &Uri) -> Option<Uri> {
+        let stem = url.path().strip_suffix(self.counted)?;
+        let mut parts = url.clone().into_parts();
+        parts.path_and_query = Some(
+            with_query(&[stem, self.own].concat(), url)
+                .try_into()
+                .ok()?,
+        );
+        Uri::from_parts(parts).ok()
+    }
+}
+
+/// The API in whose words a request is answered, even if it is not served.
+pub(crate) fn api_of(request: &Parts) -> Api {
+    let (path, has) = (request.uri.path(), |name| {
+        request.headers.contains_key(name)
+    });
+    if path.starts_with("/openai/") {
+        Api::Azure
+    } else if path.starts_with("/v1/messages")
+        || path.contains("/publishers/anthropic/")
+        || has("anthropic-version")
+    {
+        Api::Anthropic
+    } else if path.starts_with("/v1beta")
+        || has("x-goog-api-key")
+        || (request.method == Method::POST && path.contains("/models/"))
+    {
+        Api::Gemini
+    } else {
+        Api::OpenAi
+    }
+}
+
+impl Route {
+    pub(crate) fn of(method: &Method, uri: &Uri) -> Self {
+        let route = match *method {
+            Method::POST => call(uri).map(Self::Call),
+            Method::GET => models(uri.path()),
+            _ => None,
+        };
+        route.unwrap_or(Self::Unknown)
+    }
+}
+
+fn models(path: &str) -> Option<Route> {
+    let roots = [
+        "/v1/models",
+        "/v1beta/models",
+        "/openai/models",
+        "/openai/v1/models",
+    ];
+    let name = match roots.iter().find_map(|root| path.strip_prefix(root))? {
+        "" | "/" => None,
+        rest => Some(
+            percent_decode_str(rest.strip_prefix('/')?)
+                .decode_utf8_lossy()
+                .into(),
+        ),
+    };
+    Some(Route::Models(name))
+}
+
+fn call(uri: &Uri) -> Option<Call> {
+    let counting = COUNTS.into_iter().find_map(|(own, counted)| {
+        let stem = uri.path().strip_suffix(own)?;
+        Some((Count { own, counted }, [stem, counted].concat()))
+    });
+    let path = counting.as_ref().map_or(uri.path(), |(_, path)| path);
+    let url = Uri::builder().scheme("https").authority(host_for(path)?);
+    Some(Call {
+        endpoint: Endpoint::recognise(path)?,
+        url: url.path_and_query(with_query(path, uri)).build().ok()?,
+        count: counting.map(|(count, _)| count),
+    })
+}
+
+fn host_for(path: &str) -> Option<&'static str> {
+    let is_openai = |call: &[&str]| {
+        matches!(
+            call,
+            ["chat", "completions"]
+                | ["responses", "compact"]
+                | ["completions" | "responses" | "embeddings"]
+        )
+    };
+    let segments: Vec<_> = path.strip_prefix('/')?.split('/').collect();
+    if !segments.iter().all(|segment| is_plain(segment)) {
+        return None;
+    }
+    match segments[..] {
+        ["v1", "messages"] => home_host(Api::Anthropic),
+        ["v1" | "v1beta" | "v1alpha", "models", _] if path.contains([':', '%']) => {
+            home_host(Api::Gemini)
+        }
+        ["v1" | "v1beta1", "publishers", _, "models", _]
+        | [
+            "v1" | "v1beta1",
+            "projects",
+            _,
+            "locations",
+            _,
+            "publishers",
+            _,
+            "models",
+            _,
+        ] if path.contains([':', '%']) => Some(VERTEX),
+        ["v1", ref call @ ..] if is_openai(call) => home_host(Api::OpenAi),
+        ["openai", "deployments", _, ref call @ ..]
+        | ["openai", "v1", ref call @ ..]
+        | ["openai", ref call @ ..]
+            if is_openai(call) =>
+        {
+            Some(AZURE)
+        }
+        _ => None,
+    }
+}
+
+/// Whether no server on the way could take `segment` for a step to another path.
+fn is_plain(segment: &str) -> bool {
+    let decoded = percent_decode_str(segment).decode_utf8_lossy();
+    !decoded.chars().all(|c| c == '.') && !decoded.contains(['/', '\\', '%', '?', '#', ';'])
+}
+
+fn with_query(path: &str, of: &Uri) -> String {
+    of.query()
+        .map_or_else(|| path.to_owned(), |query| [path, "?", query].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn url(path: &str) -> Option<String> {
+        call(&path.parse().unwrap()).map(|call| call.url.to_string())
+    }
+
+    #[test]
+    fn a_client_chooses_neither_the_host_nor_a_path_of_its_own() {
+        let chat = "https://api.openai.com/v1/chat/completions";
+        assert_eq!(
+            url("http://other.invalid/v1/chat/completions").unwrap(),
+            chat
+        );
+
+        for path in [
+            "/v1/files",
+            "/v1/files/../chat/completions",
+            "/v1/fine_tuning/jobs/responses",
+            "//other.invalid/v1/chat/completions",
+            "/openai/deployments/../chat/completions",
+            "/openai/deployments/%2e%2E/chat/completions",
+            "/openai/deployments/a%2Fb/chat/completions",
+            "/openai/deployments/..;/chat/completions",
+            "/v1beta/models/a%252F:generateContent",
+            "/v1beta/models/m:delete",
+            "/v1beta/models/responses",
+        ] {
+            assert_eq!(url(path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn tokens_are_counted_beside_the_call() {
+        let call = call(&"/v1beta/models/m:countTokens?alt=json".parse().unwrap()).unwrap();
+
+        let url = call.count.unwrap().beside(&call.url).unwrap();
+
+        assert_eq!(
+            url.path_and_query().unwrap(),
+            "/v1beta/models/m:countTokens?alt=json"
+        );
+    }
+}

@@ -1,0 +1,144 @@
+//! The HTTP client for providers. It follows no redirect.
+
+use std::io::{self, ErrorKind};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use quotalane::relay::GatewaySettings;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::time::timeout;
+
+use crate::stall::Stall;
+use crate::{BoxError, Error};
+
+const IDLE_CONNECTIONS_PER_HOST: usize = 1_024;
+/// Providers' load balancers close a connection after about a minute of silence.
+const IDLE_CONNECTION_LASTS: Duration = Duration::from_secs(50);
+/// A model may think in silence for longer than a NAT remembers a connection.
+const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// The system's certificates, which are slow to read.
+pub(crate) struct Tls(ClientConfig);
+
+pub(crate) struct Upstream {
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    reply_timeout: Duration,
+    idle_timeout: Duration,
+}
+
+/// In the extensions of a reply: the header value that carried the provider's key.
+#[derive(Clone)]
+pub(crate) struct SentKey(pub(crate) HeaderValue);
+
+/// A reply's body, which fails when the provider falls silent.
+pub(crate) struct Watched {
+    body: Incoming,
+    stall: Stall,
+}
+
+impl Tls {
+    pub(crate) async fn load() -> Result<Self, Error> {
+        let found = tokio::task::spawn_blocking(rustls_native_certs::load_native_certs).await;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(found.map(|it| it.certs).unwrap_or_default());
+        if roots.is_empty() {
+            tracing::warn!(
+                "no CA certificates were found, so every https provider will fail; install them, or set SSL_CERT_FILE"
+            );
+        }
+        let config = ClientConfig::builder_with_provider(Arc::new(
+            rustls::crypto::aws_lc_rs::default_provider(),
+        ))
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots);
+        Ok(Self(config.with_no_client_auth()))
+    }
+}
+
+impl Upstream {
+    pub(crate) fn new(settings: &GatewaySettings, tls: &Tls) -> Self {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_keepalive(Some(TCP_KEEPALIVE));
+        tcp.set_connect_timeout(Some(settings.connect_timeout));
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.0.clone());
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_CONNECTION_LASTS)
+            .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST)
+            .build(connector.https_or_http().enable_http1().wrap_connector(tcp));
+        Self {
+            client,
+            reply_timeout: settings.reply_timeout,
+            idle_timeout: settings.idle_timeout,
+        }
+    }
+
+    pub(crate) async fn send(
+        &self,
+        request: Request<Bytes>,
+    ) -> Result<Response<Watched>, BoxError> {
+        let key = request
+            .headers()
+            .values()
+            .find(|it| it.is_sensitive())
+            .cloned();
+        let sent = self.client.request(request.map(Full::new));
+        let mut reply = timeout(self.reply_timeout, sent).await??;
+        if let Some(key) = key {
+            reply.extensions_mut().insert(SentKey(key));
+        }
+        let stall = Stall::after(self.idle_timeout);
+        Ok(reply.map(|body| Watched { body, stall }))
+    }
+}
+
+impl<'a> tower::Service<Request<Bytes>> for &'a Upstream {
+    type Response = Response<Watched>;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send + 'a>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
+        Box::pin(Upstream::send(self, request))
+    }
+}
+
+impl Body for Watched {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        self.stall.watch(cx, polled).map(|frame| match frame {
+            Some(frame) => frame.map(|frame| frame.map_err(Into::into)),
+            None => Some(Err(io::Error::from(ErrorKind::TimedOut).into())),
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

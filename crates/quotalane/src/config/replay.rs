@@ -1,0 +1,39 @@
+//! `[idempotency]` and `[cache]`
+
+use std::time::Duration;
+
+use quotalane_core::Limit;
+
+use super::error::Result;
+use super::schema;
+use super::table::Field;
+
+/// How long replies are kept, and how many bytes of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Retention {
+    pub(crate) ttl: Duration,
+    pub(crate) max_size: usize,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::from_hours(1),
+            max_size: 64 << 20,
+        }
+    }
+}
+
+impl Retention {
+    pub(super) fn read(field: &Field<'_>) -> Result<Self> {
+        let (table, default) = (field.table(&schema::RETENTION)?, Self::default());
+        let ttl = table.read("ttl", |it| {
+            it.duration_in(Duration::from_millis(1)..=Limit::MAX_WINDOW)
+        })?;
+        let max_size = table.read("max_size", |it| it.size(16 << 10..=usize::MAX))?;
+        Ok(Self {
+            ttl: ttl.unwrap_or(default.ttl),
+            max_size: max_size.unwrap_or(default.max_size),
+        })
+    }
+}

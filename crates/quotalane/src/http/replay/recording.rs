@@ -1,0 +1,80 @@
+//! A reply as it was passed on, to be passed on again.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+use super::Claim;
+use crate::http::{Replayed, Served};
+
+pub(in crate::http) struct Recording {
+    status: StatusCode,
+    /// Only those that describe the body. The others, such as quota figures, go stale.
+    headers: HeaderMap,
+    body: Bytes,
+    served: Served,
+}
+
+/// Copies a reply as it goes by.
+pub(in crate::http) struct Recorder {
+    claim: Claim,
+    head: Recording,
+    /// `None` once it is too large.
+    body: Option<Vec<u8>>,
+}
+
+impl Recording {
+    pub(super) fn size(&self) -> usize {
+        self.body.len()
+    }
+
+    pub(in crate::http) fn replay(&self, source: Replayed, waited: Duration) -> Response<Bytes> {
+        let mut reply = Response::new(self.body.clone());
+        (*reply.status_mut(), *reply.headers_mut()) = (self.status, self.headers.clone());
+        reply.extensions_mut().insert(Served {
+            attempts: 0,
+            waited,
+            replayed: Some(source),
+            ..self.served.clone()
+        });
+        reply
+    }
+}
+
+impl Recorder {
+    pub(in crate::http) fn new(claim: Claim, reply: &Parts, served: Served) -> Self {
+        // A value that was only cloned would keep the connection's whole buffer alive.
+        let headers = [CONTENT_TYPE, CONTENT_ENCODING]
+            .into_iter()
+            .filter_map(|name| {
+                let value = HeaderValue::from_bytes(reply.headers.get(&name)?.as_bytes());
+                Some((name, value.ok()?))
+            });
+        let head = Recording {
+            status: reply.status,
+            headers: headers.collect(),
+            body: Bytes::new(),
+            served,
+        };
+        let body = Some(Vec::new());
+        Self { claim, head, body }
+    }
+
+    pub(in crate::http) fn push(&mut self, data: &[u8]) {
+        let largest = self.claim.largest_reply;
+        self.body.take_if(|body| body.len() + data.len() > largest);
+        if let Some(body) = &mut self.body {
+            body.extend_from_slice(data);
+        }
+    }
+
+    /// The reply has ended well.
+    pub(in crate::http) fn finish(self) {
+        let body = self.body.map(|body| body.into_boxed_slice().into());
+        self.claim
+            .fulfil(body.map(|body| Recording { body, ..self.head }));
+    }
+}
