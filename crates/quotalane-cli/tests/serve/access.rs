@@ -1,9 +1,9 @@
 use crate::calls::ALL_APIS;
 use crate::rig::{CHAT, Rig, ask, body, outcome};
 
-/// The hash is that of `test`.
+/// The hash is that of `test`. Of acme's eight requests, its bulk calls can take five.
 const KEYS: &str = "
-    tenants.acme = { when_empty = 'refuse', models.m.rpm = 5 }
+    tenants.acme = { when_empty = 'refuse', models.m.limits = [{ requests = 8, per = '1h' }] }
     [gateway]
     admin_key_env = 'ADMIN_KEY'
     [gateway.clients.acme]
@@ -42,6 +42,7 @@ async fn a_key_is_taken_wherever_an_sdk_puts_it_and_counts_against_its_tenant() 
 
     let for_acme = call(CHAT)
         .bearer_auth("test")
+        .header("x-quotalane-lane", "bulk")
         .header("x-quotalane-tenant", "acme");
     assert_eq!(outcome(for_acme).await, "429 RATE_LIMIT_EXCEEDED");
     assert!(!format!("{:?}", rig.emulator.requests()).contains("acme"));
