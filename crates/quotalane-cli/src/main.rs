@@ -1,11 +1,13 @@
 //! The `quotalane` command.
 
 mod check;
+mod demo;
 mod init;
 mod output;
 mod report;
 mod serve;
 mod simulate;
+mod status;
 
 use std::process::ExitCode;
 
@@ -31,6 +33,8 @@ enum Command {
     Serve(serve::Args),
     /// Try a config on a scenario or a usage log, in virtual time.
     Simulate(simulate::Args),
+    /// Show how a running gateway stands.
+    Status(status::Args),
 }
 
 fn main() -> ExitCode {
@@ -40,6 +44,7 @@ fn main() -> ExitCode {
         Command::Report(args) => report::run(&args),
         Command::Serve(args) => serve::run(&args),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Status(args) => status::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

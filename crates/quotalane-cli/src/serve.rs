@@ -22,6 +22,9 @@ pub(crate) struct Args {
     /// The IP address and port. Without client keys it must be loopback.
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
+    /// Run with an emulated provider and sample traffic. It needs no key or config.
+    #[arg(long, conflicts_with = "config")]
+    demo: bool,
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
@@ -42,6 +45,9 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
 
 async fn serve(args: &Args) -> anyhow::Result<()> {
     let mut signals = Signals::listen().context("cannot listen for signals")?;
+    if args.demo {
+        return crate::demo::run(args.listen, signals.stop()).await;
+    }
     let mut changes = Changes::to(&args.config).await;
     let gateway = Gateway::start(read(&args.config).await?, args.listen).await?;
     output::print(format_args!("listening on http://{}\n", gateway.address()))?;

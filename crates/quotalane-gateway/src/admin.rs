@@ -28,6 +28,7 @@ pub(crate) fn install_recorder() {
 pub(crate) fn routes(shared: &Arc<Shared>) -> Router<Arc<Shared>> {
     Router::new()
         .route("/metrics", get(metrics))
+        .merge(crate::monitor::routes(Arc::clone(&shared.monitor)))
         .route_layer(from_fn_with_state(Arc::clone(shared), guard))
 }
 

@@ -84,6 +84,7 @@ async fn answer(
         .relay
         .call(endpoint, request, &terms.upstream)
         .await?;
+    shared.monitor.record(&lane, &reply);
     reply::pass_on(reply).await
 }
 

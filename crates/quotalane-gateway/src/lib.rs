@@ -12,6 +12,7 @@ mod error;
 mod intake;
 mod listener;
 mod listing;
+pub mod monitor;
 mod nesting;
 mod refusal;
 mod reply;

@@ -13,6 +13,7 @@ use smol_str::SmolStr;
 use crate::Error;
 use crate::access::Keys;
 use crate::intake::Held;
+use crate::monitor::Monitor;
 use crate::upstream::{Tls, Upstream};
 
 const OTHER_MODELS: &str = "*";
@@ -21,6 +22,7 @@ pub(crate) struct Shared {
     pub(crate) gate: Gate,
     pub(crate) relay: Relay,
     pub(crate) held: Held,
+    pub(crate) monitor: Arc<Monitor>,
     terms: RwLock<Arc<Terms>>,
     is_draining: AtomicBool,
 }
@@ -38,6 +40,7 @@ impl Shared {
     pub(crate) fn new(gate: Gate, terms: Terms) -> Self {
         Self {
             relay: Relay::new(gate.clone()),
+            monitor: Monitor::start(gate.clone()),
             gate,
             held: Held::default(),
             terms: RwLock::new(terms.into()),

@@ -1,0 +1,140 @@
+//! A gateway's status as tables.
+
+use std::fmt::{self, Display, Formatter};
+
+use quotalane_gateway::monitor::{Budget, Feature, Lane, Limit, Model, Overview};
+
+use super::grid::{self, inert};
+
+const UNITS: [(&str, u64); 4] = [
+    ("d", 86_400_000),
+    ("h", 3_600_000),
+    ("m", 60_000),
+    ("s", 1_000),
+];
+
+pub(super) struct Summary<'a>(pub(super) &'a Overview);
+
+impl Display for Summary<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let overview = self.0;
+        let (version, uptime) = (inert(&overview.version), time(overview.uptime_ms));
+        writeln!(f, "Quotalane {version}, up {uptime}")?;
+        if overview.models.is_empty() {
+            writeln!(f, "\nNo model has been called yet.")?;
+        }
+        for model in &overview.models {
+            write_model(f, model)?;
+        }
+        if let omitted @ 1.. = overview.models_omitted {
+            writeln!(f, "\nLess busy models that are not shown: {omitted}")?;
+        }
+        if !overview.features.is_empty() {
+            writeln!(f, "\nTop features, last 3 hours")?;
+            #[rustfmt::skip]
+            let headings = ["feature", "model", "tokens", "share", "calls", "mean wait", "refused", "429s"];
+            grid::write(f, 2, headings, overview.features.iter().map(feature))?;
+        }
+        if !overview.budgets.is_empty() {
+            let so_far = (!overview.budgets_complete).then_some(", of the tenants seen so far");
+            writeln!(f, "\nFullest budgets{}", so_far.unwrap_or_default())?;
+            let headings = ["tenant", "feature", "per", "used", "of", "full", "resets"];
+            grid::write(f, 3, headings, overview.budgets.iter().map(budget))?;
+        }
+        Ok(())
+    }
+}
+
+fn write_model(f: &mut Formatter<'_>, model: &Model) -> fmt::Result {
+    let state = inert(&words(&model.state));
+    write!(f, "\n{}: {state}", inert(&model.name))?;
+    if let Some(ms) = model.ready_in_ms {
+        write!(f, " for {}", time(ms))?;
+    }
+    if let Some(ms) = model.breaker_open_ms {
+        write!(f, ", breaker open, next probe in {}", time(ms))?;
+    }
+    if let Some(most) = model.max_concurrency {
+        write!(f, ", {} of {most} in flight", model.in_flight)?;
+    }
+    writeln!(f)?;
+    let headings = ["limit", "used", "usable", "full", "withheld"];
+    grid::write(f, 1, headings, model.limits.iter().map(limit))?;
+    #[rustfmt::skip]
+    let headings = ["lane", "quota", "waiting", "in flight", "served/min", "p50 wait", "p99 wait"];
+    grid::write(f, 1, headings, model.lanes.iter().map(lane))
+}
+
+fn limit(limit: &Limit) -> [String; 5] {
+    let unit = (UNITS.into_iter()).find(|(_, size)| limit.per_ms.is_multiple_of(*size));
+    let (unit, size) = unit.unwrap_or(("ms", 1));
+    let (amount, resource, per) = (limit.amount, words(&limit.resource), limit.per_ms / size);
+    let shared = (limit.scope_name.as_ref()).map(|name| format!(" ({} {name})", limit.scope));
+    let shared = shared.unwrap_or_default();
+    [
+        format!("{amount} {resource} per {per}{unit}{shared}"),
+        limit.used.to_string(),
+        limit.capacity.to_string(),
+        percent(limit.used as f64 / limit.capacity.max(1) as f64),
+        limit.withheld.to_string(),
+    ]
+}
+
+fn lane(lane: &Lane) -> [String; 7] {
+    let held = lane.held.as_ref().map(|why| format!(" ({})", words(why)));
+    let wait = |ms| match lane.waits.calls {
+        0 => "-".to_owned(),
+        _ => time(ms),
+    };
+    [
+        format!("{}{}", lane.name, held.unwrap_or_default()),
+        percent(lane.fill),
+        lane.queued.to_string(),
+        lane.in_flight.to_string(),
+        lane.waits.calls.to_string(),
+        wait(lane.waits.p50_ms),
+        wait(lane.waits.p99_ms),
+    ]
+}
+
+fn feature(feature: &Feature) -> [String; 8] {
+    [
+        (feature.name.clone()).unwrap_or_else(|| format!("({})", feature.kind)),
+        feature.model.as_deref().unwrap_or("(others)").to_owned(),
+        feature.tokens.to_string(),
+        percent(feature.share),
+        feature.calls.to_string(),
+        time(feature.mean_wait_ms),
+        feature.rejected.to_string(),
+        feature.rate_limited.to_string(),
+    ]
+}
+
+fn budget(budget: &Budget) -> [String; 7] {
+    let status = &budget.status;
+    [
+        status.tenant.as_deref().unwrap_or("(all)").to_owned(),
+        status.feature.as_deref().unwrap_or("(all)").to_owned(),
+        status.per.as_str().to_owned(),
+        status.used.to_string(),
+        status.amount.to_string(),
+        percent(budget.fill),
+        status.resets_at.strftime("%m-%d %H:%M UTC").to_string(),
+    ]
+}
+
+fn words(name: &str) -> String {
+    name.replace('_', " ")
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+fn time(ms: u64) -> String {
+    match UNITS.into_iter().find(|(_, size)| ms >= *size) {
+        Some((unit, size)) => format!("{:.1}{unit}", ms as f64 / size as f64),
+        None if ms == 0 => "0".to_owned(),
+        None => format!("{ms}ms"),
+    }
+}

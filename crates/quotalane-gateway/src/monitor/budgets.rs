@@ -1,0 +1,103 @@
+//! Finds the fullest budgets. There may be 250,000 tenants, so they are looked at in turns.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use quotalane::relay::tenants_with_budgets;
+use quotalane::{Amount, BudgetStatus, Gate};
+use tokio::time::{Instant, timeout};
+
+use super::{Budget, PATIENCE, ratio};
+
+pub(super) const MAX_BUDGETS: usize = 20;
+/// A turn ends at whichever of these comes first.
+pub(super) const TENANTS_PER_TURN: usize = 500;
+const TIME_PER_TURN: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Default)]
+pub(super) struct Budgets {
+    /// The tenants that this round has yet to look at.
+    pending: Vec<String>,
+    /// Tenants' budgets as they were last seen.
+    fullest: Vec<Budget>,
+    has_seen_all: bool,
+}
+
+impl Budgets {
+    /// Takes one turn.
+    pub(super) async fn scan(&mut self, gate: &Gate) {
+        if self.pending.is_empty() {
+            self.pending = tenants_with_budgets(gate);
+            self.forget_unlisted();
+        }
+        let ends = Instant::now() + TIME_PER_TURN;
+        for _ in 0..TENANTS_PER_TURN {
+            let Some(tenant) = self.pending.pop() else {
+                break;
+            };
+            self.look_at(gate, &tenant).await;
+            if Instant::now() >= ends {
+                break;
+            }
+        }
+        self.has_seen_all |= self.pending.is_empty();
+    }
+
+    /// The fullest of all budgets as they stand now, and whether every tenant was considered.
+    pub(super) async fn fullest(&mut self, gate: &Gate) -> (Vec<Budget>, bool) {
+        let ends = Instant::now() + TIME_PER_TURN;
+        for tenant in self.tenants() {
+            if Instant::now() < ends {
+                self.look_at(gate, &tenant).await;
+            }
+        }
+        let of_features = timeout(PATIENCE, gate.feature_budgets()).await;
+        let mut all = self.fullest.clone();
+        add(&mut all, of_features.unwrap_or_default());
+        (all, self.has_seen_all)
+    }
+
+    async fn look_at(&mut self, gate: &Gate, tenant: &str) {
+        if let Ok(status) = timeout(PATIENCE, gate.tenant_status(tenant)).await {
+            (self.fullest).retain(|it| it.status.tenant.as_deref() != Some(tenant));
+            add(&mut self.fullest, status.budgets);
+        }
+    }
+
+    fn tenants(&self) -> HashSet<String> {
+        (self
+            .fullest
+            .iter()
+            .filter_map(|it| it.status.tenant.clone()))
+        .collect()
+    }
+
+    fn forget_unlisted(&mut self) {
+        let mut gone = self.tenants();
+        for listed in &self.pending {
+            gone.remove(listed);
+        }
+        (self.fullest).retain(|it| (it.status.tenant.as_ref()).is_none_or(|it| !gone.contains(it)));
+    }
+}
+
+fn add(fullest: &mut Vec<Budget>, more: Vec<BudgetStatus>) {
+    fullest.extend(more.into_iter().map(|status| Budget {
+        fill: ratio(units(status.used), units(status.amount)),
+        status,
+    }));
+    fullest.sort_by(|a, b| b.fill.total_cmp(&a.fill).then(owner(a).cmp(&owner(b))));
+    fullest.truncate(MAX_BUDGETS);
+}
+
+fn owner(budget: &Budget) -> [Option<&str>; 2] {
+    [&budget.status.tenant, &budget.status.feature].map(Option::as_deref)
+}
+
+fn units(amount: Amount) -> u64 {
+    match amount {
+        Amount::Tokens(tokens) => tokens,
+        Amount::Money(money) => money.as_nanos(),
+        _ => 0,
+    }
+}
