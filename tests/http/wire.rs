@@ -58,7 +58,7 @@ async fn unrelated_requests_pass_untouched(way: Way) {
     let mut rig = Rig::new(way).await;
     for (method, path) in [
         (Method::POST, "/v1/files"),
-        (Method::POST, "/v1/messages/count_tokens"),
+        (Method::POST, "/v1/messages/batches"),
         (Method::PUT, CHAT.path),
     ] {
         let mut request = rig

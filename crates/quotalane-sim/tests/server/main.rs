@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod anthropic;
+mod counting;
 mod faults;
 mod google;
 mod lifecycle;

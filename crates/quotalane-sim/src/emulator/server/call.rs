@@ -75,11 +75,7 @@ impl Call {
         config: &Config,
     ) -> Result<Self, Malformed> {
         let body: Value = serde_json::from_slice(body)?;
-        let model = route
-            .model
-            .or(body["model"].as_str())
-            .ok_or(Malformed::Missing("model"))?;
-        at_most(MAX_MODEL_NAME_BYTES as u64, model.len() as u64, "model")?;
+        let model = model(route, &body)?;
         let prompt = prompt(route.endpoint, &body)?;
 
         let mut inputs = Vec::new();
@@ -116,7 +112,16 @@ impl Call {
     }
 }
 
-fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
+pub(super) fn model<'a>(route: Route<'a>, body: &'a Value) -> Result<&'a str, Malformed> {
+    let model = route
+        .model
+        .or(body["model"].as_str())
+        .ok_or(Malformed::Missing("model"))?;
+    at_most(MAX_MODEL_NAME_BYTES as u64, model.len() as u64, "model")?;
+    Ok(model)
+}
+
+pub(super) fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
     let key = match endpoint {
         Endpoint::Chat | Endpoint::Messages => "messages",
         Endpoint::Responses | Endpoint::Embeddings => "input",
@@ -133,7 +138,7 @@ fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
 }
 
 /// The recursion is as deep as the JSON, which the parser bounds.
-fn prompt_chars(value: &Value, is_text: bool) -> u64 {
+pub(super) fn prompt_chars(value: &Value, is_text: bool) -> u64 {
     match value {
         Value::String(text) if is_text => text.chars().count() as u64,
         Value::Array(items) => items.iter().map(|item| prompt_chars(item, is_text)).sum(),

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use super::{
     Fault, Received, Shared,
     call::Call,
+    count,
     delivery::{Mishap, deliver},
     journal::Serial,
     route::{Endpoint, Host, Route},
@@ -61,6 +62,9 @@ async fn answer(
 ) -> Response {
     let provider = &shared.provider;
     let config = provider.config();
+    if route.only_counts {
+        return count::answer(route, body, config.tokenizer);
+    }
     let call = match Call::read(route, request_headers, body, config) {
         Ok(call) => call,
         Err(malformed) => return Problem::BadRequest(malformed.to_string()).response(route, ""),
@@ -140,6 +144,7 @@ fn not_found(method: &Method, uri: &Uri) -> Response {
         host: Host::OpenAi,
         endpoint: Endpoint::Chat,
         model: None,
+        only_counts: false,
     };
     Problem::NotFound(format!("nothing is served at {method} {}", uri.path())).response(route, "")
 }

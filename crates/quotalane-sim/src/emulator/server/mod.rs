@@ -1,6 +1,7 @@
 //! The emulator's HTTP face.
 
 mod call;
+mod count;
 mod delivery;
 mod fault;
 mod handler;
@@ -40,6 +41,9 @@ const MAX_SCRIPTED_FAULTS: usize = 1_024;
 /// The [`Tokenizer`](super::Tokenizer) counts the text of a request's messages, instructions and
 /// inputs, with its tool definitions as compact JSON. Roles, framing and media are free.
 /// [`OUTPUT_TOKENS_HEADER`] and [`CACHED_TOKENS_HEADER`] set the other two counts.
+///
+/// `responses/input_tokens`, `messages/count_tokens` and `:countTokens` give the same count. They
+/// answer at once, are charged nothing and take no scripted fault.
 #[derive(Debug)]
 pub struct Emulator {
     address: SocketAddr,

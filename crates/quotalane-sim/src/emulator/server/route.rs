@@ -46,16 +46,19 @@ pub(super) struct Route<'a> {
     pub(super) endpoint: Endpoint,
     /// Where the path names the model, the body's is ignored.
     pub(super) model: Option<&'a str>,
+    /// Asks how many tokens a call to `endpoint` would have.
+    pub(super) only_counts: bool,
 }
 
 impl<'a> Route<'a> {
     pub(super) fn of(uri: &'a Uri) -> Option<Self> {
         let segments: Vec<_> = uri.path().split('/').skip(1).collect();
         match *segments.as_slice() {
-            ["v1", "messages"] => Some(Self {
+            ["v1", "messages"] | ["v1", "messages", "count_tokens"] => Some(Self {
                 host: Host::Anthropic,
                 endpoint: Endpoint::Messages,
                 model: None,
+                only_counts: segments.ends_with(&["count_tokens"]),
             }),
             ["v1" | "v1beta", "models", action] => {
                 Self::google(Host::Gemini, "google", action, uri)
@@ -91,7 +94,7 @@ impl<'a> Route<'a> {
     fn openai(host: Host, model: Option<&'a str>, segments: &[&str]) -> Option<Self> {
         let endpoint = match segments {
             ["chat", "completions"] => Endpoint::Chat,
-            ["responses"] => Endpoint::Responses,
+            ["responses"] | ["responses", "input_tokens"] => Endpoint::Responses,
             ["embeddings"] => Endpoint::Embeddings,
             _ => return None,
         };
@@ -99,6 +102,7 @@ impl<'a> Route<'a> {
             host,
             endpoint,
             model,
+            only_counts: segments.ends_with(&["input_tokens"]),
         })
     }
 
@@ -109,7 +113,7 @@ impl<'a> Route<'a> {
             .is_some_and(|query| query.split('&').any(|pair| pair == "alt=sse"));
         let endpoint = match (publisher, verb) {
             ("anthropic", "rawPredict" | "streamRawPredict") => Endpoint::Messages,
-            ("google", "generateContent") => Endpoint::GenerateContent,
+            ("google", "generateContent" | "countTokens") => Endpoint::GenerateContent,
             ("google", "streamGenerateContent") if wants_events => Endpoint::GenerateContentEvents,
             ("google", "streamGenerateContent") => Endpoint::GenerateContentArray,
             ("google", "embedContent") => Endpoint::EmbedContent,
@@ -121,6 +125,7 @@ impl<'a> Route<'a> {
             host,
             endpoint,
             model: Some(model),
+            only_counts: verb == "countTokens",
         })
     }
 }
