@@ -13,3 +13,4 @@ mod limits;
 mod refusals;
 mod repeats;
 mod rig;
+mod sdks;
