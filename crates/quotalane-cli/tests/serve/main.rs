@@ -8,9 +8,12 @@
 
 mod access;
 mod calls;
+mod dashboard;
 mod lifecycle;
 mod limits;
+mod monitoring;
 mod refusals;
 mod repeats;
 mod rig;
 mod sdks;
+mod status;

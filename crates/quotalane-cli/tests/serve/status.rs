@@ -1,0 +1,174 @@
+//! `/status`, `quotalane status` and `serve --demo`.
+
+use std::process::Stdio;
+use std::time::Duration;
+
+use quotalane_gateway::monitor::Overview;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::process::Command;
+use tokio::time::{sleep, timeout};
+
+use crate::rig::{PATIENCE, Rig, outcome};
+
+pub(crate) const OPEN: &str = "[models.m]\nprovider = 'openai'\nrpm = 100\n";
+pub(crate) const GUARDED: &str = "
+    [models.m]
+    provider = 'openai'
+    rpm = 100
+
+    [tenants.acme]
+    budgets = [{ per = 'month', tokens = 1_000 }]
+
+    [gateway]
+    admin_key_env = 'ADMIN_KEY'
+    clients.acme = { key_env = 'ACME_KEY', tenant = 'acme' }
+";
+
+/// The first status for which `holds` is true. Waits and features take a second to appear.
+pub(crate) async fn until(rig: &Rig, holds: impl Fn(&Overview) -> bool) -> Overview {
+    poll(&rig.url, holds).await
+}
+
+async fn poll(url: &str, holds: impl Fn(&Overview) -> bool) -> Overview {
+    let client = reqwest::Client::builder().no_proxy().build().unwrap();
+    let found = async {
+        loop {
+            let request = client.get(format!("{url}/status")).bearer_auth("admin-key");
+            let body = request.send().await.unwrap().bytes().await.unwrap();
+            let status = serde_json::from_slice(&body).unwrap();
+            if holds(&status) {
+                return status;
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+    };
+    timeout(PATIENCE, found).await.unwrap()
+}
+
+fn quotalane(args: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_quotalane"));
+    command.args(args).kill_on_drop(true);
+    command
+}
+
+/// What the command printed, or its error.
+async fn run(args: &[&str], key: &str) -> Result<String, String> {
+    let output = quotalane(args).env("QUOTALANE_ADMIN_KEY", key).output();
+    let output = timeout(PATIENCE, output).await.unwrap().unwrap();
+    if output.status.success() {
+        Ok(String::from_utf8(output.stdout).unwrap())
+    } else {
+        Err(String::from_utf8(output.stderr).unwrap())
+    }
+}
+
+#[tokio::test]
+async fn a_call_counts_in_its_lane_and_its_replay_does_not() {
+    let rig = Rig::start(OPEN).await;
+    for _ in 0..2 {
+        let call = rig.chat().header("idempotency-key", "once");
+        let call = call.header("x-quotalane-lane", "bulk");
+        assert_eq!(outcome(call).await, "200");
+    }
+    let _open = rig.paused(rig.stream()).await;
+
+    let status = until(&rig, |it| it.models[0].lanes[0].waits.calls > 0).await;
+
+    let lanes = status.models[0].lanes.iter();
+    let lanes: Vec<_> = lanes.map(|it| (it.waits.calls, it.in_flight)).collect();
+    assert_eq!(lanes, [(1, 1), (0, 0), (1, 0)]);
+}
+
+#[tokio::test]
+async fn the_command_shows_names_that_cannot_act_on_a_terminal() {
+    const NAME: &str = "a\u{9b}2J\u{202e}\tb🙂";
+    let rig = Rig::start(GUARDED).await;
+    let call = rig.chat().bearer_auth("acme-key");
+    let call = call.header("x-quotalane-feature", NAME.as_bytes());
+    assert_eq!(outcome(call).await, "200");
+    until(&rig, |it| !it.features.is_empty() && !it.budgets.is_empty()).await;
+
+    let text = run(&["status", "--url", &rig.url], "admin-key").await;
+    let text = text.unwrap();
+    let name = r"a\u{9b}2J\u{202e}\tb🙂";
+    for part in ["m: ready", "100 requests per 1m", "1000 tokens", name] {
+        assert!(text.contains(part), "no {part:?} in {text}");
+    }
+
+    let json = run(&["status", "--json", "--url", &rig.url], "admin-key").await;
+    let json = json.unwrap();
+    assert!(json.is_ascii());
+    let status: Overview = serde_json::from_str(&json).unwrap();
+    assert_eq!(status.features[0].name.as_deref(), Some(NAME));
+}
+
+#[tokio::test]
+async fn the_command_says_what_is_wrong_and_never_quotes_a_key() {
+    let rig = Rig::start(GUARDED).await;
+    // Bound, so that the port is nobody else's, but not listening.
+    let closed = TcpSocket::new_v4().unwrap();
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let other = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let [closed_url, other_url] =
+        [closed.local_addr(), other.local_addr()].map(|it| it.unwrap().to_string());
+    tokio::spawn(async move {
+        let (mut socket, _) = other.accept().await.unwrap();
+        assert!(socket.read(&mut [0; 1_024]).await.unwrap() > 0);
+        let reply = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\n{}";
+        socket.write_all(reply).await.unwrap();
+    });
+
+    for (url, key, advice) in [
+        (&rig.url, "", "put it in QUOTALANE_ADMIN_KEY"),
+        (&rig.url, "secret", "refused the key"),
+        (&rig.url, "secret\nkey", "cannot be sent"),
+        (&rig.url.replace("://", "://me:secret@"), "", "no password"),
+        (&rig.url.replace("http", "ftp"), "", "must look like"),
+        (&format!("{}/v1", rig.url), "acme-key", "404"),
+        (&closed_url, "secret", "`quotalane serve` is running"),
+        (&other_url, "secret", "not a Quotalane gateway"),
+    ] {
+        let error = run(&["status", "--url", url], key).await.unwrap_err();
+        assert!(
+            error.contains(advice) && !error.contains("secret"),
+            "{error}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_demo_fills_lanes_and_budgets_and_its_curl_works() {
+    let mut demo = quotalane(&["serve", "--demo", "--listen", "127.0.0.1:0"]);
+    let mut demo = demo.stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines();
+    let mut after = async |start: &str| loop {
+        let line = lines.next_line().await.unwrap().unwrap();
+        if let Some(rest) = line.trim().strip_prefix(start) {
+            return rest.to_owned();
+        }
+    };
+    let url = after("Dashboard: ").await;
+    let (target, body) = (after("curl -i ").await, after("-d ").await);
+
+    let client = reqwest::Client::builder().no_proxy().build().unwrap();
+    let call = client.post(target.trim_end_matches([' ', '\\']));
+    let call = call.body(body.trim_matches('\'').to_owned());
+    assert_eq!(outcome(call).await, "200");
+    poll(url.trim_end_matches('/'), |status| {
+        let model = &status.models[0];
+        model.queued > 0
+            && model.lanes.iter().all(|lane| lane.fill > 0.0)
+            && status.budgets.iter().any(|budget| budget.fill > 0.0)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_demo_takes_no_config() {
+    let args = ["serve", "--demo", "--listen=127.0.0.1:0", "--config=x"];
+
+    let error = run(&args, "").await.unwrap_err();
+
+    assert!(error.contains("cannot be used with"), "{error}");
+}
