@@ -8,22 +8,22 @@ use http::Extensions;
 use quotalane::Call;
 use quotalane_sim::emulator::{Emulator, OUTPUT_TOKENS_HEADER};
 use quotalane_sim::workload::{Job, Source};
-use reqwest_middleware::ClientWithMiddleware;
 use serde_json::json;
 use tokio::time::{Instant, timeout_at};
 
 use crate::probe::Attempts;
+use crate::way::Way;
 
 #[derive(Clone)]
 pub(crate) struct Caller {
-    pub(crate) client: ClientWithMiddleware,
+    pub(crate) way: Way,
     pub(crate) emulator: Arc<Emulator>,
     pub(crate) source: Source,
 }
 
 pub(crate) struct Outcome {
     pub(crate) began: Instant,
-    /// Until the last attempt left the client, or the call was given up unsent.
+    /// Until the last attempt left for the provider, or the call was given up unsent.
     pub(crate) waited: Duration,
     pub(crate) got_429: bool,
     pub(crate) answered: bool,
@@ -46,10 +46,8 @@ impl Caller {
 
     async fn send(&self, job: Job, extensions: &mut Extensions) -> Result<()> {
         // The gate would count the prompt itself, but the workload's estimates are off on purpose.
-        let call = Call::from_request()
-            .lane(&self.source.lane)
-            .input_tokens(job.estimate.input);
-        extensions.insert(call);
+        // The gateway cannot see this, and does count it.
+        extensions.insert(Call::from_request().input_tokens(job.estimate.input));
 
         let body = json!({
             "model": self.source.model,
@@ -57,13 +55,16 @@ impl Caller {
             "max_completion_tokens": job.estimate.output,
         });
         let request = self
+            .way
             .client
-            .post(format!("{}/v1/chat/completions", self.emulator.url()))
+            .post(format!("{}/v1/chat/completions", self.way.origin))
+            .header("x-quotalane-lane", &self.source.lane)
             .header(OUTPUT_TOKENS_HEADER, job.actual.output)
             .json(&body)
             .build()?;
 
         let response = self
+            .way
             .client
             .execute_with_extensions(request, extensions)
             .await?;

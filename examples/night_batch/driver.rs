@@ -7,27 +7,26 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use quotalane_sim::emulator::{Emulator, Provider};
 use quotalane_sim::workload::{Arrival, Demand, Jobs, Scenario, Traffic};
-use reqwest_middleware::ClientBuilder;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::caller::{Caller, Outcome};
-use crate::probe::Probe;
 use crate::progress;
 use crate::report::Figures;
+use crate::way::Way;
 
 /// About a second at full length.
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(80);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 /// A chat call that is still unanswered this long after the end counts as failed.
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn run(
-    label: &str,
+    label: &'static str,
     scenario: &Scenario,
-    client: ClientBuilder,
+    emulator: Emulator,
+    way: Way,
 ) -> Result<Figures> {
-    let client = client.with(Probe).build();
-    let emulator = Arc::new(Emulator::start(scenario.provider.clone()).await?);
+    let emulator = Arc::new(emulator);
     let (provider, workload) = (emulator.provider(), &scenario.workload);
     let start = Instant::now();
     let measured = start + workload.warm_up..start + workload.end();
@@ -36,7 +35,7 @@ pub(crate) async fn run(
     let (mut chat_calls, mut workers) = (JoinSet::new(), JoinSet::new());
     for Traffic { source, demand } in workload.traffic()? {
         let caller = Caller {
-            client: client.clone(),
+            way: way.clone(),
             emulator: Arc::clone(&emulator),
             source,
         };
@@ -48,8 +47,8 @@ pub(crate) async fn run(
         }
     }
 
-    let (provider_429s, ()) = tokio::join!(
-        refusals_during(provider, &measured),
+    let ((warm_up_429s, provider_429s), ()) = tokio::join!(
+        refusals_before_and_during(provider, &measured),
         progress::show(label, provider, start..measured.end),
     );
     // The batch runs on until the last chat call ends, so that none of them has it easier.
@@ -58,6 +57,8 @@ pub(crate) async fn run(
     chat.retain(|outcome| measured.contains(&outcome.began));
 
     Ok(Figures {
+        label,
+        warm_up_429s,
         provider_429s,
         quota_used: quota_used(scenario, provider, measured)?,
         chat,
@@ -79,11 +80,11 @@ async fn work(caller: Caller, jobs: Jobs, give_up_at: Instant) {
     }
 }
 
-async fn refusals_during(provider: &Provider, period: &Range<Instant>) -> u64 {
+async fn refusals_before_and_during(provider: &Provider, period: &Range<Instant>) -> (u64, u64) {
     sleep_until(period.start).await;
     let before = provider.totals().refused;
     sleep_until(period.end).await;
-    provider.totals().refused - before
+    (before, provider.totals().refused - before)
 }
 
 /// The share of its tightest limit that the provider charged.

@@ -1,5 +1,7 @@
 //! Watches what really leaves the client, so that the figures do not rest on the gate's word.
 
+use std::time::Duration;
+
 use http::Extensions;
 use reqwest::{Request, Response, StatusCode};
 use reqwest_middleware::{Middleware, Next, Result};
@@ -23,11 +25,20 @@ impl Middleware for Probe {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
-        extensions.get_or_insert_default::<Attempts>().last_sent = Some(Instant::now());
+        let sent = Instant::now();
+        extensions.get_or_insert_default::<Attempts>().last_sent = Some(sent);
         let response = next.run(request, extensions).await?;
-        if response.status() == StatusCode::TOO_MANY_REQUESTS {
-            extensions.get_or_insert_default::<Attempts>().got_429 = true;
-        }
+
+        // What happens behind a gateway shows only in its headers. Any retry is taken for a 429.
+        let held = Duration::from_millis(number(&response, "x-quotalane-wait-ms").unwrap_or(0));
+        let retried = number(&response, "x-quotalane-attempts").is_some_and(|count| count > 1);
+        let attempts = extensions.get_or_insert_default::<Attempts>();
+        attempts.last_sent = Some(sent + held);
+        attempts.got_429 |= retried || response.status() == StatusCode::TOO_MANY_REQUESTS;
         Ok(response)
     }
+}
+
+fn number(response: &Response, header: &str) -> Option<u64> {
+    response.headers().get(header)?.to_str().ok()?.parse().ok()
 }

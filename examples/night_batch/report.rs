@@ -7,8 +7,10 @@ use quotalane_sim::workload::Scenario;
 
 use crate::caller::Outcome;
 
-/// One run, without its warm-up.
+/// One run. Only `warm_up_429s` is about its warm-up.
 pub(crate) struct Figures {
+    pub(crate) label: &'static str,
+    pub(crate) warm_up_429s: u64,
     pub(crate) provider_429s: u64,
     pub(crate) quota_used: f64,
     pub(crate) chat: Vec<Outcome>,
@@ -33,11 +35,9 @@ pub(crate) fn compare(without: &Figures, with: &Figures) {
     let row = |name: &str, cell: fn(&Figures) -> String| {
         println!("{name:24}{:>18}{:>18}", cell(without), cell(with));
     };
-    println!(
-        "\n{:24}{:>18}{:>18}",
-        "", "without the gate", "with the gate"
-    );
+    println!("\n{:24}{:>18}{:>18}", "", without.label, with.label);
     row("provider 429s", |run| run.provider_429s.to_string());
+    row("429s while warming up", |run| run.warm_up_429s.to_string());
     row("chat calls", |run| run.chat.len().to_string());
     row("chat calls that got 429", |run| {
         run.share_of_chat(|call| call.got_429)
@@ -50,7 +50,7 @@ pub(crate) fn compare(without: &Figures, with: &Figures) {
     row("quota used", |run| {
         format!("{:.1}%", 100.0 * run.quota_used)
     });
-    println!("\nA wait is the time before a call leaves the client, as measured and not scaled.");
+    println!("\nA wait is the time before a call is sent on, as measured and not scaled.");
     println!("The 429s and the quota used come from the provider's own books.");
 }
 
@@ -61,7 +61,7 @@ impl Figures {
         format!("{count} ({percent:.1}%)")
     }
 
-    fn chat_wait(&self, percentile: usize) -> String {
+    pub(crate) fn chat_wait(&self, percentile: usize) -> String {
         let mut waits: Vec<_> = self.chat.iter().map(|call| call.waited).collect();
         waits.sort_unstable();
         let rank = (waits.len() * percentile).div_ceil(100);

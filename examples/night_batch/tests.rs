@@ -10,7 +10,7 @@ fn brief_scenario() -> Scenario {
 
 #[tokio::test]
 async fn the_config_states_the_providers_limits() -> Result<()> {
-    let runtime = Runtime::start(include_str!("quotalane.toml").parse()?).await?;
+    let runtime = Runtime::start(CONFIG.parse()?).await?;
     let status = runtime.gate().status("gpt-4o").await?;
 
     let gate: Vec<_> = (status.limits.iter())
@@ -52,5 +52,28 @@ async fn with_the_gate_calls_are_answered_and_none_gets_429() -> Result<()> {
     assert!(figures.chat.iter().all(|call| !call.got_429));
     assert!(figures.chat.iter().any(|call| call.answered));
     assert!(figures.quota_used > 0.0);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the cores to itself, so tests/run runs it apart"]
+async fn through_the_gateway_the_quota_is_used_with_no_429_and_no_failed_chat() -> Result<()> {
+    let mut scenario = scenario();
+    // Two cycles of chat, so that a stall of the machine weighs less.
+    scenario.workload.duration *= 2;
+
+    let figures = through_gateway(&scenario).await?;
+
+    let refused = figures.warm_up_429s + figures.provider_429s;
+    let failed = figures.chat.iter().filter(|call| !call.answered).count();
+    println!(
+        "{refused} provider 429s, {failed} of {} chat calls failed, chat wait p99 {}, {:.1}% of the quota used",
+        figures.chat.len(),
+        figures.chat_wait(99),
+        100.0 * figures.quota_used,
+    );
+    assert_eq!((refused, failed), (0, 0));
+    assert!(!figures.chat.is_empty());
+    assert!(figures.quota_used >= 0.93);
     Ok(())
 }
