@@ -61,7 +61,7 @@ fn every_query_of_the_grafana_dashboard_parses() {
 async fn the_live_metrics_are_well_formed_and_have_every_name_that_is_used() {
     let rig = Rig::start(GUARDED).await;
     assert_eq!(outcome(rig.stream().bearer_auth("acme-key")).await, "200");
-    let long = ask("m", &"word ".repeat(990));
+    let long = ask("m", &"word ".repeat(5_000));
     let refused = rig.post(CHAT, long).bearer_auth("acme-key");
     assert_ne!(outcome(refused).await, "200");
 

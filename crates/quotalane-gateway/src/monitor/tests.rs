@@ -22,7 +22,8 @@ async fn pass(seconds: u64) {
 }
 
 async fn spend(runtime: &Runtime, call: Call, tokens: u64) {
-    let permit = runtime.gate().acquire(call.input_tokens(tokens)).await;
+    let call = call.input_tokens(tokens).max_output_tokens(1);
+    let permit = runtime.gate().acquire(call).await;
     permit.unwrap().complete(Usage::new(tokens, 0));
 }
 
