@@ -29,6 +29,7 @@ mod estimates;
 mod following;
 mod outcomes;
 mod refusals;
+mod repeats;
 mod retries;
 mod rig;
 mod routing;

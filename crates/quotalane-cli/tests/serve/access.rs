@@ -1,9 +1,9 @@
 use crate::calls::ALL_APIS;
 use crate::rig::{CHAT, Rig, ask, body, outcome};
 
-/// The hash is that of `test`. Of acme's eight requests, its bulk calls can take five.
+/// The hash is that of `test`. Of acme's seven requests, its bulk calls can take five.
 const KEYS: &str = "
-    tenants.acme = { when_empty = 'refuse', models.m.limits = [{ requests = 8, per = '1h' }] }
+    tenants.acme = { when_empty = 'refuse', models.m.limits = [{ requests = 7, per = '1h' }] }
     [gateway]
     admin_key_env = 'ADMIN_KEY'
     [gateway.clients.acme]

@@ -2,6 +2,7 @@ mod background;
 mod budgets;
 mod errors;
 mod files;
+mod gateway;
 mod hostile;
 mod meaning;
 mod routes;
