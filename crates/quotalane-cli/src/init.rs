@@ -66,6 +66,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         "Wrote {path}. Next:\n  \
          1. Replace its models and limits with those of your account.\n  \
          2. See what is in effect: quotalane check {path}\n  \
-         3. Load it in your service: Runtime::start(Config::from_path(\"{path}\")?)\n"
+         3. Load it in your service: Runtime::start(Config::from_path(\"{path}\")?)\n     \
+         Or serve any language: quotalane serve --config {path}\n"
     ))
 }

@@ -19,12 +19,17 @@ pub(crate) struct Args {
     /// The TOML file. It is read again when it changes, and on SIGHUP.
     #[arg(long, value_name = "FILE", default_value = "quotalane.toml")]
     config: PathBuf,
-    /// The IP address and port. Without client keys it must be loopback.
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    /// The address and port. Without client keys it must be loopback.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
     listen: SocketAddr,
     /// Run with an emulated provider and sample traffic. It needs no key or config.
     #[arg(long, conflicts_with = "config")]
     demo: bool,
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
+    address.map_err(|_| "expected an IP address and a port, such as 127.0.0.1:8080")
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {

@@ -6,33 +6,32 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, HeaderName};
 use http::request::Parts;
 use http::{Request, Version};
 use quotalane::relay::strip_hop_by_hop;
-use quotalane_providers::{Api, Endpoint, strip_credentials};
+use quotalane_providers::{Api, strip_credentials};
 
-use crate::access::Caller;
 use crate::refusal::Refusal;
 use crate::route::{self, Route};
-use crate::state::{Shared, Terms};
-use crate::{intake, listing, nesting, reply};
+use crate::state::Shared;
+use crate::{intake, lasting, listing, reply, screen};
 
-/// A larger body takes long enough to scan that it would hold up other requests.
-const INLINE_BODY_BYTES: usize = 256 << 10;
 const IDEMPOTENCY_KEY: &str = "idempotency-key";
-/// These describe the way to the gateway, or could make the provider do something else.
-const NOT_PASSED_ON: [&str; 11] = [
+/// The beginnings of headers that describe the way to the gateway, or could make the provider, or
+/// a proxy before it, choose another method, model or host.
+const NOT_PASSED_ON: [&str; 12] = [
+    "azureml-model-",
     "expect",
     "forwarded",
+    "helicone-target-",
     "origin",
     "referer",
-    "x-forwarded-for",
-    "x-forwarded-host",
-    "x-forwarded-proto",
+    "x-forwarded-",
     "x-http-method",
-    "x-http-method-override",
     "x-method-override",
+    "x-ms-model-",
+    "x-portkey-",
     "x-real-ip",
 ];
 
@@ -71,7 +70,7 @@ async fn answer(
         .held
         .read(body, &terms.settings, lane == terms.top_lane))
     .await?;
-    screen(&terms, caller, &endpoint, &body).await?;
+    screen::check(caller, &endpoint, &body, terms.settings.max_json_depth).await?;
     let mut request = anonymous(head, url, body)?;
     request.extensions_mut().insert(call);
 
@@ -79,6 +78,11 @@ async fn answer(
         let mut request = shared.relay.address(endpoint, request).await?;
         *request.uri_mut() = count.beside(request.uri()).ok_or(Refusal::UnknownPath)?;
         return reply::pass_on(terms.upstream.send(request).await?).await;
+    }
+    if (request.headers().get(IDEMPOTENCY_KEY)).is_some_and(|key| !key.is_empty()) {
+        let reply = lasting::call(shared.relay.clone(), terms, endpoint, request).await?;
+        shared.monitor.record(&lane, &reply);
+        return reply::pass_on(reply).await;
     }
     let reply = shared
         .relay
@@ -88,34 +92,6 @@ async fn answer(
     reply::pass_on(reply).await
 }
 
-/// Refuses a body that nests too deeply, or is for a model that the caller may not use.
-async fn screen(
-    terms: &Terms,
-    caller: Caller<'_>,
-    endpoint: &Endpoint,
-    body: &Bytes,
-) -> Result<(), Refusal> {
-    let depth = terms.settings.max_json_depth;
-    let (body, endpoint) = (
-        body.clone(),
-        (!caller.may_use_any_model()).then(|| endpoint.clone()),
-    );
-    let is_small = body.len() <= INLINE_BODY_BYTES;
-    let scan = move || {
-        if nesting::is_deeper_than(&body, depth) {
-            return Err(Refusal::TooDeep(depth));
-        }
-        Ok(endpoint.map(|it| it.inspect(&body)).transpose()?)
-    };
-    let inspection = if is_small {
-        scan()?
-    } else {
-        (tokio::task::spawn_blocking(scan).await).map_err(|_| quotalane::Error::ShuttingDown)??
-    };
-    let is_allowed = inspection.is_none_or(|it| caller.may_use(&it.model));
-    is_allowed.then_some(()).ok_or(Refusal::NotAllowed("model"))
-}
-
 /// The request without anything that tells who sent it to the gateway, or how.
 fn anonymous(mut head: Parts, url: http::Uri, body: Bytes) -> Result<Request<Bytes>, Refusal> {
     (head.uri, head.version) = (url, Version::HTTP_11);
@@ -123,7 +99,15 @@ fn anonymous(mut head: Parts, url: http::Uri, body: Bytes) -> Result<Request<Byt
     let idempotency_key = head.headers.remove(IDEMPOTENCY_KEY);
     strip_hop_by_hop(&mut head.headers);
     strip_credentials(&mut head).map_err(|_| Refusal::UnknownPath)?;
-    for name in NOT_PASSED_ON {
+    let is_stopped =
+        |name: &&HeaderName| NOT_PASSED_ON.iter().any(|it| name.as_str().starts_with(it));
+    for name in head
+        .headers
+        .keys()
+        .filter(is_stopped)
+        .cloned()
+        .collect::<Vec<_>>()
+    {
         head.headers.remove(name);
     }
     if let Some(key) = idempotency_key {

@@ -21,6 +21,11 @@ pub enum Error {
          add a [gateway.clients.NAME] with `key_env` or `key_sha256`"
     )]
     OpenToAll(SocketAddr),
+    /// Revoking the last key would let in everybody who reaches the gateway through a proxy.
+    #[error(
+        "without any client every caller would be trusted; if that is meant, restart the gateway"
+    )]
+    LastClientRemoved,
     /// A key's environment variable is unset, or is not one word of ASCII.
     #[error("the environment variable {variable} should hold the key of {whose}, but holds none")]
     NoKey {

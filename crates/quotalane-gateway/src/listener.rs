@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::Request;
+use axum::routing::get;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
@@ -54,9 +55,12 @@ pub(crate) async fn serve(
 ) {
     let (graceful, mut serving, mut refusing) =
         (GracefulShutdown::new(), JoinSet::new(), JoinSet::new());
-    let refuse = Router::new().fallback(async |request: Request| {
-        Refusal::TooManyConnections.into_response_of(route::api_of(&request.into_parts().0))
-    });
+    // A gateway that is merely full must not be killed, with its queues, for a failed probe.
+    let refuse = Router::new()
+        .route("/healthz", get("ok\n"))
+        .fallback(async |request: Request| {
+            Refusal::TooManyConnections.into_response_of(route::api_of(&request.into_parts().0))
+        });
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,

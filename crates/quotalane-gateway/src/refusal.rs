@@ -40,6 +40,10 @@ pub(crate) enum Refusal {
     #[error("this key may not use that {0}")]
     NotAllowed(&'static str),
     #[error(
+        "this key is for certain models, so the body must be plain JSON with at most one `model`, and no `models`"
+    )]
+    AmbiguousModel,
+    #[error(
         "the gateway does not serve this method and path; OpenAI's base URL ends in /v1, and the other SDKs' have no path"
     )]
     UnknownPath,
@@ -101,7 +105,7 @@ impl Refusal {
         let (status, code) = self.status_and_code();
         metrics::counter!(REFUSALS, "code" => code).increment(1);
         // These never reached the gate, so an SDK's retry repeats none of ours.
-        let is_untried = matches!(code, "GATEWAY_BUSY" | "SHUTTING_DOWN");
+        let is_untried = matches!(code, "GATEWAY_BUSY" | "SHUTTING_DOWN" | "STILL_IN_FLIGHT");
         let retry_after = match &self {
             _ if is_untried => Some(SOON),
             Self::Gate(error) => error.retry_after(),
@@ -125,7 +129,7 @@ impl Refusal {
         match self {
             Self::Gate(error) => of_gate(error),
             Self::InvalidKey | Self::InvalidAdminKey => (StatusCode::UNAUTHORIZED, "INVALID_KEY"),
-            Self::NoAdmin | Self::Foreign(_) | Self::NotAllowed(_) => {
+            Self::NoAdmin | Self::Foreign(_) | Self::NotAllowed(_) | Self::AmbiguousModel => {
                 (StatusCode::FORBIDDEN, "FORBIDDEN")
             }
             Self::UnknownPath => (StatusCode::NOT_FOUND, "UNKNOWN_PATH"),
@@ -166,6 +170,7 @@ fn of_gate(error: &Error) -> (StatusCode, &'static str) {
         Error::TransientFailure { .. } | Error::PermanentFailure { .. } => {
             (StatusCode::BAD_GATEWAY, "PROVIDER_FAILED")
         }
+        Error::StillInFlight { .. } => (StatusCode::CONFLICT, "STILL_IN_FLIGHT"),
         Error::ShuttingDown => (StatusCode::SERVICE_UNAVAILABLE, "SHUTTING_DOWN"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "CAPACITY_EXCEEDED"),
     }

@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HeaderName};
+use http::header::HeaderName;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use memchr::memmem;
@@ -13,12 +13,11 @@ use quotalane::relay::strip_hop_by_hop;
 
 use crate::BoxError;
 use crate::refusal::{Refusal, advise_on_retry};
-use crate::upstream::SentKey;
+use crate::sent_key::SentKey;
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
-const HIDDEN: &[u8] = b"<hidden>";
-/// A shorter key is a stand-in for a server that needs none, and would match ordinary words.
-const SHORTEST_SECRET: usize = 8;
+/// Google answers 400 where the others answer 401.
+const GOOGLES_BAD_KEY: &[u8] = b"\"API_KEY_INVALID\"";
 /// These are about the provider's host or the gateway's account there.
 const NOT_PASSED_ON: [&str; 8] = [
     "access-control-allow-origin",
@@ -42,7 +41,7 @@ where
         status if status.is_redirection() => return Err(Refusal::Redirected(status.as_u16())),
         _ => {}
     }
-    let extensions = std::mem::take(&mut head.extensions);
+    let mut extensions = std::mem::take(&mut head.extensions);
     // The version is that of the client's connection, whatever the provider spoke.
     head.version = http::Version::default();
     strip_hop_by_hop(&mut head.headers);
@@ -52,22 +51,31 @@ where
     if let Some(served) = extensions.get() {
         describe(&mut head.headers, served);
     }
-    let given_up = extensions.get::<quotalane::Error>();
-    if head.status.is_success() && given_up.is_none() {
-        return Ok(Response::from_parts(head, Body::new(body)));
+    let key: Option<SentKey> = extensions.remove();
+    if let Some(key) = &key {
+        key.hide_in_headers(&mut head.headers);
     }
+    let given_up = extensions.get::<quotalane::Error>();
     if let Some(error) = given_up {
         advise_on_retry(&mut head.headers, false, error.retry_after());
+    }
+    let body = match key {
+        Some(key) => {
+            Body::new(body.map_frame(move |frame| frame.map_data(|data| key.hide_in(data))))
+        }
+        None => Body::new(body),
+    };
+    if head.status != StatusCode::BAD_REQUEST {
+        return Ok(Response::from_parts(head, body));
     }
     let text = Limited::new(body, MAX_ERROR_BYTES)
         .collect()
         .await?
         .to_bytes();
-    head.headers.remove(CONTENT_LENGTH);
-    Ok(Response::from_parts(
-        head,
-        without_key(text, extensions.get()).into(),
-    ))
+    if memmem::find(&text, GOOGLES_BAD_KEY).is_some() {
+        return Err(Refusal::ProviderRejectedKey);
+    }
+    Ok(Response::from_parts(head, text.into()))
 }
 
 fn describe(headers: &mut HeaderMap, served: &Served) {
@@ -85,19 +93,4 @@ fn describe(headers: &mut HeaderMap, served: &Served) {
             HeaderValue::from_static(source.as_str()),
         );
     }
-}
-
-/// Some errors quote the key that they are about, as Google's do for one that is suspended.
-fn without_key(text: Bytes, sent: Option<&SentKey>) -> Bytes {
-    let key = sent.and_then(|sent| sent.0.as_bytes().rsplit(|byte| *byte == b' ').next());
-    let Some(key) = key.filter(|key| key.len() >= SHORTEST_SECRET) else {
-        return text;
-    };
-    let (mut clean, mut rest) = (Vec::new(), &text[..]);
-    while let Some(at) = memmem::find(rest, key) {
-        clean.extend(rest[..at].iter().chain(HIDDEN));
-        rest = &rest[at + key.len()..];
-    }
-    clean.extend(rest);
-    clean.into()
 }

@@ -67,6 +67,9 @@ impl Gateway {
     pub async fn reload(&self, config: Config) -> Result<(), Error> {
         let tls = self.tls.lock().await;
         let terms = Terms::new(&config, self.address, &tls)?;
+        if terms.settings.clients.is_empty() && !self.shared.terms().settings.clients.is_empty() {
+            return Err(Error::LastClientRemoved);
+        }
         self.runtime.reload(config).await?;
         self.shared.replace_terms(terms);
         Ok(())

@@ -7,18 +7,22 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response};
+use http::{Request, Response, Uri};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use quotalane::relay::GatewaySettings;
 use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tower::timeout::Timeout;
+use tower::util::BoxCloneSyncService;
 
+use crate::sent_key::SentKey;
 use crate::stall::Stall;
 use crate::{BoxError, Error};
 
@@ -28,18 +32,16 @@ const IDLE_CONNECTION_LASTS: Duration = Duration::from_secs(50);
 /// A model may think in silence for longer than a NAT remembers a connection.
 const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
 
+type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
+
 /// The system's certificates, which are slow to read.
 pub(crate) struct Tls(ClientConfig);
 
 pub(crate) struct Upstream {
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Client<Connector, Full<Bytes>>,
     reply_timeout: Duration,
     idle_timeout: Duration,
 }
-
-/// In the extensions of a reply: the header value that carried the provider's key.
-#[derive(Clone)]
-pub(crate) struct SentKey(pub(crate) HeaderValue);
 
 /// A reply's body, which fails when the provider falls silent.
 pub(crate) struct Watched {
@@ -72,13 +74,18 @@ impl Upstream {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_keepalive(Some(TCP_KEEPALIVE));
+        // This one is divided among a host's addresses. The other covers DNS and TLS too.
         tcp.set_connect_timeout(Some(settings.connect_timeout));
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls.0.clone());
+        let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_CONNECTION_LASTS)
             .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST)
-            .build(connector.https_or_http().enable_http1().wrap_connector(tcp));
+            .build(Connector::new(Timeout::new(
+                connector,
+                settings.connect_timeout,
+            )));
         Self {
             client,
             reply_timeout: settings.reply_timeout,
@@ -90,15 +97,11 @@ impl Upstream {
         &self,
         request: Request<Bytes>,
     ) -> Result<Response<Watched>, BoxError> {
-        let key = request
-            .headers()
-            .values()
-            .find(|it| it.is_sensitive())
-            .cloned();
+        let key = SentKey::in_request(request.headers());
         let sent = self.client.request(request.map(Full::new));
         let mut reply = timeout(self.reply_timeout, sent).await??;
         if let Some(key) = key {
-            reply.extensions_mut().insert(SentKey(key));
+            reply.extensions_mut().insert(key);
         }
         let stall = Stall::after(self.idle_timeout);
         Ok(reply.map(|body| Watched { body, stall }))

@@ -152,6 +152,14 @@ pub enum Error {
         problem: &'static str,
     },
 
+    /// The first call with this `Idempotency-Key` did not end within the repeat's own `max_wait`.
+    #[error("the first call with this idempotency key is still under way; repeat it later")]
+    #[non_exhaustive]
+    StillInFlight {
+        /// When to ask again. It is a guess.
+        retry_at: Instant,
+    },
+
     /// The model's actors keep failing. Other models are not affected.
     #[error(
         "the actors for {model:?} keep failing and are paused before the next restart; \
@@ -198,6 +206,7 @@ impl Error {
             Self::RateLimited { retry_at, .. }
             | Self::TransientFailure { retry_at, .. }
             | Self::TooManyModels { retry_at, .. }
+            | Self::StillInFlight { retry_at }
             | Self::Unavailable { retry_at, .. } => Some(*retry_at),
             Self::BudgetExceeded { retry_at, .. } => *retry_at,
             _ => None,

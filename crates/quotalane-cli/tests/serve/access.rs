@@ -61,6 +61,9 @@ async fn a_request_cannot_claim_more_than_its_key_allows() {
             .header("x-quotalane-lane", "interactive"),
         call(&allowed).header("x-quotalane-tenant", "globex"),
         call(r#"{"model":"m"}"#),
+        call(r#"{"model":"m","model":"smart"}"#),
+        call(r#"{"model":"smart","Model":"m"}"#),
+        call(r#"{"model":"smart","models":["m"]}"#),
         call(r#"{"model":"smart","mod\u0065l":"m"}"#),
         rig.post("/v1/messages/count_tokens", ask("claude", "Hi"))
             .bearer_auth("acme-key"),
@@ -80,7 +83,7 @@ async fn a_request_cannot_claim_more_than_its_key_allows() {
         metrics.contains("quotalane_wait_seconds_count{model=\"m\",lane=\"bulk\"} 1"),
         "{metrics}"
     );
-    assert!(metrics.contains("quotalane_gateway_refusals_total{code=\"FORBIDDEN\"} 6"));
+    assert!(metrics.contains("quotalane_gateway_refusals_total{code=\"FORBIDDEN\"} 9"));
     let list = body(
         rig.get("/v1/models")
             .bearer_auth("acme-key")
@@ -140,4 +143,14 @@ async fn without_keys_a_foreign_host_or_origin_is_refused() {
     ] {
         assert_eq!(outcome(rig.chat().header(name, value)).await, "200");
     }
+}
+
+#[tokio::test]
+async fn revoking_every_key_does_not_open_the_gateway() {
+    let mut rig = with_keys().await;
+
+    rig.rewrite_config(ALL_APIS);
+
+    rig.logged("every caller would be trusted").await;
+    assert_eq!(outcome(rig.chat()).await, "401 INVALID_KEY");
 }

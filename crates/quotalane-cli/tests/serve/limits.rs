@@ -107,4 +107,5 @@ async fn a_connection_past_the_limit_is_told_so() {
     assert!(first_words(&mut first).await.starts_with("HTTP/1.1 200"));
 
     assert_eq!(outcome(rig.chat()).await, "503 GATEWAY_BUSY");
+    assert_eq!(outcome(rig.get("/healthz")).await, "200");
 }

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::calls::ALL_APIS;
 use crate::rig::{CHAT, PROVIDER_KEY, Rig, ask, body, header, outcome};
 
-fn raw(status: u16, headers: &[(&'static str, &str)], body: String) -> Fault {
+pub(crate) fn raw(status: u16, headers: &[(&'static str, &str)], body: String) -> Fault {
     let headers: HeaderMap = (headers.iter())
         .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
         .collect();
@@ -105,9 +105,12 @@ async fn what_cannot_be_served_reaches_no_provider_in_any_mode() {
 #[tokio::test]
 async fn a_providers_error_is_passed_on_without_its_key_and_is_not_to_be_retried() {
     let rig = Rig::start(ALL_APIS).await;
-    let error = |key| format!(r#"{{"error":{{"message":"key {key} is suspended"}}}}"#);
-    rig.emulator
-        .script(raw(403, &[("set-cookie", "a=b")], error(PROVIDER_KEY)));
+    let error = |key: &str| format!(r#"{{"error":{{"message":"key {key} is suspended"}}}}"#);
+    rig.emulator.script(raw(
+        403,
+        &[("set-cookie", "a=b"), ("x-echo", PROVIDER_KEY)],
+        error(PROVIDER_KEY),
+    ));
     rig.emulator
         .script(raw(401, &[], error("provider-***-key")));
 
@@ -116,8 +119,14 @@ async fn a_providers_error_is_passed_on_without_its_key_and_is_not_to_be_retried
         (reply.status().as_u16(), header(&reply, "x-should-retry")),
         (403, "false")
     );
-    assert_eq!(header(&reply, "set-cookie"), "");
-    assert_eq!(reply.text().await.unwrap(), error("<hidden>"));
+    assert_eq!(
+        ["set-cookie", "x-echo"].map(|name| header(&reply, name)),
+        ["", "*"]
+    );
+    assert_eq!(
+        reply.text().await.unwrap(),
+        error(&"*".repeat(PROVIDER_KEY.len()))
+    );
 
     let reply = rig.chat().send().await.unwrap();
     assert_eq!(reply.status(), 502);
@@ -158,4 +167,46 @@ async fn a_provider_that_never_answers_is_504_and_one_that_is_gone_502() {
     assert_eq!(outcome(rig.chat()).await, "504 PROVIDER_TIMEOUT");
     tokio::spawn(async move { while mute.accept().await.is_ok() {} });
     assert_eq!(outcome(rig.chat()).await, "502 PROVIDER_FAILED");
+}
+
+#[tokio::test]
+async fn the_key_is_hidden_in_a_stream_too_and_googles_word_for_a_bad_one_is_known() {
+    let rig = Rig::start(ALL_APIS).await;
+    let event = format!("data: {{\"error\":{{\"message\":\"{PROVIDER_KEY}\"}}}}\n\n");
+    rig.emulator
+        .script(raw(200, &[("content-type", "text/event-stream")], event));
+    rig.emulator.script(raw(
+        400,
+        &[],
+        r#"{"error":{"details":[{"reason":"API_KEY_INVALID"}]}}"#.into(),
+    ));
+
+    let text = rig.stream().send().await.unwrap().text().await.unwrap();
+
+    assert!(
+        text.contains("\"****") && !text.contains(PROVIDER_KEY),
+        "{text}"
+    );
+    assert_eq!(outcome(rig.chat()).await, "502 PROVIDER_FAILED");
+}
+
+#[tokio::test]
+async fn a_provider_that_hangs_is_left_for_its_fallback() {
+    let mute = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    for (scheme, timeout) in [("http", "reply_timeout"), ("https", "connect_timeout")] {
+        let rig = Rig::start(&format!(
+            "gateway.{timeout} = '500ms'\nbreaker.failures = 1\nmodels.spare.provider = 'openai'
+            models.m = {{ provider = 'mute', fallback = 'spare' }}
+            [providers.mute]\napi = 'openai'\nbase_url = '{scheme}://{}'",
+            mute.local_addr().unwrap()
+        ))
+        .await;
+
+        outcome(rig.chat()).await;
+
+        assert_eq!(
+            header(&rig.chat().send().await.unwrap(), "x-quotalane-model"),
+            "spare"
+        );
+    }
 }

@@ -1,6 +1,7 @@
-use quotalane_sim::emulator::Fault;
+use quotalane_sim::emulator::{Fault, Latch};
 use reqwest::RequestBuilder;
 
+use crate::refusals::raw;
 use crate::rig::{CHAT, Rig, ask, header, outcome};
 
 const MODEL: &str = "models.m = { provider = 'openai', rpm = 1000 }";
@@ -49,6 +50,8 @@ async fn a_repeat_joins_a_stream_in_flight() {
     let repeat = tokio::spawn(answer(keyed(rig.stream())));
     assert_eq!(outcome(keyed(rig.chat())).await, "422 IDEMPOTENCY_CONFLICT");
 
+    let hurried = keyed(rig.stream()).header("x-quotalane-max-wait-ms", 1);
+    assert_eq!(outcome(hurried).await, "409 STILL_IN_FLIGHT");
     latch.release();
 
     assert_eq!(
@@ -59,14 +62,24 @@ async fn a_repeat_joins_a_stream_in_flight() {
 }
 
 #[tokio::test]
-async fn a_call_that_failed_broke_or_was_left_can_be_made_again() {
+async fn a_call_that_failed_or_broke_can_be_made_again() {
     let rig = Rig::start(MODEL).await;
     rig.emulator.script(Fault::BadRequest);
     assert_eq!(outcome(keyed(rig.stream())).await, "400");
     rig.emulator.script(Fault::CutStream);
     let cut = async { keyed(rig.stream()).send().await?.text().await };
     assert!(cut.await.is_err());
-    drop(rig.paused(keyed(rig.stream())).await.0);
+    for (kind, unfinished) in [
+        ("text/event-stream", "data: {}\n\n"),
+        ("text/html", "<p>Soon"),
+    ] {
+        rig.emulator
+            .script(raw(200, &[("content-type", kind)], unfinished.into()));
+        assert_eq!(
+            answer(keyed(rig.stream())).await,
+            (String::new(), unfinished.into())
+        );
+    }
 
     let (source, text) = answer(keyed(rig.stream())).await;
 
@@ -102,5 +115,29 @@ async fn the_cache_answers_its_own_tenant_without_using_quota() {
             outcome(miss.header("x-quotalane-max-wait-ms", 0)).await,
             "503 CAPACITY_EXCEEDED"
         );
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_was_sent_outlasts_its_client_and_one_that_waits_does_not() {
+    for request in [Rig::chat, Rig::stream] {
+        let rig = Rig::start("models.m = { provider = 'openai', max_concurrency = 1 }").await;
+        let latch = Latch::new();
+        rig.emulator.script(Fault::PausedStream(latch.clone()));
+        let sent = tokio::spawn(answer(keyed(request(&rig))));
+        while rig.emulator.requests().is_empty() {
+            assert!(!sent.is_finished());
+            tokio::task::yield_now().await;
+        }
+        let waiting = tokio::spawn(answer(rig.chat().header("idempotency-key", "order-2")));
+        rig.until_queued("interactive", 1).await;
+
+        sent.abort();
+        waiting.abort();
+        rig.until_queued("interactive", 0).await;
+        latch.release();
+
+        assert_eq!(answer(keyed(request(&rig))).await.0, "idempotency");
+        assert_eq!(rig.emulator.requests().len(), 1);
     }
 }

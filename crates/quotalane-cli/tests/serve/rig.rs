@@ -123,7 +123,7 @@ impl Rig {
         self.client.get(format!("{}{path}", self.url))
     }
 
-    pub(crate) fn post(&self, path: &str, body: impl ToString) -> RequestBuilder {
+    pub(crate) fn post(&self, path: &str, body: impl std::fmt::Display) -> RequestBuilder {
         let request = self.client.post(format!("{}{path}", self.url));
         request
             .header("content-type", "application/json")
@@ -152,7 +152,7 @@ impl Rig {
 
     /// Waits until this many calls wait in `lane`.
     pub(crate) async fn until_queued(&self, lane: &str, calls: usize) {
-        let line = format!("quotalane_queue_depth{{model=\"m\",lane=\"{lane}\"}} {calls}\n");
+        let gauge = format!("quotalane_queue_depth{{model=\"m\",lane=\"{lane}\"}} {calls}\n");
         let seen = async {
             while !(self
                 .get("/metrics")
@@ -162,7 +162,7 @@ impl Rig {
                 .text()
                 .await
                 .unwrap())
-            .contains(&line)
+            .contains(&gauge)
             {
                 sleep(Duration::from_millis(10)).await;
             }

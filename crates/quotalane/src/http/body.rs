@@ -30,6 +30,7 @@ pub struct MeteredBody<B> {
     permit: Option<Permit>,
     recorder: Option<Box<Recorder>>,
     has_known_length: bool,
+    timeout_is_failure: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,11 +44,9 @@ enum Progress {
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     pub(super) fn new(inner: B) -> Self {
-        Self {
-            inner: Some(Box::pin(inner)),
-            progress: Progress::Open,
-            ..Self::whole(Bytes::new())
-        }
+        let mut body = Self::whole(Bytes::new());
+        (body.inner, body.progress) = (Some(Box::pin(inner)), Progress::Open);
+        body
     }
 
     pub(super) fn whole(data: Bytes) -> Self {
@@ -59,6 +58,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
             permit: None,
             recorder: None,
             has_known_length: true,
+            timeout_is_failure: false,
         };
         body.pass_on(data);
         body
@@ -68,6 +68,9 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
     pub(super) fn record(&mut self, mut recorder: Recorder) {
         self.data_ahead().for_each(|data| recorder.push(data));
         self.recorder = Some(Box::new(recorder));
+        if self.progress != Progress::Open {
+            self.end_recording();
+        }
     }
 
     pub(super) fn watch(&mut self, reader: ReplyReader) {
@@ -78,8 +81,8 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
         self.has_known_length = false;
     }
 
-    pub(super) fn settle_with(&mut self, permit: Permit) {
-        self.permit = Some(permit);
+    pub(super) fn settle_with(&mut self, permit: Permit, timeout_is_failure: bool) {
+        (self.permit, self.timeout_is_failure) = (Some(permit), timeout_is_failure);
         self.settle_if_over();
     }
 
@@ -161,6 +164,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
         if let Some(rest) = self.reader.as_mut().map(|reader| reader.flush()) {
             self.pass_on(rest);
         }
+        self.end_recording();
     }
 
     /// Clients often stop at a stream's last event, so this does not wait for the body's end.
@@ -174,15 +178,12 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
         let Some(permit) = self.permit.take_if(|_| is_over) else {
             return;
         };
-        let failure = self.failure();
-        let is_whole =
-            failure.is_none() && (reader.is_complete() || self.progress == Progress::Ended);
-        if let Some(recorder) = self.recorder.take().filter(|_| is_whole) {
-            recorder.finish();
-        }
-        match failure {
+        match self.failure() {
             Some(failure) => permit.fail(failure),
             None if reader.is_complete() => permit.complete(reader.usage()),
+            None if self.progress == Progress::TimedOut && self.timeout_is_failure => {
+                permit.fail(Failure::transient())
+            }
             None if self.progress == Progress::TimedOut => drop(permit),
             None => permit.complete(None),
         }
@@ -219,6 +220,27 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for MeteredBody<B> {
         rest.map_or_else(SizeHint::default, |rest| {
             SizeHint::with_exact(rest.saturating_add(ahead))
         })
+    }
+}
+
+impl<B> MeteredBody<B> {
+    /// Keeps the reply if it has reached its last event, and had no error.
+    fn end_recording(&mut self) {
+        if let (Some(mut recorder), Some(reader)) = (self.recorder.take(), &mut self.reader)
+            && reader.is_complete()
+            && reader.failure().is_none()
+        {
+            if self.progress == Progress::Open {
+                recorder.push(&reader.flush());
+            }
+            recorder.finish();
+        }
+    }
+}
+
+impl<B> Drop for MeteredBody<B> {
+    fn drop(&mut self) {
+        self.end_recording();
     }
 }
 

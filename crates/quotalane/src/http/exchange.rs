@@ -72,8 +72,16 @@ impl Adapter {
         let untouched = (!self.is_relay && !self.is_limiting()).then(|| request.clone());
         let prepared = self.prepare(endpoint, request).await;
         let (registry, mut waited, mut claim) = (self.gate.registry(), Duration::ZERO, None);
-        if let Some(identity) = prepared.as_ref().ok().and_then(|it| it.0.identity) {
-            let lookup = timed(&mut waited, registry.replays.look_up(identity)).await;
+        if let Ok((
+            Original {
+                identity: Some(identity),
+                ..
+            },
+            call,
+        )) = &prepared
+        {
+            let lookup = Box::pin(registry.replays.look_up(**identity, call.0.max_wait));
+            let lookup = timed(&mut waited, lookup).await;
             match lookup.map_err(T::refused)? {
                 Lookup::Replay(reply, source) => {
                     return Ok(reply.replay(source, waited).map(MeteredBody::whole));
@@ -103,7 +111,7 @@ impl Adapter {
                     if let Some(claim) = claim {
                         body.record(Recorder::new(claim, &head, Served::new(&attempt, waited)));
                     }
-                    body.settle_with(permit);
+                    body.settle_with(permit, self.is_relay);
                     Ok(Response::from_parts(head, body))
                 }
                 Sent::Lost(error) => Err(error),
@@ -141,6 +149,8 @@ impl Adapter {
                         return Sent::Failed(permit, Failure::transient(), Err(error));
                     }
                     Fault::Other => permit.fail(Failure::permanent()),
+                    // There the limits on time are the operator's, so the provider has failed.
+                    Fault::CallersTimeout if self.is_relay => permit.fail(Failure::transient()),
                     Fault::CallersTimeout => drop(permit),
                 }
                 return Sent::Lost(error);

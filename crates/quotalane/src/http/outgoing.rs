@@ -23,7 +23,7 @@ pub(super) struct Original {
     pub(super) model: String,
     pub(super) home: Option<Home>,
     pub(super) is_relayed: bool,
-    pub(super) identity: Option<Identity>,
+    pub(super) identity: Option<Box<Identity>>,
     pub(super) is_stream: bool,
     pub(super) lacks_stream_usage: bool,
 }

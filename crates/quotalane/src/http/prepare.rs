@@ -114,7 +114,8 @@ impl Adapter {
         });
         let is_caching = self.gate.registry().replays.is_caching();
         let original = Original {
-            identity: Identity::of((&head, &body), call.tags.tenant.as_deref(), is_caching)?,
+            identity: Identity::of((&head, &body), call.tags.tenant.as_deref(), is_caching)?
+                .map(Box::new),
             is_relayed: self.is_relay,
             request: Request::from_parts(head, body),
             endpoint,

@@ -7,11 +7,12 @@ mod shelf;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use self::identity::Digest;
 pub(super) use self::identity::Identity;
@@ -23,11 +24,14 @@ use crate::config::Retention;
 
 /// One reply takes at most this part of a shelf, so that it cannot push all others out.
 const LARGEST_REPLY_DIVISOR: usize = 4;
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 /// The replies that a runtime keeps.
 #[derive(Default)]
 pub(crate) struct Replays {
     is_caching: AtomicBool,
+    /// The bytes of all replies that are being copied.
+    recording: AtomicUsize,
     state: Mutex<State>,
 }
 
@@ -56,6 +60,8 @@ pub(super) struct Claim {
     replays: Arc<Replays>,
     identity: Identity,
     largest_reply: usize,
+    /// Its part of `Replays::recording`.
+    reserved: usize,
 }
 
 impl Replays {
@@ -73,13 +79,24 @@ impl Replays {
     }
 
     /// Waits while a call with the same key is under way.
-    pub(super) async fn look_up(self: &Arc<Self>, identity: Identity) -> Result<Lookup, Error> {
-        loop {
-            match self.try_look_up(identity)? {
-                Ok(lookup) => return Ok(lookup),
-                Err(mut first) => _ = first.changed().await,
+    pub(super) async fn look_up(
+        self: &Arc<Self>,
+        identity: Identity,
+        max_wait: Option<Duration>,
+    ) -> Result<Lookup, Error> {
+        let joined = async {
+            loop {
+                match self.try_look_up(identity)? {
+                    Ok(lookup) => return Ok(lookup),
+                    Err(mut first) => _ = first.changed().await,
+                }
             }
-        }
+        };
+        (timeout(max_wait.unwrap_or(Duration::MAX), joined).await).map_err(|_| {
+            Error::StillInFlight {
+                retry_at: Instant::now() + ASK_AGAIN_AFTER,
+            }
+        })?
     }
 
     fn try_look_up(
@@ -130,6 +147,7 @@ impl Replays {
             replays: Arc::clone(self),
             identity,
             largest_reply: for_key.max(for_cache),
+            reserved: 0,
         })))
     }
 }
@@ -139,8 +157,12 @@ impl State {
         let Some(key) = identity.key else { return };
         let reply = reply.filter(|reply| reply.size() <= self.answered.largest());
         let (size, request) = (reply.as_ref().map_or(0, |it| it.size()), identity.request);
-        self.answered
-            .put(now, key, Answered { request, reply }, size);
+        self.answered.put(
+            now,
+            (identity.tenant, key),
+            Answered { request, reply },
+            size,
+        );
     }
 }
 
@@ -151,6 +173,22 @@ impl<T> Shelf<T> {
 }
 
 impl Claim {
+    /// Whether `more` of the reply may be copied. All copies together take no more than a shelf.
+    fn reserve(&mut self, more: usize) -> bool {
+        let total = self.replays.recording.fetch_add(more, Ordering::Relaxed) + more;
+        self.reserved += more;
+        let fits = self.reserved <= self.largest_reply
+            && total <= self.largest_reply * LARGEST_REPLY_DIVISOR;
+        if !fits {
+            self.release();
+        }
+        fits
+    }
+
+    fn release(&mut self) {
+        (self.replays.recording).fetch_sub(std::mem::take(&mut self.reserved), Ordering::Relaxed);
+    }
+
     /// The call has succeeded. `reply` is `None` if it was too large.
     fn fulfil(self, reply: Option<Recording>) {
         let (mut state, now) = (self.replays.state.lock(), Instant::now());
@@ -160,9 +198,12 @@ impl Claim {
             .as_ref()
             .filter(|it| is_cached && it.size() <= state.cache.largest())
         {
-            state
-                .cache
-                .put(now, self.identity.request, Arc::clone(reply), reply.size());
+            state.cache.put(
+                now,
+                (self.identity.tenant, self.identity.request),
+                Arc::clone(reply),
+                reply.size(),
+            );
         }
         state.remember(now, self.identity, reply);
     }
@@ -170,6 +211,7 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
+        self.release();
         if let Some(key) = &self.identity.key {
             self.replays.state.lock().in_flight.remove(key);
         }

@@ -25,9 +25,10 @@ const DECIDING_HEADERS: [&str; 9] = [
     "anthropic-beta",
 ];
 
-/// Both digests include the tenant, so no tenant can meet another's reply.
+/// Every digest includes the tenant, so no tenant can meet another's reply.
 #[derive(Clone, Copy)]
 pub(in crate::http) struct Identity {
+    pub(super) tenant: Digest,
     pub(super) request: Digest,
     pub(super) key: Option<Digest>,
     pub(super) reads_cache: bool,
@@ -60,6 +61,7 @@ impl Identity {
             values.flat_map(move |value| [name.as_bytes(), value.as_bytes()])
         });
         Ok(Some(Self {
+            tenant: digest([tenant]),
             request: digest([tenant, url.as_bytes(), body].into_iter().chain(headers)),
             key: key.map(|key| digest([tenant, key.as_bytes()])),
             reads_cache: writes_cache && !has_directive(head, "no-cache"),

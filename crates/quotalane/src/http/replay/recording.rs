@@ -64,8 +64,7 @@ impl Recorder {
     }
 
     pub(in crate::http) fn push(&mut self, data: &[u8]) {
-        let largest = self.claim.largest_reply;
-        self.body.take_if(|body| body.len() + data.len() > largest);
+        self.body.take_if(|_| !self.claim.reserve(data.len()));
         if let Some(body) = &mut self.body {
             body.extend_from_slice(data);
         }

@@ -1,6 +1,6 @@
-//! A map that is bounded in bytes and in age. The oldest entry leaves first.
+//! A map that is bounded in bytes and in age. Room is made at the cost of whoever holds the most.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use tokio::time::Instant;
 
@@ -8,19 +8,25 @@ use super::identity::Digest;
 use crate::config::Retention;
 
 /// What an entry takes beside its value.
-const ENTRY_BYTES: usize = 512;
+const ENTRY_BYTES: usize = 1_024;
+
+type Serial = u64;
 
 pub(super) struct Shelf<T> {
     pub(super) retention: Retention,
     entries: HashMap<Digest, Entry<T>>,
-    by_age: BTreeMap<u64, (Instant, Digest)>,
-    next_serial: u64,
+    by_age: BTreeMap<Serial, (Instant, Digest)>,
+    by_tenant: BTreeMap<(Digest, Serial), Digest>,
+    held: HashMap<Digest, usize>,
+    by_held: BTreeSet<(usize, Digest)>,
+    next_serial: Serial,
     size: usize,
 }
 
 struct Entry<T> {
     value: T,
-    serial: u64,
+    tenant: Digest,
+    serial: Serial,
     size: usize,
 }
 
@@ -30,6 +36,9 @@ impl<T> Default for Shelf<T> {
             retention: Retention::default(),
             entries: HashMap::new(),
             by_age: BTreeMap::new(),
+            by_tenant: BTreeMap::new(),
+            held: HashMap::new(),
+            by_held: BTreeSet::new(),
             next_serial: 0,
             size: 0,
         }
@@ -42,16 +51,25 @@ impl<T> Shelf<T> {
         self.entries.get(key).map(|entry| &entry.value)
     }
 
-    pub(super) fn put(&mut self, now: Instant, key: Digest, value: T, size: usize) {
+    pub(super) fn put(
+        &mut self,
+        now: Instant,
+        (tenant, key): (Digest, Digest),
+        value: T,
+        size: usize,
+    ) {
         self.remove(&key);
         let (serial, size) = (self.next_serial, size + ENTRY_BYTES);
         self.next_serial += 1;
         self.size += size;
+        self.change_held(tenant, |held| held + size);
         self.by_age.insert(serial, (now, key));
+        self.by_tenant.insert((tenant, serial), key);
         self.entries.insert(
             key,
             Entry {
                 value,
+                tenant,
                 serial,
                 size,
             },
@@ -61,16 +79,40 @@ impl<T> Shelf<T> {
 
     fn trim(&mut self, now: Instant) {
         while let Some((_, &(stored, key))) = self.by_age.first_key_value()
-            && (self.size > self.retention.max_size || now >= stored + self.retention.ttl)
+            && now >= stored + self.retention.ttl
         {
             self.remove(&key);
+        }
+        while self.size > self.retention.max_size
+            && let Some(&(_, tenant)) = self.by_held.last()
+            && let Some((_, &oldest)) = self.by_tenant.range((tenant, 0)..).next()
+        {
+            self.remove(&oldest);
         }
     }
 
     fn remove(&mut self, key: &Digest) {
-        if let Some(entry) = self.entries.remove(key) {
-            self.by_age.remove(&entry.serial);
-            self.size -= entry.size;
+        if let Some(Entry {
+            tenant,
+            serial,
+            size,
+            ..
+        }) = self.entries.remove(key)
+        {
+            self.by_age.remove(&serial);
+            self.by_tenant.remove(&(tenant, serial));
+            self.change_held(tenant, |held| held - size);
+            self.size -= size;
+        }
+    }
+
+    fn change_held(&mut self, tenant: Digest, change: impl FnOnce(usize) -> usize) {
+        let before = self.held.remove(&tenant).unwrap_or(0);
+        self.by_held.remove(&(before, tenant));
+        let after = change(before);
+        if after > 0 {
+            self.held.insert(tenant, after);
+            self.by_held.insert((after, tenant));
         }
     }
 }
@@ -82,24 +124,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_entries_leave_for_room_and_all_leave_in_time() {
+    fn a_busy_tenant_pushes_out_only_its_own_entries_and_all_leave_in_time() {
         let (mut shelf, start) = (Shelf::default(), Instant::now());
-        shelf.retention.max_size = 3 * (1_000 + ENTRY_BYTES);
-        for key in [1, 2, 1, 3, 4] {
-            shelf.put(start, [key; 32], key, 1_000);
+        shelf.retention.max_size = 4 * (1_000 + ENTRY_BYTES);
+        for (tenant, key) in [(9, 1), (8, 2), (8, 3), (8, 2), (8, 4), (8, 5)] {
+            shelf.put(start, ([tenant; 32], [key; 32]), key, 1_000);
         }
         let end = start + shelf.retention.ttl;
         let mut kept = |now| {
-            (1..=4)
+            (1..=5)
                 .filter_map(|key| shelf.get(now, &[key; 32]).copied())
                 .collect::<Vec<_>>()
         };
 
         assert_eq!(
             kept(end.checked_sub(Duration::from_millis(1)).unwrap()),
-            [1, 3, 4]
+            [1, 2, 4, 5]
         );
         assert_eq!(kept(end), [0; 0]);
-        assert_eq!(shelf.size, 0);
+        assert_eq!(
+            (shelf.size, shelf.held.len(), shelf.by_held.len()),
+            (0, 0, 0)
+        );
     }
 }

@@ -1,0 +1,42 @@
+//! Keeps a provider's key out of its replies. Some errors quote it, as Google's do.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
+
+/// A shorter key is a stand-in for a server that needs none, and would match ordinary words.
+const SHORTEST_SECRET: usize = 12;
+
+/// The header value that carried the key.
+#[derive(Clone)]
+pub(crate) struct SentKey(HeaderValue);
+
+impl SentKey {
+    pub(crate) fn in_request(headers: &HeaderMap) -> Option<Self> {
+        let value = headers.values().find(|it| it.is_sensitive())?;
+        Some(Self(value.clone())).filter(|sent| sent.key().len() >= SHORTEST_SECRET)
+    }
+
+    /// The length stays, so the reply's framing holds.
+    pub(crate) fn hide_in(&self, text: Bytes) -> Bytes {
+        let (key, mut clean) = (self.key(), None);
+        for at in memmem::find_iter(&text, key) {
+            clean.get_or_insert_with(|| text.to_vec())[at..at + key.len()].fill(b'*');
+        }
+        clean.map_or(text, Bytes::from)
+    }
+
+    pub(crate) fn hide_in_headers(&self, headers: &mut HeaderMap) {
+        let key = self.key();
+        for value in headers.values_mut() {
+            if value.len() >= key.len() && memmem::find(value.as_bytes(), key).is_some() {
+                *value = HeaderValue::from_static("*");
+            }
+        }
+    }
+
+    fn key(&self) -> &[u8] {
+        let value = self.0.as_bytes();
+        value.strip_prefix(b"Bearer ").unwrap_or(value)
+    }
+}
