@@ -57,7 +57,8 @@ pub(super) async fn an_open_stream_holds_its_permit_until_it_is_cancelled(rig: &
             sleep(Duration::from_millis(5)).await;
         }
     };
-    (timeout(Duration::from_secs(10), ended).await).expect("the cancelled stream is still open");
+    let in_time = timeout(Duration::from_secs(10), ended).await.is_ok();
+    assert!(in_time, "the cancelled stream is still open");
     assert_eq!(rig.ask("app", "plain", "single").await, whole_reply(rig));
 }
 

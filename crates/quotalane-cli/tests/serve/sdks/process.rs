@@ -50,7 +50,7 @@ impl Process {
         match timeout(PATIENCE, self.answers.next_line()).await {
             Ok(Ok(Some(line))) => serde_json::from_str(&line).unwrap(),
             Ok(_) => panic!("the SDK failed on {order}; its traceback is above"),
-            Err(_) => panic!("the SDK hangs on {order}"),
+            Err(elapsed) => panic!("the SDK hangs on {order}: {elapsed}"),
         }
     }
 }
