@@ -13,6 +13,10 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+/// The gateway frees on one thread much of what it allocated on another, at which glibc is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Shares LLM provider quotas between chat and batch work.
 #[derive(Parser)]
 #[command(name = "quotalane", version)]

@@ -106,7 +106,7 @@ impl Monitor {
                 histories.add(now, status, &mut inbox);
             }
         }
-        self.budgets.lock().await.scan(&self.gate).await;
+        self.budgets.lock().await.scan(&self.gate);
     }
 
     /// The models to show, by name, and how many others there are.

@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 pub use crate::config::{Client, GatewaySettings, Key, Size};
 #[cfg(feature = "http")]
 pub use crate::http::relay::{Relay, home_host, strip_hop_by_hop, with_key_in};
-use crate::{Config, Gate};
+use crate::{BudgetStatus, Config, Gate};
 
 /// The `[gateway]` table.
 pub fn settings(config: &Config) -> &GatewaySettings {
@@ -47,4 +47,9 @@ pub fn tenants_with_budgets(gate: &Gate) -> Vec<String> {
         !terms.budgets.is_empty() || terms.features.values().any(|it| !it.budgets.is_empty())
     });
     budgeted.map(|(name, _)| name.to_string()).collect()
+}
+
+/// One tenant's budgets. Unlike its whole status, this asks no model.
+pub fn budgets_of(gate: &Gate, tenant: &str) -> Vec<BudgetStatus> {
+    BudgetStatus::all_of(gate.registry(), Some(&tenant.into()))
 }

@@ -1,18 +1,15 @@
 //! Finds the fullest budgets. There may be 250,000 tenants, so they are looked at in turns.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
-use quotalane::relay::tenants_with_budgets;
+use quotalane::relay::{budgets_of, tenants_with_budgets};
 use quotalane::{Amount, BudgetStatus, Gate};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::{Budget, PATIENCE, ratio};
 
 pub(super) const MAX_BUDGETS: usize = 20;
-/// A turn ends at whichever of these comes first.
 pub(super) const TENANTS_PER_TURN: usize = 500;
-const TIME_PER_TURN: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Default)]
 pub(super) struct Budgets {
@@ -25,31 +22,24 @@ pub(super) struct Budgets {
 
 impl Budgets {
     /// Takes one turn.
-    pub(super) async fn scan(&mut self, gate: &Gate) {
+    pub(super) fn scan(&mut self, gate: &Gate) {
         if self.pending.is_empty() {
             self.pending = tenants_with_budgets(gate);
             self.forget_unlisted();
         }
-        let ends = Instant::now() + TIME_PER_TURN;
         for _ in 0..TENANTS_PER_TURN {
             let Some(tenant) = self.pending.pop() else {
                 break;
             };
-            self.look_at(gate, &tenant).await;
-            if Instant::now() >= ends {
-                break;
-            }
+            self.look_at(gate, &tenant);
         }
         self.has_seen_all |= self.pending.is_empty();
     }
 
     /// The fullest of all budgets as they stand now, and whether every tenant was considered.
     pub(super) async fn fullest(&mut self, gate: &Gate) -> (Vec<Budget>, bool) {
-        let ends = Instant::now() + TIME_PER_TURN;
         for tenant in self.tenants() {
-            if Instant::now() < ends {
-                self.look_at(gate, &tenant).await;
-            }
+            self.look_at(gate, &tenant);
         }
         let of_features = timeout(PATIENCE, gate.feature_budgets()).await;
         let mut all = self.fullest.clone();
@@ -57,11 +47,9 @@ impl Budgets {
         (all, self.has_seen_all)
     }
 
-    async fn look_at(&mut self, gate: &Gate, tenant: &str) {
-        if let Ok(status) = timeout(PATIENCE, gate.tenant_status(tenant)).await {
-            (self.fullest).retain(|it| it.status.tenant.as_deref() != Some(tenant));
-            add(&mut self.fullest, status.budgets);
-        }
+    fn look_at(&mut self, gate: &Gate, tenant: &str) {
+        (self.fullest).retain(|it| it.status.tenant.as_deref() != Some(tenant));
+        add(&mut self.fullest, budgets_of(gate, tenant));
     }
 
     fn tenants(&self) -> HashSet<String> {
