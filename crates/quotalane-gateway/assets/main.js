@@ -27,7 +27,7 @@ function show(status) {
   lastSeen = new Date();
   patch(main, page(status));
   about.textContent = `${status.version} · up ${time(status.uptime_ms)}`;
-  if (isIdle(status)) announce("", "Idle", "No call was served in the last minute. Point a client's base URL at this gateway.");
+  if (isIdle(status)) announce("", "Idle", "No call was served in the last minute. Either none came, or all were refused or failed; /metrics tells which.");
   else announce("good", "Live");
 }
 

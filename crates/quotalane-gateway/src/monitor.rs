@@ -59,10 +59,11 @@ impl Monitor {
         monitor
     }
 
-    /// Notes how long a call waited for `reply`. A replay was in no queue.
+    /// Notes how long a call waited for `reply`. A replay was in no queue, and an error served nobody.
     pub(crate) fn record<B>(&self, lane: &str, reply: &http::Response<B>) {
         if let Some(served) = reply.extensions().get::<Served>()
             && served.replayed.is_none()
+            && reply.status().is_success()
         {
             self.record_wait(&served.model, lane, served.waited);
         }

@@ -1,11 +1,13 @@
 //! Keeps a provider's key out of its replies. Some errors quote it, as Google's do.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use memchr::memmem;
 
-/// A shorter key is a stand-in for a server that needs none, and would match ordinary words.
-const SHORTEST_SECRET: usize = 12;
+/// Shorter keys are stand-ins for a server that needs none. They would match ordinary words in an
+/// error, and in an answer the sample code that a model has learned.
+const SHORTEST_IN_ERROR: usize = 8;
+const SHORTEST_IN_ANSWER: usize = 19;
 
 /// The header value that carried the key.
 #[derive(Clone)]
@@ -13,8 +15,20 @@ pub(crate) struct SentKey(HeaderValue);
 
 impl SentKey {
     pub(crate) fn in_request(headers: &HeaderMap) -> Option<Self> {
-        let value = headers.values().find(|it| it.is_sensitive())?;
-        Some(Self(value.clone())).filter(|sent| sent.key().len() >= SHORTEST_SECRET)
+        headers
+            .values()
+            .find(|it| it.is_sensitive())
+            .cloned()
+            .map(Self)
+    }
+
+    pub(crate) fn is_secret_in(&self, status: StatusCode) -> bool {
+        self.key().len()
+            >= if status.is_success() {
+                SHORTEST_IN_ANSWER
+            } else {
+                SHORTEST_IN_ERROR
+            }
     }
 
     /// The length stays, so the reply's framing holds.

@@ -9,6 +9,7 @@ use quotalane::relay::{self, GatewaySettings, Relay};
 use quotalane::{Config, Gate};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
+use tokio::sync::Semaphore;
 
 use crate::Error;
 use crate::access::Keys;
@@ -32,6 +33,8 @@ pub(crate) struct Terms {
     pub(crate) settings: GatewaySettings,
     pub(crate) keys: Keys,
     pub(crate) upstream: Upstream,
+    /// Room for calls that outlast their client, which no longer has a connection to count.
+    pub(crate) orphans: Arc<Semaphore>,
     pub(crate) top_lane: SmolStr,
     pub(crate) models: Vec<(SmolStr, Api)>,
 }
@@ -82,6 +85,7 @@ impl Terms {
         Ok(Self {
             keys: Keys::read(&settings)?,
             upstream: Upstream::new(&settings, tls),
+            orphans: Semaphore::new(settings.max_connections).into(),
             top_lane: relay::top_lane(config),
             models,
             settings,

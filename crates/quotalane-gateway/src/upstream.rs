@@ -100,7 +100,7 @@ impl Upstream {
         let key = SentKey::in_request(request.headers());
         let sent = self.client.request(request.map(Full::new));
         let mut reply = timeout(self.reply_timeout, sent).await??;
-        if let Some(key) = key {
+        if let Some(key) = key.filter(|key| key.is_secret_in(reply.status())) {
             reply.extensions_mut().insert(key);
         }
         let stall = Stall::after(self.idle_timeout);

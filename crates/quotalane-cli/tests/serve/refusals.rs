@@ -146,7 +146,7 @@ async fn a_redirect_is_neither_followed_nor_passed_on() {
 
 #[tokio::test]
 async fn a_silent_provider_ends_a_plain_call_with_504_and_breaks_a_stream() {
-    let rig = Rig::start(&format!("gateway.idle_timeout = '100ms'\n{ALL_APIS}")).await;
+    let rig = Rig::start(&format!("gateway.idle_timeout = '1s'\n{ALL_APIS}")).await;
 
     rig.emulator.script(Fault::PausedStream(Latch::new()));
     assert_eq!(outcome(rig.chat()).await, "504 PROVIDER_TIMEOUT");
@@ -158,7 +158,7 @@ async fn a_silent_provider_ends_a_plain_call_with_504_and_breaks_a_stream() {
 async fn a_provider_that_never_answers_is_504_and_one_that_is_gone_502() {
     let mute = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let rig = Rig::start(&format!(
-        "gateway.reply_timeout = '200ms'\nretry.max_attempts = 1\nmodels.m.provider = 'mute'
+        "gateway.reply_timeout = '2s'\nretry.max_attempts = 1\nmodels.m.provider = 'mute'
         [providers.mute]\napi = 'openai'\nbase_url = 'http://{}'",
         mute.local_addr().unwrap()
     ))
@@ -195,7 +195,7 @@ async fn a_provider_that_hangs_is_left_for_its_fallback() {
     let mute = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     for (scheme, timeout) in [("http", "reply_timeout"), ("https", "connect_timeout")] {
         let rig = Rig::start(&format!(
-            "gateway.{timeout} = '500ms'\nbreaker.failures = 1\nmodels.spare.provider = 'openai'
+            "gateway.{timeout} = '2s'\nbreaker.failures = 1\nmodels.spare.provider = 'openai'
             models.m = {{ provider = 'mute', fallback = 'spare' }}
             [providers.mute]\napi = 'openai'\nbase_url = '{scheme}://{}'",
             mute.local_addr().unwrap()

@@ -141,3 +141,35 @@ async fn a_call_that_was_sent_outlasts_its_client_and_one_that_waits_does_not() 
         assert_eq!(rig.emulator.requests().len(), 1);
     }
 }
+
+#[tokio::test]
+async fn a_whole_reply_is_kept_even_if_it_is_compressed_or_lacks_its_last_event() {
+    let stream = "data: {\"choices\":[{\"finish_reason\":\"stop\"}]}\n\n";
+    for (name, value, text) in [
+        ("content-type", "text/event-stream", stream),
+        ("content-encoding", "x-packed", "\u{1f}packed"),
+    ] {
+        let rig = Rig::start(MODEL).await;
+        rig.emulator.script(raw(200, &[(name, value)], text.into()));
+        answer(keyed(rig.chat())).await;
+
+        assert_eq!(
+            answer(keyed(rig.chat())).await,
+            ("idempotency".into(), text.into())
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_call_is_not_retried_for_a_client_that_has_left() {
+    let rig = Rig::start(MODEL).await;
+    let retry_after = Some(std::time::Duration::from_secs(50));
+    rig.emulator.script(Fault::RateLimit { retry_after });
+    let caller = tokio::spawn(outcome(keyed(rig.chat())));
+    rig.until_queued("interactive", 1).await;
+
+    caller.abort();
+
+    rig.until_queued("interactive", 0).await;
+    assert_eq!(rig.emulator.requests().len(), 1);
+}

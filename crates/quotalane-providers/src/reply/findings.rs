@@ -66,6 +66,7 @@ pub(super) struct Findings {
     counts: Counts,
     failure: Option<Failure>,
     has_ended: bool,
+    has_finish_reason: bool,
     record: Record,
     candidates: Candidates,
     /// Whether all of this event's records hold only usage. `None` before the first.
@@ -80,6 +81,7 @@ impl Findings {
             counts: Counts::default(),
             failure: None,
             has_ended: false,
+            has_finish_reason: false,
             record: Record::default(),
             candidates: Candidates::default(),
             is_usage_event: None,
@@ -101,6 +103,10 @@ impl Findings {
 
     pub(super) fn has_ended(&self) -> bool {
         self.has_ended
+    }
+
+    pub(super) fn has_finish_reason(&self) -> bool {
+        self.has_finish_reason || self.candidates.have_finished()
     }
 
     /// The event's name says that it is an error, whatever its data looks like.
@@ -152,6 +158,7 @@ impl Findings {
             (b".type" | b".object" | b".choices[].finish_reason", Token::Text(b"error")) => {
                 record.is_error = true;
             }
+            (b".choices[].finish_reason", Token::Text([_, ..])) => self.has_finish_reason = true,
             // The fields of an error that is flat, if this turns out to be one.
             (b".code" | b".message", _) => record.report.record(path, token),
             (b".choices[]", _) => record.has_choices = true,

@@ -109,6 +109,11 @@ impl ReplyReader {
         }
     }
 
+    /// Whether a stream has said why its answer ended. Some hosts send no last event after that.
+    pub fn has_finish_reason(&self) -> bool {
+        matches!(self.framing, Framing::Events(_)) && self.findings.has_finish_reason()
+    }
+
     /// The first error in the reply. Its status is 200.
     pub fn failure(&self) -> Option<&Failure> {
         self.findings.failure()

@@ -224,10 +224,12 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> Body for MeteredBody<B> {
 }
 
 impl<B> MeteredBody<B> {
-    /// Keeps the reply if it has reached its last event, and had no error.
+    /// Keeps the reply if it is whole, as far as can be told, and had no error.
     fn end_recording(&mut self) {
+        let has_ended = self.progress == Progress::Ended;
         if let (Some(mut recorder), Some(reader)) = (self.recorder.take(), &mut self.reader)
-            && reader.is_complete()
+            && (reader.is_complete()
+                || (has_ended && (reader.has_finish_reason() || recorder.is_compressed())))
             && reader.failure().is_none()
         {
             if self.progress == Progress::Open {

@@ -1,5 +1,6 @@
 //! Answers a repeated request with the reply to its first: by `Idempotency-Key`, or from the cache.
 
+mod copies;
 mod identity;
 mod recording;
 mod shelf;
@@ -7,13 +8,14 @@ mod shelf;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
+use self::copies::Copies;
 use self::identity::Digest;
 pub(super) use self::identity::Identity;
 pub(super) use self::recording::{Recorder, Recording};
@@ -30,8 +32,7 @@ const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(crate) struct Replays {
     is_caching: AtomicBool,
-    /// The bytes of all replies that are being copied.
-    recording: AtomicUsize,
+    copies: Mutex<Copies>,
     state: Mutex<State>,
 }
 
@@ -60,7 +61,7 @@ pub(super) struct Claim {
     replays: Arc<Replays>,
     identity: Identity,
     largest_reply: usize,
-    /// Its part of `Replays::recording`.
+    /// Its part of `Replays::copies`.
     reserved: usize,
 }
 
@@ -173,20 +174,22 @@ impl<T> Shelf<T> {
 }
 
 impl Claim {
-    /// Whether `more` of the reply may be copied. All copies together take no more than a shelf.
+    /// Whether `more` of the reply may be copied. All copies together get as much room as a shelf.
     fn reserve(&mut self, more: usize) -> bool {
-        let total = self.replays.recording.fetch_add(more, Ordering::Relaxed) + more;
-        self.reserved += more;
-        let fits = self.reserved <= self.largest_reply
-            && total <= self.largest_reply * LARGEST_REPLY_DIVISOR;
-        if !fits {
+        let room = self.largest_reply * LARGEST_REPLY_DIVISOR;
+        let fits = self.reserved + more <= self.largest_reply
+            && (self.replays.copies.lock()).add(self.identity.tenant, more, room);
+        if fits {
+            self.reserved += more;
+        } else {
             self.release();
         }
         fits
     }
 
     fn release(&mut self) {
-        (self.replays.recording).fetch_sub(std::mem::take(&mut self.reserved), Ordering::Relaxed);
+        (self.replays.copies.lock())
+            .remove(self.identity.tenant, std::mem::take(&mut self.reserved));
     }
 
     /// The call has succeeded. `reply` is `None` if it was too large.

@@ -70,6 +70,10 @@ impl Recorder {
         }
     }
 
+    pub(in crate::http) fn is_compressed(&self) -> bool {
+        self.head.headers.contains_key(CONTENT_ENCODING)
+    }
+
     /// The reply has ended well.
     pub(in crate::http) fn finish(self) {
         let body = self.body.map(|body| body.into_boxed_slice().into());
