@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HeaderName};
 use http::request::Parts;
 use http::{Request, Version};
-use quotalane::relay::strip_hop_by_hop;
+use quotalane::relay::{IDEMPOTENCY_KEY, strip_hop_by_hop};
 use quotalane_providers::{Api, strip_credentials};
 
 use crate::refusal::Refusal;
@@ -17,7 +17,6 @@ use crate::route::{self, Route};
 use crate::state::Shared;
 use crate::{intake, lasting, listing, reply, screen};
 
-const IDEMPOTENCY_KEY: &str = "idempotency-key";
 /// The beginnings of headers that describe the way to the gateway, or could make the provider, or
 /// a proxy before it, choose another method, model or host.
 const NOT_PASSED_ON: [&str; 12] = [
@@ -77,7 +76,10 @@ async fn answer(
     if let Some(count) = count {
         let mut request = shared.relay.address(endpoint, request).await?;
         *request.uri_mut() = count.beside(request.uri()).ok_or(Refusal::UnknownPath)?;
-        return reply::pass_on(terms.upstream.send(request).await?).await;
+        let mut reply = terms.upstream.send(request).await?;
+        // The relay does this for the replies to calls.
+        strip_hop_by_hop(reply.headers_mut());
+        return reply::pass_on(reply).await;
     }
     if (request.headers().get(IDEMPOTENCY_KEY)).is_some_and(|key| !key.is_empty()) {
         let reply = lasting::call(shared.relay.clone(), terms, endpoint, request).await?;

@@ -149,7 +149,7 @@ async fn keep_sampling(monitor: Weak<Monitor>) {
     }
 }
 
-fn millis(time: Duration) -> u64 {
+pub(crate) fn millis(time: Duration) -> u64 {
     u64::try_from(time.as_millis()).unwrap_or(u64::MAX)
 }
 

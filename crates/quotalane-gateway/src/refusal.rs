@@ -10,7 +10,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use quotalane::relay::Size;
+use quotalane::relay::{Size, causes};
 use quotalane::{Error, Reason};
 use quotalane_providers::{Api, BadRequest};
 
@@ -93,7 +93,7 @@ impl From<BoxError> for Refusal {
             Err(_) if is_timeout => Self::ProviderTimeout,
             Err(error) => {
                 let outermost: &dyn StdError = error.as_ref();
-                let cause = std::iter::successors(Some(outermost), |it| (*it).source()).last();
+                let cause = causes(outermost).last();
                 Self::ProviderUnreachable(cause.unwrap_or(outermost).to_string())
             }
         }
@@ -105,7 +105,12 @@ impl Refusal {
         let (status, code) = self.status_and_code();
         metrics::counter!(REFUSALS, "code" => code).increment(1);
         // These never reached the gate, so an SDK's retry repeats none of ours.
-        let is_untried = matches!(code, "GATEWAY_BUSY" | "SHUTTING_DOWN" | "STILL_IN_FLIGHT");
+        let is_untried = match &self {
+            Self::Gate(error) => {
+                matches!(**error, Error::ShuttingDown | Error::StillInFlight { .. })
+            }
+            other => matches!(other, Self::TooMuchQueued | Self::TooManyConnections),
+        };
         let retry_after = match &self {
             _ if is_untried => Some(SOON),
             Self::Gate(error) => error.retry_after(),

@@ -9,9 +9,9 @@ use http_body_util::{BodyExt, Limited};
 use memchr::memmem;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use quotalane::http::Served;
-use quotalane::relay::strip_hop_by_hop;
 
 use crate::BoxError;
+use crate::monitor::millis;
 use crate::refusal::{Refusal, advise_on_retry};
 use crate::sent_key::SentKey;
 
@@ -44,7 +44,6 @@ where
     let mut extensions = std::mem::take(&mut head.extensions);
     // The version is that of the client's connection, whatever the provider spoke.
     head.version = http::Version::default();
-    strip_hop_by_hop(&mut head.headers);
     for name in NOT_PASSED_ON {
         head.headers.remove(name);
     }
@@ -84,8 +83,7 @@ fn describe(headers: &mut HeaderMap, served: &Served) {
     if let Ok(model) = HeaderValue::try_from(model) {
         set("x-quotalane-model", model);
     }
-    let millis = u64::try_from(served.waited.as_millis()).unwrap_or(u64::MAX);
-    set("x-quotalane-wait-ms", millis.into());
+    set("x-quotalane-wait-ms", millis(served.waited).into());
     set("x-quotalane-attempts", served.attempts.into());
     if let Some(source) = served.replayed {
         set(

@@ -4,7 +4,9 @@ use smol_str::SmolStr;
 
 pub use crate::config::{Client, GatewaySettings, Key, Size};
 #[cfg(feature = "http")]
-pub use crate::http::relay::{Relay, home_host, strip_hop_by_hop, with_key_in};
+pub use crate::http::relay::{
+    IDEMPOTENCY_KEY, Relay, causes, home_host, strip_hop_by_hop, with_key_in,
+};
 use crate::{BudgetStatus, Config, Gate};
 
 /// The `[gateway]` table.

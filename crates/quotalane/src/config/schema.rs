@@ -12,6 +12,18 @@ pub(super) struct Section {
     pub(super) keys: &'static [&'static str],
 }
 
+/// A table's own keys, before and after those that `LimitKeys` reads.
+macro_rules! around_limit_keys {
+    ([$($before:literal),* $(,)?], [$($after:literal),* $(,)?]) => {
+        &[
+            $($before,)*
+            "rpm", "tpm", "input_tpm", "output_tpm", "rpd", "tpd", "burst", "limits", "meter",
+            "daily_meter", "time_zone", "max_concurrency",
+            $($after,)*
+        ]
+    };
+}
+
 pub(super) const ALL: [&Section; 24] = [
     &ROOT,
     &MODEL,
@@ -68,59 +80,31 @@ pub(super) const ROOT: Section = Section {
 
 pub(super) const PROVIDER: Section = Section {
     home: "under [providers.NAME]",
-    keys: &[
-        "api",
-        "base_url",
-        "api_key_env",
-        "stream_usage",
-        "rpm",
-        "tpm",
-        "input_tpm",
-        "output_tpm",
-        "rpd",
-        "tpd",
-        "burst",
-        "limits",
-        "meter",
-        "daily_meter",
-        "time_zone",
-        "max_concurrency",
-    ],
+    keys: around_limit_keys!(["api", "base_url", "api_key_env", "stream_usage"], []),
 };
 
 pub(super) const MODEL: Section = Section {
     home: "under [models.\"NAME\"]",
-    keys: &[
-        "provider",
-        "profile",
-        "rpm",
-        "tpm",
-        "input_tpm",
-        "output_tpm",
-        "rpd",
-        "tpd",
-        "burst",
-        "limits",
-        "meter",
-        "daily_meter",
-        "time_zone",
-        "max_concurrency",
-        "adaptive_concurrency",
-        "adaptive_ceiling",
-        "safety_margin",
-        "transit_allowance",
-        "estimate_multiplier",
-        "tokens_counted",
-        "cached_tokens_counted",
-        "retry",
-        "upstream_model",
-        "quota",
-        "fallback",
-        "prices",
-        "overflow",
-        "follow_provider",
-        "breaker",
-    ],
+    keys: around_limit_keys!(
+        ["provider", "profile"],
+        [
+            "adaptive_concurrency",
+            "adaptive_ceiling",
+            "safety_margin",
+            "transit_allowance",
+            "estimate_multiplier",
+            "tokens_counted",
+            "cached_tokens_counted",
+            "retry",
+            "upstream_model",
+            "quota",
+            "fallback",
+            "prices",
+            "overflow",
+            "follow_provider",
+            "breaker"
+        ]
+    ),
 };
 
 pub(super) const LIMIT: Section = Section {
@@ -171,20 +155,7 @@ pub(super) const USAGE: Section = Section {
 
 pub(super) const QUOTA: Section = Section {
     home: "under [quotas.NAME]",
-    keys: &[
-        "rpm",
-        "tpm",
-        "input_tpm",
-        "output_tpm",
-        "rpd",
-        "tpd",
-        "burst",
-        "limits",
-        "meter",
-        "daily_meter",
-        "time_zone",
-        "max_concurrency",
-    ],
+    keys: around_limit_keys!([], []),
 };
 
 pub(super) const BURST: Section = Section {

@@ -53,7 +53,7 @@ impl Fault {
 }
 
 /// An error and its sources, outermost first.
-pub(super) fn causes<'a>(
+pub fn causes<'a>(
     error: &'a (dyn Error + 'static),
 ) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |error| (*error).source())

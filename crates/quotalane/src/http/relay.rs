@@ -9,8 +9,10 @@ use quotalane_providers::{Api, Endpoint};
 use tower::Service;
 
 pub use super::exchange::strip_hop_by_hop;
+pub use super::fault::causes;
 use super::layer::ViaHttp;
 use super::prepare::{first_to_serve, invalid};
+pub use super::replay::IDEMPOTENCY_KEY;
 use super::upstream::Upstream;
 pub use super::upstream::with_key_in;
 use super::{Adapter, BoxError, MeteredBody};

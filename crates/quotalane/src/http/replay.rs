@@ -17,6 +17,7 @@ use tokio::time::{Instant, timeout};
 
 use self::copies::Copies;
 use self::identity::Digest;
+pub use self::identity::IDEMPOTENCY_KEY;
 pub(super) use self::identity::Identity;
 pub(super) use self::recording::{Recorder, Recording};
 use self::shelf::Shelf;

@@ -9,7 +9,8 @@ use crate::http::prepare::invalid;
 
 pub(super) type Digest = [u8; 32];
 
-const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// The header by which a client marks its repeats.
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
 const MAX_KEY_BYTES: usize = 255;
 /// Whose account is asked, and which version of the API. Others, such as trace ids, differ on
 /// every attempt and do not change the reply.
