@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use quotalane_benches::{ROOMY, call, medians, nanos_each, round_trip, start, verdict};
+use quotalane_benches::{ROOMY, in_tasks, medians, start, through_gate, verdict};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
 
 const CALLS: usize = 128_000;
 const ROUNDS: usize = 15;
@@ -49,27 +48,6 @@ struct Plain {
     permits: Semaphore,
 }
 
-/// Runs `operation` `CALLS` times, divided between `tasks`.
-async fn time<T, F>(tasks: usize, shared: &Arc<T>, operation: fn(Arc<T>, usize) -> F) -> Result<f64>
-where
-    F: Future<Output = Result<()>> + Send + 'static,
-{
-    nanos_each(CALLS, async {
-        let tasks: JoinSet<_> = (0..tasks)
-            .map(|_| operation(Arc::clone(shared), CALLS / tasks))
-            .collect();
-        tasks.join_all().await.into_iter().collect()
-    })
-    .await
-}
-
-async fn through_gate(gate: Arc<quotalane::Gate>, calls: usize) -> Result<()> {
-    for _ in 0..calls {
-        round_trip(&gate, call()).await?;
-    }
-    Ok(())
-}
-
 async fn through_actor(actor: Arc<ActorRef<Message>>, calls: usize) -> Result<()> {
     for _ in 0..calls {
         let seen =
@@ -106,9 +84,9 @@ async fn main() -> Result<()> {
     for tasks in [1, 64] {
         let [ours, bare, governor] = medians(ROUNDS, async || {
             Ok([
-                time(tasks, &gate, through_gate).await?,
-                time(tasks, &actor, through_actor).await?,
-                time(tasks, &plain, through_governor).await?,
+                in_tasks((tasks, CALLS), &gate, through_gate).await?,
+                in_tasks((tasks, CALLS), &actor, through_actor).await?,
+                in_tasks((tasks, CALLS), &plain, through_governor).await?,
             ])
         })
         .await?;

@@ -1,5 +1,6 @@
 //! What the benchmarks share: workloads, and timing that a busy machine disturbs little.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -72,6 +73,32 @@ pub async fn nanos_each(operations: usize, work: impl Future<Output = Result<()>
     let began = Instant::now();
     work.await?;
     Ok(began.elapsed().as_secs_f64() * 1e9 / operations as f64)
+}
+
+/// The nanoseconds for each of `calls`, when they are divided between `tasks` that run `operation`.
+pub async fn in_tasks<T, F>(
+    (tasks, calls): (usize, usize),
+    shared: &Arc<T>,
+    operation: fn(Arc<T>, usize) -> F,
+) -> Result<f64>
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    nanos_each(calls, async {
+        let tasks: JoinSet<_> = (0..tasks)
+            .map(|_| operation(Arc::clone(shared), calls / tasks))
+            .collect();
+        tasks.join_all().await.into_iter().collect()
+    })
+    .await
+}
+
+/// Makes so many ordinary calls, one after the other.
+pub async fn through_gate(gate: Arc<Gate>, calls: usize) -> Result<()> {
+    for _ in 0..calls {
+        round_trip(&gate, call()).await?;
+    }
+    Ok(())
 }
 
 /// The median of each figure over `rounds`. Taking them in turn spreads any disturbance evenly.

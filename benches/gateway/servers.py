@@ -42,7 +42,7 @@ def gateway(binary, scratch, ports):
     _fill("quotalane.toml", config, ports)
     command = [binary, "serve", "--config", config, "--listen", "127.0.0.1:0"]
     keys = {"BENCH_CLIENT_KEY": CLIENT_KEY, "BENCH_PROVIDER_KEY": "bench-provider-key"}
-    env = os.environ | keys | {"NO_PROXY": "127.0.0.1"}
+    env = os.environ | keys | {"NO_PROXY": "127.0.0.1", "XDG_STATE_HOME": str(scratch)}
     with _running(command, env=env, stdout=subprocess.PIPE, text=True) as process:
         for line in process.stdout:
             if line.startswith("listening on "):

@@ -78,3 +78,12 @@ groups:
         annotations:
           summary: "{{ $labels.model }} keeps failing"
           description: Its calls go to a fallback, or are refused. Check the provider's status.
+
+      - alert: QuotalaneStoreLost
+        expr: avg_over_time(quotalane_store_up[2m]) < 0.5
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The store cannot be reached or written
+          description: Its `on_failure` applies. The `store.lost` line in the log gives the cause.

@@ -57,7 +57,7 @@ impl Caller {
         let request = self
             .way
             .client
-            .post(format!("{}/v1/chat/completions", self.way.origin))
+            .post(format!("{}/v1/chat/completions", self.way.next_origin()))
             .header("x-quotalane-lane", &self.source.lane)
             .header(OUTPUT_TOKENS_HEADER, job.actual.output)
             .json(&body)

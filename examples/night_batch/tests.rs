@@ -1,3 +1,10 @@
+use std::process::Stdio;
+
+use anyhow::Context;
+use quotalane_test_servers::Redis;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
 use super::*;
 
 /// Ends, grace included, inside the first window, where no delay can move a charge to another.
@@ -58,16 +65,58 @@ async fn with_the_gate_calls_are_answered_and_none_gets_429() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the cores to itself, so tests/run runs it apart"]
 async fn through_the_gateway_the_quota_is_used_with_no_429_and_no_failed_chat() -> Result<()> {
+    assert_targets(&through_gateway(&long_scenario()).await?);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the cores to itself, so tests/run runs it apart"]
+async fn three_gateway_processes_on_one_redis_do_as_well() -> Result<()> {
+    let (scenario, redis, folder) = (long_scenario(), Redis::start().await, tempfile::tempdir()?);
+    let emulator = Emulator::start(scenario.provider.clone()).await?;
+    let (file, provider, store) = (folder.path().join("q.toml"), emulator.url(), redis.url());
+    std::fs::write(
+        &file,
+        format!("{CONFIG}base_url = '{provider}'\n[store]\nurl = '{store}'"),
+    )?;
+    let gateways = [
+        serve(&file).await?,
+        serve(&file).await?,
+        serve(&file).await?,
+    ];
+    let way = Way::to(client()?, gateways.iter().map(|it| it.1.clone()).collect());
+
+    assert_targets(&driver::run("with three gateways", &scenario, emulator, way).await?);
+    Ok(())
+}
+
+/// Runs the `quotalane` that `cargo test --workspace` has built, and gives its URL.
+async fn serve(config: &std::path::Path) -> Result<(Child, String)> {
+    let program = std::env::current_exe()?.with_file_name("../quotalane");
+    let mut command = Command::new(&program);
+    command
+        .args(["serve", "--listen", "127.0.0.1:0", "--config"])
+        .arg(config);
+    let mut process = (command.stdout(Stdio::piped()).kill_on_drop(true).spawn())
+        .with_context(|| format!("cannot run {}; build it first", program.display()))?;
+    let mut output = BufReader::new(process.stdout.take().context("no output")?).lines();
+    let greeting = output.next_line().await?.context("it did not start")?;
+    Ok((process, greeting.replace("listening on ", "")))
+}
+
+/// Two cycles of chat, so that a stall of the machine weighs less.
+fn long_scenario() -> Scenario {
     let mut scenario = scenario();
-    // Two cycles of chat, so that a stall of the machine weighs less.
     scenario.workload.duration *= 2;
+    scenario
+}
 
-    let figures = through_gateway(&scenario).await?;
-
+fn assert_targets(figures: &Figures) {
     let refused = figures.warm_up_429s + figures.provider_429s;
     let failed = figures.chat.iter().filter(|call| !call.answered).count();
     println!(
-        "{refused} provider 429s, {failed} of {} chat calls failed, chat wait p99 {}, {:.1}% of the quota used",
+        "{}: {refused} provider 429s, {failed} of {} chat calls failed, chat wait p99 {}, {:.1}% of the quota used",
+        figures.label,
         figures.chat.len(),
         figures.chat_wait(99),
         100.0 * figures.quota_used,
@@ -75,5 +124,4 @@ async fn through_the_gateway_the_quota_is_used_with_no_429_and_no_failed_chat() 
     assert_eq!((refused, failed), (0, 0));
     assert!(!figures.chat.is_empty());
     assert!(figures.quota_used >= 0.93);
-    Ok(())
 }

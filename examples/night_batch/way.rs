@@ -1,5 +1,8 @@
 //! How calls get to the provider.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use quotalane_gateway::Gateway;
 use quotalane_sim::emulator::Emulator;
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware};
@@ -9,20 +12,29 @@ use crate::probe::Probe;
 #[derive(Clone)]
 pub(crate) struct Way {
     pub(crate) client: ClientWithMiddleware,
-    pub(crate) origin: String,
+    origins: Arc<[String]>,
+    calls: Arc<AtomicUsize>,
 }
 
 impl Way {
     pub(crate) fn direct(client: ClientBuilder, emulator: &Emulator) -> Self {
-        Self::to(client, emulator.url())
+        Self::to(client, vec![emulator.url()])
     }
 
     pub(crate) fn through(client: ClientBuilder, gateway: &Gateway) -> Self {
-        Self::to(client, format!("http://{}", gateway.address()))
+        Self::to(client, vec![format!("http://{}", gateway.address())])
     }
 
-    fn to(client: ClientBuilder, origin: String) -> Self {
-        let client = client.with(Probe).build();
-        Self { client, origin }
+    pub(crate) fn to(client: ClientBuilder, origins: Vec<String>) -> Self {
+        Self {
+            client: client.with(Probe).build(),
+            origins: origins.into(),
+            calls: Arc::default(),
+        }
+    }
+
+    /// Each in turn, as a load balancer would choose.
+    pub(crate) fn next_origin(&self) -> &str {
+        &self.origins[self.calls.fetch_add(1, Ordering::Relaxed) % self.origins.len()]
     }
 }

@@ -151,3 +151,19 @@ tests:
             exp_annotations:
               summary: a keeps failing
               description: Its calls go to a fallback, or are refused. Check the provider's status.
+
+  - name: a store that stays lost is told, and a short outage is not
+    interval: 30s
+    input_series:
+      - series: 'quotalane_store_up{instance="lost"}'
+        values: 1 1 0x10
+      - series: 'quotalane_store_up{instance="blip"}'
+        values: 1x7 0 1 1 1
+    alert_rule_test:
+      - alertname: QuotalaneStoreLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: lost }
+            exp_annotations:
+              summary: The store cannot be reached or written
+              description: Its `on_failure` applies. The `store.lost` line in the log gives the cause.

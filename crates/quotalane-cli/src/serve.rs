@@ -2,6 +2,7 @@
 
 mod changes;
 mod signals;
+mod state;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -86,5 +87,5 @@ async fn read(file: &Path) -> anyhow::Result<Config> {
     for warning in config.warnings() {
         output::report("warning", warning);
     }
-    Ok(config)
+    state::with_default_store(config)
 }

@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use crate::{Moment, Usage};
+use crate::{Limit, Moment, Usage};
 
 const NANOS: u64 = 1_000_000_000;
 const DECIMALS: usize = 9;
@@ -144,6 +145,13 @@ impl Period {
         match self {
             Self::Day => "day",
             Self::Month => "month",
+        }
+    }
+
+    pub(crate) fn nominal_length(self) -> Duration {
+        match self {
+            Self::Day => Limit::DAY,
+            Self::Month => Limit::DAY * 30,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use smol_str::SmolStr;
 
+use crate::ledger::KeptCooldown;
 use crate::{Backoff, Blocked, FailureKind, Moment, Reason, RetryPolicy};
 
 /// The first call goes within this part of the backoff's spread; the rest is for those behind it.
@@ -72,6 +73,22 @@ impl Cooldown {
             self.next_waiter = self.next_waiter.max(until);
             self.fully_open = self.fully_open.max(until);
         }
+    }
+
+    /// Takes on another process's cooldown. Each replica ends it at a time of its own, or all would
+    /// come at once. Returns the new end, if it moved.
+    pub(crate) fn join_kept(
+        &mut self,
+        now: Moment,
+        policy: &RetryPolicy,
+        kept: KeptCooldown,
+    ) -> Option<Moment> {
+        let left = kept.until.since(now);
+        if left.is_zero() || kept.until <= self.opens {
+            return None;
+        }
+        let report = (Some(left), kept.quota_metric, 0);
+        self.on_rate_limit(now, Moment::default(), policy, report)
     }
 
     pub(crate) fn on_success(&mut self, granted: Moment) {

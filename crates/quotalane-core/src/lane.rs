@@ -1,6 +1,6 @@
 //! One lane of one model: its waiters, and what can hold the whole lane back.
 
-use crate::ledger::SharedLedger;
+use crate::ledger::{SharedLedger, Want};
 use crate::pause::Pause;
 use crate::queue::LaneQueue;
 use crate::{Blocked, LanePolicy, ModelPolicy, Moment, Schedule};
@@ -10,6 +10,8 @@ pub(crate) struct Lane<W> {
     pub(crate) queue: LaneQueue<W>,
     /// What stopped the head of each line when it was last tried: ordinary, then committed.
     pub(crate) blocked: [Option<Blocked>; 2],
+    /// What those heads ask of other replicas.
+    pub(crate) wants: [Option<Want>; 2],
     pub(crate) pause: Option<Pause>,
     /// The schedule's present or next window.
     window: (Moment, Moment),
@@ -20,6 +22,7 @@ impl<W> Lane<W> {
         Self {
             queue: LaneQueue::new(),
             blocked: [None, None],
+            wants: [None, None],
             pause: None,
             window: Default::default(),
         }

@@ -1,16 +1,38 @@
 //! The seam for storage: debit these meters, all or none, and amend the debit later.
+//!
+//! There are three ledgers. One is only in memory. A [`Journal`] is the same, and lists what has
+//! changed for a store to write behind. A [`Replica`] mirrors a store that has the last word.
 
+mod cooldowns;
+mod inbox;
+mod journal;
 mod key;
 mod memory;
+mod open_meter;
+mod replica;
 mod shared;
+mod table;
+mod want;
+
+use std::sync::Arc;
 
 use crate::Moment;
 use crate::meter::{Level, MeterSpec};
+pub use cooldowns::KeptCooldown;
+pub use inbox::Inbox;
+pub(crate) use inbox::Topic;
+pub use journal::{Journal, Saved, SavedMeter, Urgency};
 pub use key::MeterKey;
 pub(crate) use key::{Role, Scope};
-pub use memory::MemoryLedger;
+use memory::MemoryLedger;
+pub use open_meter::OpenMeter;
+pub use replica::{
+    BEAT, Batch, CLAIM_LASTS, Census, Change, Contact, Epoch, MeterState, MeterUpdate, OnFailure,
+    Part, Party, Replica, ReplicaId, Reply,
+};
+pub(crate) use shared::Rank;
 pub use shared::SharedLedger;
-pub(crate) use shared::{Inbox, OpenMeter, Rank};
+pub(crate) use want::Want;
 
 slotmap::new_key_type! {
     /// Names an open meter.
@@ -26,6 +48,28 @@ pub struct Debit {
     pub amount: u64,
     /// The least that must be left afterwards. `None` pays without waiting, into debt if need be.
     pub floor: Option<Level>,
+    /// Beyond its floor, it leaves what other replicas claim with a lesser precedence.
+    pub precedence: Precedence,
+}
+
+/// Who goes first among replicas: the lesser.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Precedence {
+    /// The call's standing as one number. Zero goes before every claim.
+    pub class: u64,
+    /// Since when it has been its turn.
+    pub since: Moment,
+}
+
+/// What a waiter needs of a meter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Claim {
+    /// Those with a greater one leave it the amount.
+    pub precedence: Precedence,
+    /// How much it would take.
+    pub amount: u64,
+    /// What it must leave. They leave that too, or lower floors would keep it waiting for good.
+    pub floor: Level,
 }
 
 /// A correction to one meter's part in an earlier debit.
@@ -42,10 +86,20 @@ pub struct Amendment {
 /// Identifies a debit, so that a refund finds what it charged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt {
-    /// When the debit was made.
+    /// When the debit was made, on the ledger's own clock.
     pub at: Moment,
     /// Orders debits that were made at the same moment.
     pub serial: u64,
+}
+
+/// What became of a debit that was proposed, and that fits as far as this process knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Booking {
+    /// It is made.
+    Made(Receipt),
+    /// The store is asked. Its verdict comes to the proposer's inbox, after those on its earlier
+    /// proposals.
+    Proposed,
 }
 
 /// Why a debit was not made.
@@ -53,12 +107,14 @@ pub struct Receipt {
 pub struct Shortfall {
     /// The meter that takes longest to recover.
     pub meter: MeterId,
+    /// What was asked of it.
+    pub claim: Claim,
     /// When the debit could succeed, if nothing else is charged or refunded.
     pub ready_at: Moment,
 }
 
 /// Keeps all of a runtime's meters. Queues and fairness are not its business.
-pub trait Ledger: std::fmt::Debug + Send {
+trait Ledger: std::fmt::Debug + Send {
     /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
     ///
     /// Calls from before a reload still open meters, so a `spec` from an older `generation` of the
@@ -69,8 +125,18 @@ pub trait Ledger: std::fmt::Debug + Send {
     /// forgotten once nothing is spent on it.
     fn close(&mut self, meter: MeterId) -> bool;
 
-    /// Makes all of `debits`, or none.
+    /// Makes all of `debits`, or none, by what this process knows.
     fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall>;
+
+    /// Like [`debit`](Self::debit), but lets a store have the last word.
+    fn propose(
+        &mut self,
+        now: Moment,
+        debits: &[Debit],
+        _proposer: &Arc<Inbox>,
+    ) -> Result<Booking, Shortfall> {
+        self.debit(now, debits).map(Booking::Made)
+    }
 
     /// Says what [`debit`](Self::debit) would, and charges nothing.
     fn quote(&mut self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall>;
@@ -78,11 +144,72 @@ pub trait Ledger: std::fmt::Debug + Send {
     /// Refunds a surplus to where it was charged, and charges a shortfall now.
     fn amend(&mut self, now: Moment, receipt: Receipt, amendments: &[Amendment]);
 
+    /// Charges a new meter with what was spent under the limit that it replaces.
+    fn inherit(&mut self, now: Moment, meter: MeterId, amount: u64);
+
     /// What is left on `meter`.
     fn level(&mut self, now: Moment, meter: MeterId) -> Level;
 
     /// How many meters are kept.
     fn meter_count(&self) -> usize;
+
+    /// Tells other replicas what this one's first waiter needs of `meter`.
+    fn claim(&mut self, _meter: MeterId, _claim: Option<Claim>) {}
+
+    /// Keeps a cooldown for other processes, or for a later one.
+    fn cool_down(&mut self, _now: Moment, _cooldown: KeptCooldown) {}
+
+    /// The cooldown that another process left under `name`.
+    fn cooldown(&self, _name: &str) -> Option<&KeptCooldown> {
+        None
+    }
+}
+
+impl Precedence {
+    /// A lane within its reserve, then by priority, then a tenant within its commitment.
+    pub(crate) fn new(
+        (is_borrowing, priority, is_uncommitted): (bool, u32, bool),
+        since: Moment,
+    ) -> Self {
+        let class =
+            u64::from(is_borrowing) << 33 | u64::from(priority) << 1 | u64::from(is_uncommitted);
+        Self {
+            class: class + 1,
+            since,
+        }
+    }
+
+    /// For what a call waits for by itself, where lanes have no reserves to take turns by.
+    pub(crate) fn by_priority(priority: u32, since: Moment) -> Self {
+        Self::new((false, priority, false), since)
+    }
+
+    pub(crate) fn give_to(self, debits: &mut [Debit]) {
+        for debit in debits {
+            debit.precedence = self;
+        }
+    }
+}
+
+/// Of the debits for which `ready_at` has a time, the one with the latest.
+fn longest_shortfall(
+    debits: &[Debit],
+    mut ready_at: impl FnMut(&Debit, Level) -> Option<Moment>,
+) -> Result<(), Shortfall> {
+    let shortfalls = debits.iter().filter_map(|debit| {
+        let floor = debit.floor?;
+        Some(Shortfall {
+            ready_at: ready_at(debit, floor)?,
+            meter: debit.meter,
+            claim: Claim {
+                precedence: debit.precedence,
+                amount: debit.amount,
+                floor,
+            },
+        })
+    });
+    let longest = shortfalls.reduce(|a, b| if b.ready_at > a.ready_at { b } else { a });
+    longest.map_or(Ok(()), Err)
 }
 
 /// The floor that leaves `wanted`, lowered so that a full meter always admits the call.
@@ -91,4 +218,10 @@ pub trait Ledger: std::fmt::Debug + Send {
 pub(crate) fn floor_within(capacity: u64, amount: u64, wanted: Level) -> Level {
     let need = (Level::from(amount.max(1)) + wanted).min(Level::from(capacity));
     need - Level::from(amount)
+}
+
+fn lock<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex
+        .lock()
+        .unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -13,8 +13,10 @@ use crate::ledger::Receipt;
 use crate::{Moment, Period};
 use bucket::Bucket;
 use calendar::Calendar;
+pub use calendar::period_around;
 use in_flight::InFlight;
 use sliding::Sliding;
+pub use sliding::slot_width;
 
 /// What is left on a meter. It is negative in debt, and wide enough that no sum overflows.
 pub type Level = i128;
@@ -57,6 +59,18 @@ pub enum MeterSpec {
     },
 }
 
+/// What is spent on a meter, as stores keep it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Spent {
+    /// A sliding meter has one for each slot, with the slot's end. A bucket has what is missing,
+    /// rounded up, and when that was so. A calendar has its count, and when that resets.
+    pub entries: Vec<(Moment, u64)>,
+    /// The slots of a sliding meter that end before this are left out, since they are known.
+    pub from: Moment,
+    /// What rounding added to a bucket's entry, as a part of its period.
+    pub rounding: Duration,
+}
+
 /// `now` never goes back between calls on one meter.
 pub(crate) trait Meter: std::fmt::Debug + Send {
     fn capacity(&self) -> u64;
@@ -76,12 +90,55 @@ pub(crate) trait Meter: std::fmt::Debug + Send {
     /// Takes on `spec` and keeps what is spent. False if `spec` is of another kind.
     fn reshape(&mut self, now: Moment, spec: &MeterSpec) -> bool;
 
+    fn spec(&self) -> MeterSpec;
+
+    /// Calls in flight end with their process, so they are left out.
+    fn spent(&mut self, now: Moment) -> Spent;
+
+    /// Replaces what is spent.
+    fn load(&mut self, spent: &Spent);
+
+    fn duplicate(&self) -> Box<dyn Meter>;
+
+    /// When the level will reach `need`, if it has not.
+    fn short_until(&mut self, now: Moment, need: Level) -> Option<Moment> {
+        (self.level(now) < need).then(|| self.ready_at(now, need))
+    }
+
     fn used(&mut self, now: Moment) -> u64 {
         u64::try_from(Level::from(self.capacity()) - self.level(now)).unwrap_or(u64::MAX)
     }
 }
 
+/// Gives `meter` the shape `spec`, of whatever kind, and keeps what is spent.
+pub(crate) fn reshape(meter: &mut Box<dyn Meter>, receipt: Receipt, spec: &MeterSpec) {
+    if !meter.reshape(receipt.at, spec) {
+        let used = meter.used(receipt.at);
+        *meter = spec.build();
+        meter.charge(receipt, used);
+    }
+}
+
 impl MeterSpec {
+    /// The most that it holds.
+    pub fn capacity(&self) -> u64 {
+        match *self {
+            Self::Sliding { capacity, .. }
+            | Self::Bucket { capacity, .. }
+            | Self::Calendar { capacity, .. }
+            | Self::InFlight { capacity } => capacity,
+        }
+    }
+
+    /// About how long a charge counts. Zero for calls in flight.
+    pub fn window(&self) -> Duration {
+        match *self {
+            Self::Sliding { hold: window, .. } | Self::Bucket { per: window, .. } => window,
+            Self::Calendar { period, .. } => period.nominal_length(),
+            Self::InFlight { .. } => Duration::ZERO,
+        }
+    }
+
     pub(crate) fn build(&self) -> Box<dyn Meter> {
         match *self {
             Self::Sliding { capacity, hold } => Box::new(Sliding::new(capacity, hold)),

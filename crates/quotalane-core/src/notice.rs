@@ -1,6 +1,8 @@
 //! What a scheduler has to tell, beside its answers to calls.
 
-use crate::{BudgetLevel, DriftCause, LaneId, Rate};
+use smol_str::SmolStr;
+
+use crate::{BudgetLevel, DriftCause, LaneId, Moment, Rate};
 
 /// A change that those who watch the runtime should hear of.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,4 +22,11 @@ pub enum Notice {
     Resumed(LaneId),
     /// A budget is 80% spent.
     BudgetLow(BudgetLevel),
+    /// A 429 that another process met holds this model too.
+    CooldownJoined {
+        /// When the first call may go.
+        until: Moment,
+        /// The provider's name for the quota.
+        quota_metric: Option<SmolStr>,
+    },
 }

@@ -65,7 +65,9 @@ impl Observation {
         mut reply: impl FnMut() -> W,
     ) -> (Admission, Option<Self>) {
         let observation = match scheduler.admit(now, request.clone(), &mut reply) {
-            granted @ Admission::Granted(_) => return (granted, Some(Self::ADMIT)),
+            granted @ (Admission::Granted(_) | Admission::Proposed) => {
+                return (granted, Some(Self::ADMIT));
+            }
             Admission::Queued(blocked) => {
                 scheduler.cancel(now, request.lane, request.ticket);
                 let mut held = Self::held(now, blocked.reason, blocked.retry_at);

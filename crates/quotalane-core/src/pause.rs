@@ -66,7 +66,8 @@ impl Pause {
         (account, lane): (&str, &str),
         policy: PausePolicy,
     ) -> Self {
-        let [attempts, rate_limited, timed, slow] = [0, 1, 2, 3].map(|count| {
+        let counts = ["attempts", "rate-limited", "timed", "slow"];
+        let [attempts, rate_limited, timed, slow] = counts.map(|count| {
             let name = (Scope::Account(account), Role::Health(lane, count));
             let unit = (Resource::Requests, policy.window);
             ledger.open(now, name, unit, &MeterSpec::tally(policy.window))

@@ -23,6 +23,11 @@ impl Permits {
         self.limit
     }
 
+    /// Each lane's part of the limit. Empty if there is no limit.
+    pub(crate) fn shares(&self) -> &[PermitShare] {
+        &self.shares
+    }
+
     pub(crate) fn held_by(&self, lane: LaneId) -> usize {
         self.held_by_lane[lane.0]
     }

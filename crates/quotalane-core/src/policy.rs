@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use smol_str::SmolStr;
+use smol_str::{SmolStr, format_smolstr};
 
 use crate::share::in_proportion;
 use crate::{LaneId, MeterSpec, PausePolicy, Period, Rate, Resource, Schedule, Share, Tenants};
@@ -254,6 +254,8 @@ pub struct ModelPolicy {
     pub aliases: Vec<SmolStr>,
     /// Its provider's name. Models of one provider share their lanes' health.
     pub account: Option<SmolStr>,
+    /// The quota that it draws on with other models. They share their cooldowns.
+    pub quota: Option<SmolStr>,
     /// A call passes all of these or is charged to none.
     pub limits: Vec<Limit>,
     /// The share of each limit that is left unused. Less than the whole.
@@ -278,6 +280,13 @@ pub struct ModelPolicy {
 }
 
 impl ModelPolicy {
+    /// Under what name a store keeps the model's cooldown.
+    pub(crate) fn cooldown_name(&self) -> SmolStr {
+        let quota = self.quota.as_ref().map(|quota| ("quota", quota));
+        let (scope, name) = quota.unwrap_or(("model", &self.name));
+        format_smolstr!("{scope}:{name}")
+    }
+
     /// The first of the lanes with the lowest priority number.
     pub fn top_lane(&self) -> LaneId {
         let lanes = self.lanes.iter().enumerate();
@@ -295,6 +304,7 @@ impl Default for ModelPolicy {
             name: SmolStr::default(),
             aliases: Vec::new(),
             account: None,
+            quota: None,
             limits: Vec::new(),
             safety_margin: Share::percent(2),
             transit_allowance: None,

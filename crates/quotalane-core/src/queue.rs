@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
+use crate::ledger::{Inbox, SharedLedger, Want};
 use crate::tenant::Account;
 use crate::{Blocked, Cost, Moment, Request, Ticket, Who};
 use line::Line;
@@ -43,6 +44,8 @@ struct Index {
 struct Parked {
     line: Line,
     blocked: Option<Blocked>,
+    /// What its first waiter asks of other replicas.
+    want: Option<Want>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -276,7 +279,13 @@ impl<W> LaneQueue<W> {
     }
 
     /// Notes what holds the calls in the siding of `ticket`, and looks again when it has passed.
-    pub(crate) fn block_siding(&mut self, now: Moment, ticket: Ticket, blocked: Blocked) {
+    pub(crate) fn block_siding(
+        &mut self,
+        now: Moment,
+        ticket: Ticket,
+        mut blocked: Blocked,
+        ledger: (&SharedLedger, &Arc<Inbox>),
+    ) {
         let waiter = self.waiters.get(&ticket);
         if let Some(siding) = waiter.and_then(|waiter| waiter.spot.siding(&waiter.request))
             && let Some(parked) = self.index.sidings.get_mut(&siding)
@@ -285,7 +294,17 @@ impl<W> LaneQueue<W> {
             let at = blocked.retry_at;
             if let Some(waiter) = self.waiters.get_mut(&ticket) {
                 waiter.request.blocked_since = waiter.request.blocked_since.min(now);
+                if let Some(shortfall) = &mut blocked.shortfall {
+                    shortfall.claim.precedence.since = waiter.request.blocked_since;
+                }
             }
+            let topic = || Some(siding.topic());
+            Want::update(
+                &mut parked.want,
+                blocked.shortfall.as_deref(),
+                ledger,
+                topic,
+            );
             parked.blocked = Some(blocked);
             self.index.review(Review::Siding(Box::new(siding)), at);
         }

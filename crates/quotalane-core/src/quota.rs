@@ -11,7 +11,9 @@ mod views;
 
 use std::sync::Arc;
 
-use crate::ledger::{Amendment, Debit, Inbox, Receipt, SharedLedger, Shortfall, floor_within};
+use crate::ledger::{
+    Amendment, Booking, Debit, Inbox, Receipt, SharedLedger, Shortfall, floor_within,
+};
 use crate::meter::{Level, TALLY_CAPACITY};
 use crate::share::in_proportion;
 use crate::time::nanos;
@@ -93,7 +95,7 @@ impl Quota {
                 .unwrap_or(0)
                 .min(new.capacity)
                 .saturating_sub(known);
-            new.main.take(now, missing, None);
+            new.main.inherit(now, missing);
         }
         drop(spent);
         *self = next;
@@ -116,18 +118,19 @@ impl Quota {
 
     /// Charges `claim`, and makes the `others` debits with it, if that leaves enough for `rivals`.
     ///
-    /// The error is `None` if one of the `others` fell short.
+    /// The error is `None` if one of the `others` fell short. A call that is not to wait at all
+    /// `asks_store` for nothing.
     pub(crate) fn charge(
         &mut self,
         now: Moment,
         (claim, rivals): (Claim, &[Claim]),
-        others: &[Debit],
-    ) -> Result<Receipt, Option<Blocked>> {
+        (others, asks_store): (&[Debit], bool),
+    ) -> Result<Booking, Option<Blocked>> {
         if let Some(blocked) = self.plan(now, claim, rivals) {
             return Err(Some(blocked));
         }
         self.debits.extend_from_slice(others);
-        self.debit_planned(now, claim)
+        self.debit_planned(now, claim, asks_store)
     }
 
     /// Like [`charge`](Self::charge), whatever is left of the model's limits.
@@ -135,14 +138,22 @@ impl Quota {
         &mut self,
         now: Moment,
         claim: Claim,
-        others: &[Debit],
-    ) -> Result<Receipt, Option<Blocked>> {
+        (others, asks_store): (&[Debit], bool),
+    ) -> Result<Booking, Option<Blocked>> {
         self.plan(now, claim, &[]);
         for debit in &mut self.debits {
             debit.floor = None;
         }
         self.debits.extend_from_slice(others);
-        self.debit_planned(now, claim)
+        self.debit_planned(now, claim, asks_store)
+    }
+
+    /// A charge stands, so `lane` has had its turn.
+    pub(crate) fn on_served(&mut self, now: Moment, lane: LaneId, receipt: Receipt) {
+        self.inbox.on_debit(receipt);
+        for memory in &mut self.memories {
+            memory.lanes[lane.0].last_served = now;
+        }
     }
 
     /// Says what [`charge`](Self::charge) would.
@@ -327,14 +338,23 @@ impl Quota {
         by_provider
     }
 
-    fn debit_planned(&mut self, now: Moment, claim: Claim) -> Result<Receipt, Option<Blocked>> {
-        let debited = self.layout.ledger.debit(now, &self.debits);
-        let receipt = debited.map_err(|shortfall| self.explain(shortfall))?;
-        self.inbox.on_debit(receipt);
+    fn debit_planned(
+        &mut self,
+        now: Moment,
+        claim: Claim,
+        asks_store: bool,
+    ) -> Result<Booking, Option<Blocked>> {
+        let ledger = &self.layout.ledger;
+        let booking = if asks_store {
+            ledger.propose(now, &self.debits, &self.inbox)
+        } else {
+            ledger.debit(now, &self.debits).map(Booking::Made)
+        };
+        let booking = booking.map_err(|shortfall| self.explain(shortfall))?;
         for (limit, memory) in std::iter::zip(&self.layout.limits, &mut self.memories) {
             memory.on_grant(now, limit, claim);
         }
-        Ok(receipt)
+        Ok(booking)
     }
 
     fn quote_planned(&self, now: Moment) -> Option<Blocked> {
@@ -345,6 +365,7 @@ impl Quota {
         let (reason, limit) = self.layout.meaning(shortfall.meter)?;
         Some(Blocked {
             is_shared: limit.sharing.is_some(),
+            shortfall: self.layout.ledger.claimable(shortfall),
             ..Blocked::on(
                 reason,
                 limit.is_rate.then_some(limit.rate),

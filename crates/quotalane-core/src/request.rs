@@ -7,6 +7,7 @@ use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
+use crate::ledger::Shortfall;
 use crate::{Cost, Moment, OverBudget, Resource, Spend};
 
 /// A lane's position in [`ModelPolicy::lanes`](crate::ModelPolicy::lanes).
@@ -40,7 +41,7 @@ pub struct Request {
     pub tpm: Option<u64>,
     /// The call was admitted before, so a full queue does not turn it away.
     pub is_retry: bool,
-    /// Since when it has been first to wait under its tenant's limits. The scheduler sets this.
+    /// Since when it has been first to wait in its siding. The scheduler sets this.
     pub blocked_since: Moment,
     /// What may stop the call. It is charged in any case.
     pub checks: Checks,
@@ -142,6 +143,8 @@ pub enum Reason {
     OutsideSchedule,
     /// Every model that could serve the call keeps failing.
     CircuitOpen,
+    /// The shared store is out of reach, and its `on_failure` is `closed`.
+    StoreUnavailable,
 }
 
 impl Reason {
@@ -160,6 +163,24 @@ impl Reason {
             Self::Paused => "paused",
             Self::OutsideSchedule => "outside_schedule",
             Self::CircuitOpen => "circuit_open",
+            Self::StoreUnavailable => "store_unavailable",
+        }
+    }
+}
+
+impl Refusal {
+    /// Whether it rests on what meters hold, which in a replica may be out of date.
+    pub fn rests_on_meters(&self) -> bool {
+        use Reason::{LaneCap, NoPermits, OverLimit, Paced, TenantLimit};
+        match self {
+            Self::Later(blocked) => {
+                matches!(
+                    blocked.reason,
+                    OverLimit | LaneCap | Paced | NoPermits | TenantLimit
+                )
+            }
+            Self::OverBudget(_) => true,
+            Self::TooLarge { .. } | Self::Unavailable { .. } | Self::Closed => false,
         }
     }
 }
@@ -179,6 +200,7 @@ impl fmt::Display for Reason {
             Self::Paused => "the lane is paused while another is unhealthy",
             Self::OutsideSchedule => "the lane is outside its schedule",
             Self::CircuitOpen => "every model that could serve it keeps failing",
+            Self::StoreUnavailable => "the store is out of reach",
         })
     }
 }
@@ -228,6 +250,8 @@ pub struct Blocked {
     pub is_shared: bool,
     /// When to try again.
     pub retry_at: Moment,
+    /// What to ask other replicas to leave, if there are any.
+    pub shortfall: Option<Box<Shortfall>>,
 }
 
 impl Blocked {
@@ -242,6 +266,7 @@ impl Blocked {
             quota_metric: None,
             is_shared: false,
             retry_at,
+            shortfall: None,
         }
     }
 

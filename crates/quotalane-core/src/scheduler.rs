@@ -9,14 +9,17 @@ mod advance;
 mod departures;
 mod flight;
 mod obstacles;
+mod proposals;
 mod snapshot;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::task::Waker;
 
 use slotmap::SlotMap;
 
 use crate::cooldown::Cooldown;
+use crate::gate::Gate;
 use crate::lane::Lane;
 use crate::ledger::{Amendment, Debit, Inbox, SharedLedger};
 use crate::permits::Permits;
@@ -27,6 +30,7 @@ use crate::{Cost, Funding, LaneId, ModelPolicy, Moment, Notice, Refusal};
 pub use admit::Admission;
 pub use flight::Ending;
 use flight::InFlight;
+use proposals::Proposal;
 pub use snapshot::{LaneLoad, Snapshot};
 
 slotmap::new_key_type! {
@@ -55,6 +59,8 @@ pub struct Scheduler<W> {
     quota: Quota,
     accounts: Accounts,
     permits: Permits,
+    /// Counts the calls without a concurrency key over all replicas, if there are replicas.
+    common_gate: Option<Arc<Gate>>,
     cooldown: Cooldown,
     lanes: Vec<Lane<W>>,
     in_flight: SlotMap<PermitId, InFlight>,
@@ -62,6 +68,9 @@ pub struct Scheduler<W> {
     reserved: Cost,
     /// Decaying sums of the tokens that settled calls reserved, and of those that they kept.
     settled: [f64; 2],
+    /// The calls in flight that await the store's verdict, in order.
+    proposals: VecDeque<Proposal<W>>,
+    overtaken: Vec<W>,
     answers: VecDeque<(W, Answer)>,
     notices: Vec<Notice>,
     scratch: Scratch,
@@ -96,11 +105,14 @@ impl<W> Scheduler<W> {
             quota: Quota::new(now, &policy, ledger, Inbox::new(waker)),
             accounts: Accounts::default(),
             permits: Permits::default(),
+            common_gate: None,
             cooldown: Cooldown::new(seed),
             lanes: Vec::new(),
             in_flight: SlotMap::with_key(),
             reserved: Cost::default(),
             settled: [0.0; 2],
+            proposals: VecDeque::new(),
+            overtaken: Vec::new(),
             answers: VecDeque::new(),
             notices: Vec::new(),
             scratch: Scratch::default(),
@@ -111,6 +123,8 @@ impl<W> Scheduler<W> {
         };
         let concurrency = scheduler.policy.concurrency.map(|limit| limit.max.get());
         scheduler.configure_lanes(now, concurrency);
+        ledger.enrol(&scheduler.quota.inbox);
+        scheduler.join_kept_cooldown(now);
         scheduler
     }
 
@@ -149,6 +163,12 @@ impl<W> Scheduler<W> {
     /// The next waiter whose wait is over.
     pub fn poll_answer(&mut self) -> Option<(W, Answer)> {
         self.answers.pop_front()
+    }
+
+    /// The next caller whose [proposal](Admission::Proposed) the store turned down. It has not
+    /// stood in any queue, and should apply again.
+    pub fn poll_overtaken(&mut self) -> Option<W> {
+        self.overtaken.pop()
     }
 
     /// What has happened since this was last called.
@@ -206,5 +226,8 @@ impl<W> Scheduler<W> {
             lane.configure(now, &self.quota.layout.ledger, (&self.policy, policy));
         }
         self.permits.resize(&self.policy.lanes, concurrency);
+        let ledger = &self.quota.layout.ledger;
+        self.common_gate =
+            (ledger.is_replica()).then(|| Gate::open(now, ledger, &self.policy, None));
     }
 }

@@ -16,6 +16,16 @@ impl Moment {
     /// Later than any real moment.
     pub const NEVER: Self = Self(u64::MAX);
 
+    /// So many nanoseconds after the Unix epoch.
+    pub fn from_nanos(nanos: u64) -> Self {
+        Self(nanos)
+    }
+
+    /// Nanoseconds since the Unix epoch.
+    pub fn as_nanos(self) -> u64 {
+        self.0
+    }
+
     /// The time since `earlier`, or zero if that is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

@@ -26,8 +26,11 @@ function announce(tone, state, message = "") {
 function show(status) {
   lastSeen = new Date();
   patch(main, page(status));
-  about.textContent = `${status.version} · up ${time(status.uptime_ms)}`;
-  if (isIdle(status)) announce("", "Idle", "No call was served in the last minute. Either none came, or all were refused or failed; /metrics tells which.");
+  const { url, outage, replicas } = status.store;
+  const company = replicas > 1 ? ` · one of ${replicas} replicas` : "";
+  about.textContent = `${status.version} · up ${time(status.uptime_ms)}${company}`;
+  if (outage) announce("warn", "Store lost", `The store ${url} does not work: ${outage}.`);
+  else if (isIdle(status)) announce("", "Idle", "No call was served in the last minute. Either none came, or all were refused or failed; /metrics tells which.");
   else announce("good", "Live");
 }
 

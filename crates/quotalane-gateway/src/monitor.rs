@@ -88,6 +88,7 @@ impl Monitor {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             at: Timestamp::now(),
             uptime_ms: millis(now - self.started),
+            store: self.gate.store_status(),
             models: models.collect(),
             models_omitted,
             features,

@@ -161,6 +161,10 @@ fn of_gate(error: &Error) -> (StatusCode, &'static str) {
             reason: Reason::TenantLimit,
             ..
         } => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMIT_EXCEEDED"),
+        Error::RateLimited {
+            reason: Reason::StoreUnavailable,
+            ..
+        } => (StatusCode::SERVICE_UNAVAILABLE, "STORE_UNAVAILABLE"),
         Error::TooLarge { .. } | Error::BudgetExceeded { retry_at: None, .. } => {
             (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE")
         }

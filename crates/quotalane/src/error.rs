@@ -186,6 +186,16 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
 
+    /// The runtime did not start, because its store cannot be opened. A file is left as it was.
+    #[error("cannot open the store {url}: {problem}")]
+    #[non_exhaustive]
+    Store {
+        /// The `url` under `[store]`, without its password.
+        url: String,
+        /// What is wrong, and what to do about it.
+        problem: String,
+    },
+
     /// A reload was refused whole, because it changes what is fixed at the start.
     #[error("the config was not reloaded: a change to {setting} needs a restart")]
     #[non_exhaustive]

@@ -1,6 +1,7 @@
 //! The handle through which calls are admitted.
 
 use std::fmt;
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::refusal::to_error;
 use crate::registry::Registry;
 use crate::telemetry::record_gauges;
 use crate::usage::{GroupBy, Report};
-use crate::{Attempt, BudgetStatus, Call, Error, Permit, Status, TenantStatus};
+use crate::{Attempt, BudgetStatus, Call, Error, Permit, Status, StoreStatus, TenantStatus};
 
 /// Decides when each call may go. Clones are cheap, and share one runtime.
 #[derive(Clone)]
@@ -94,20 +95,34 @@ impl Gate {
     /// How `model` stands now. Nothing is charged.
     pub async fn status(&self, model: impl AsRef<str>) -> Result<Status, Error> {
         let (model, _) = self.registry().resolve(model.as_ref())?;
-        let snapshot = model.inspect().await.map_err(|it| to_error(&model, it))?;
+        let snapshot = self.registry().store.fresh(|| model.inspect()).await;
+        let snapshot = snapshot.map_err(|it| to_error(&model, it))?;
         Ok(Status::new(&model, snapshot))
     }
 
     /// How `tenant` stands now, on all models: its limits, its budgets and its calls.
     pub async fn tenant_status(&self, tenant: impl AsRef<str>) -> TenantStatus {
-        self.registry().catch_up().await;
-        TenantStatus::new(self.registry(), tenant.as_ref())
+        let (registry, tenant) = (self.registry(), tenant.as_ref());
+        registry.catch_up().await;
+        (registry
+            .store
+            .fresh(|| ready(TenantStatus::new(registry, tenant))))
+        .await
     }
 
     /// How the budgets under `[features]` stand now. They count over all tenants.
     pub async fn feature_budgets(&self) -> Vec<BudgetStatus> {
-        self.registry().catch_up().await;
-        BudgetStatus::all_of(self.registry(), None)
+        let registry = self.registry();
+        registry.catch_up().await;
+        (registry
+            .store
+            .fresh(|| ready(BudgetStatus::all_of(registry, None))))
+        .await
+    }
+
+    /// Where what is spent is kept, and whether that works now.
+    pub fn store_status(&self) -> StoreStatus {
+        self.registry().store.status()
     }
 
     /// Who used each model's quota in the last three hours. It needs no usage log.

@@ -34,6 +34,8 @@
 //! |---|---|---|
 //! | `http` | yes | the reqwest middleware and the tower layer |
 //! | `prometheus` | no | a recorder for `/metrics` |
+//! | `sqlite` | no | keeps what is spent in a file, through restarts |
+//! | `redis` | no | shares limits between replicas, through Redis or Valkey |
 //! | `bpe-openai` | no | exact token counts for OpenAI's models |
 
 mod active_call;
@@ -56,6 +58,7 @@ mod registry;
 pub mod relay;
 mod runtime;
 mod status;
+mod store;
 mod telemetry;
 pub mod usage;
 
@@ -64,13 +67,15 @@ pub use config::{Config, ConfigError, Mode};
 pub use error::Error;
 pub use gate::Gate;
 pub use permit::{Attempt, Permit};
+pub use quotalane_core::ledger::OnFailure;
 pub use quotalane_core::{
     Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, Money, Period, QuotaReport,
     Rate, Reason, Resource, Usage,
 };
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{
-    BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, TenantLimitStatus, TenantStatus,
+    BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, StoreStatus, TenantLimitStatus,
+    TenantStatus,
 };
 pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};
 #[cfg(feature = "prometheus")]

@@ -169,6 +169,8 @@ impl Model {
                 scheduler.settle(now, unwanted.permit, &Outcome::Unsent.into());
             }
         }
+        // A caller whose waiter is dropped applies again.
+        while scheduler.poll_overtaken().is_some() {}
         if scheduler.is_drained() {
             self.context.drained.notify_waiters();
         }

@@ -13,12 +13,14 @@ use quotalane_core::{Scheduler, Tenants};
 use crate::actors::Tree;
 use crate::call::check_name;
 use crate::context::Context;
+use crate::store::Store;
 use crate::{Config, Error};
 use directory::Directory;
 pub(crate) use target::{Choices, Listing, Target};
 
 pub(crate) struct Registry {
     pub(crate) context: Arc<Context>,
+    pub(crate) store: Store,
     pub(crate) tree: Tree,
     #[cfg(feature = "http")]
     pub(crate) replays: Arc<crate::http::Replays>,
@@ -26,12 +28,21 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub(crate) fn new(config: Config, context: Arc<Context>) -> Result<Arc<Self>, Error> {
+    pub(crate) fn new(
+        config: Config,
+        context: Arc<Context>,
+        store: Store,
+    ) -> Result<Arc<Self>, Error> {
         let registry = Arc::new(Self {
             tree: Tree::new(&context),
             #[cfg(feature = "http")]
-            replays: Arc::default(),
-            directory: RwLock::new(Directory::empty(Arc::clone(&context), &config)),
+            replays: Arc::new(crate::http::Replays::new(&store)),
+            directory: RwLock::new(Directory::empty(
+                Arc::clone(&context),
+                &config,
+                store.ledger(),
+            )),
+            store,
             context,
         });
         (registry.context.registry).get_or_init(|| Arc::downgrade(&registry));
@@ -112,6 +123,7 @@ impl Registry {
         }
         self.context.closing.send_replace(true);
         self.tree.close();
+        self.store.stop();
     }
 
     fn model(&self, name: &str) -> Result<Arc<Target>, Error> {

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use crate::clock::Clock;
 use crate::context::Context;
 use crate::registry::Registry;
+use crate::store::Store;
 use crate::telemetry::{EventKind, Subject};
 use crate::usage::Log;
 use crate::{Config, Error, Events, Gate};
@@ -32,7 +33,8 @@ pub struct RuntimeBuilder {
 }
 
 impl Runtime {
-    /// Starts the actors on the current tokio runtime, which needs its time driver.
+    /// Starts the actors on the current tokio runtime, which needs its time driver, and for Redis
+    /// its I/O driver. It fails if the store or the usage log cannot be opened.
     pub async fn start(config: Config) -> Result<Self, Error> {
         Self::builder(config).start().await
     }
@@ -73,7 +75,8 @@ impl Runtime {
     /// Refuses new calls, lets those that are waiting or in flight finish, and stops the actors.
     ///
     /// It takes at most the config's `shutdown_timeout`. Waiters that cannot start within it get
-    /// [`Error::ShuttingDown`]; calls in flight are never cut. Then it flushes the usage log.
+    /// [`Error::ShuttingDown`]; calls in flight are never cut. Then it flushes the store and the
+    /// usage log.
     pub async fn shutdown(&self) {
         let registry = self.gate.registry();
         let context = &registry.context;
@@ -99,6 +102,7 @@ impl Runtime {
         let stop = self.gate.stop_signal();
         stop.send_replace(());
         stop.closed().await;
+        registry.store.close().await;
         context.usage.flush().await;
     }
 }
@@ -129,7 +133,8 @@ impl RuntimeBuilder {
         let clock = Clock::starting_at(self.wall_time.unwrap_or_else(Timestamp::now));
         let seed = self.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
         let context = Arc::new(Context::new(&self.config, clock, seed, log));
-        let registry = Registry::new(self.config, context)?;
+        let store = Store::open(self.config.store.clone().unwrap_or_default(), &context).await?;
+        let registry = Registry::new(self.config, context, store)?;
         let (stop, stopped) = watch::channel(());
         let keeper = Keeper {
             registry: Arc::clone(&registry),
@@ -138,7 +143,8 @@ impl RuntimeBuilder {
         tokio::spawn(keeper.run());
 
         let gate = Gate::new(registry, stop);
-        gate.registry().catch_up().await;
+        let registry = gate.registry();
+        registry.store.fresh(|| registry.catch_up()).await;
         Ok(Runtime { gate })
     }
 }

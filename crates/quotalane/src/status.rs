@@ -52,6 +52,8 @@ pub enum State {
     },
     /// All concurrency permits are taken.
     NoPermits,
+    /// The store is out of reach, and its `on_failure` is `closed`.
+    StoreUnavailable,
 }
 
 impl fmt::Display for State {
@@ -61,6 +63,7 @@ impl fmt::Display for State {
             Self::CoolingDown { .. } => "cooling down",
             Self::OverLimit { .. } => "over limit",
             Self::NoPermits => "no permits",
+            Self::StoreUnavailable => "store unavailable",
         })
     }
 }
@@ -109,6 +112,18 @@ pub struct LaneStatus {
     pub held: Option<Reason>,
 }
 
+/// How the store stands.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct StoreStatus {
+    /// The `url` under `[store]` without its password, or `memory`.
+    pub url: String,
+    /// Why it cannot be reached or written, while that is so.
+    pub outage: Option<String>,
+    /// How many replicas were last known to share it, this one included.
+    pub replicas: u64,
+}
+
 impl Status {
     pub(crate) fn new(target: &Target, snapshot: Snapshot) -> Self {
         let clock = target.context.clock;
@@ -118,6 +133,7 @@ impl Status {
             match blocked.reason {
                 Reason::CoolingDown => State::CoolingDown { until: retry_at },
                 Reason::NoPermits => State::NoPermits,
+                Reason::StoreUnavailable => State::StoreUnavailable,
                 _ => State::OverLimit { retry_at },
             }
         });

@@ -22,6 +22,7 @@ pub(crate) use self::metrics::{
 };
 #[cfg(feature = "prometheus")]
 pub use self::prometheus::{Prometheus, RecorderInstalled};
+use crate::actors::Cooldown;
 use crate::call::Tags;
 use crate::context::Context;
 use crate::model::Model;
@@ -111,6 +112,8 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
         | EventKind::RetryWindowSet { .. }
         | EventKind::BudgetWarning { .. }
         | EventKind::BreakerOpened { .. }
+        | EventKind::StoreLost { .. }
+        | EventKind::StoreRecovered { .. }
         | EventKind::LanePaused => {
             trace_at!(Level::WARN);
         }
@@ -159,6 +162,18 @@ pub(crate) fn publish_notice(model: &Model, now: Moment, notice: Notice) {
         Notice::Resumed(lane) => {
             subject.lane = Some(lane);
             EventKind::LaneResumed
+        }
+        Notice::CooldownJoined {
+            until,
+            quota_metric,
+        } => {
+            // That actor announces it, and its end.
+            return model.context.retry_window.send(Box::new(Cooldown {
+                model: model.name.clone(),
+                until,
+                quota_metric,
+                call: None,
+            }));
         }
         Notice::BudgetLow(level) => {
             let budget = Box::new((&level).into());

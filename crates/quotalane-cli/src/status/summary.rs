@@ -20,6 +20,15 @@ impl Display for Summary<'_> {
         let overview = self.0;
         let (version, uptime) = (inert(&overview.version), time(overview.uptime_ms));
         writeln!(f, "Quotalane {version}, up {uptime}")?;
+        let store = &overview.store;
+        write!(f, "Store: {}", inert(&store.url))?;
+        if store.replicas > 1 {
+            write!(f, ", shared by {} replicas", store.replicas)?;
+        }
+        match &store.outage {
+            Some(cause) => writeln!(f, ", LOST: {}", inert(cause))?,
+            None => writeln!(f)?,
+        }
         if overview.models.is_empty() {
             writeln!(f, "\nNo model has been called yet.")?;
         }

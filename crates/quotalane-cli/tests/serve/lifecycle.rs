@@ -51,7 +51,7 @@ async fn sighup_reloads_a_file_that_looks_unchanged() {
     let file = File::options().append(true).open(rig.file()).unwrap();
     file.set_modified(modified).unwrap();
 
-    rig.signal("HUP").await;
+    rig.signal("HUP");
 
     rig.logged("is reloaded").await;
     assert!(goes_at_once(&rig).await);
@@ -64,7 +64,7 @@ async fn sigterm_lets_streams_and_waiters_finish_and_refuses_new_calls() {
     let waiter = tokio::spawn(outcome(rig.chat()));
     rig.until_queued("interactive", 1).await;
 
-    rig.signal("TERM").await;
+    rig.signal("TERM");
     let unready = async { while outcome(rig.get("/readyz")).await == "200" {} };
     timeout(PATIENCE, unready).await.unwrap();
     assert_eq!(outcome(rig.chat()).await, "503 SHUTTING_DOWN");

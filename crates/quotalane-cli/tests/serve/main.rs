@@ -17,3 +17,4 @@ mod repeats;
 mod rig;
 mod sdks;
 mod status;
+mod stores;

@@ -49,13 +49,35 @@ pub(crate) fn command(file: &std::path::Path, address: &str) -> Command {
         ("ACME_KEY", "acme-key"),
         ("ADMIN_KEY", "admin-key"),
     ])
+    .env("XDG_STATE_HOME", file.parent().unwrap())
     .stdout(Stdio::piped())
     .stderr(Stdio::piped())
     .kill_on_drop(true);
     command
 }
 
+/// A gateway that listens, its URL, and its log.
+pub(crate) async fn launch(
+    file: &std::path::Path,
+) -> (Child, String, Lines<BufReader<ChildStderr>>) {
+    let mut process = command(file, "127.0.0.1:0").spawn().unwrap();
+    let mut log = BufReader::new(process.stderr.take().unwrap()).lines();
+    let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
+    let Some(greeting) = output.next_line().await.unwrap() else {
+        panic!("{:?}", log.next_line().await);
+    };
+    let url = greeting.strip_prefix("listening on ").unwrap().to_owned();
+    (process, url, log)
+}
+
 impl Rig {
+    /// Sends `signal` to the gateway, and starts it again once it has ended.
+    pub(crate) async fn restart_after(&mut self, signal: &str) {
+        self.signal(signal);
+        self.process.wait().await.unwrap();
+        (self.process, self.url, self.log) = launch(&self.file()).await;
+    }
+
     pub(crate) async fn start(config: &str) -> Self {
         let emulator = emulator::Config::default().without_latency();
         let (emulator, folder) = (
@@ -64,16 +86,10 @@ impl Rig {
         );
         let file = folder.path().join("quotalane.toml");
         std::fs::write(&file, with_providers(config, &emulator)).unwrap();
-        let mut process = command(&file, "127.0.0.1:0").spawn().unwrap();
-
-        let mut log = BufReader::new(process.stderr.take().unwrap()).lines();
-        let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
-        let Some(greeting) = output.next_line().await.unwrap() else {
-            panic!("{:?}", log.next_line().await);
-        };
+        let (process, url, log) = launch(&file).await;
         let client = Client::builder().no_proxy().timeout(PATIENCE);
         Self {
-            url: greeting.strip_prefix("listening on ").unwrap().to_owned(),
+            url,
             client: client
                 .redirect(reqwest::redirect::Policy::none())
                 .build()
@@ -93,16 +109,8 @@ impl Rig {
         std::fs::write(self.file(), with_providers(config, &self.emulator)).unwrap();
     }
 
-    pub(crate) async fn signal(&self, name: &str) {
-        let kill = format!("kill -s {name} {}", self.process.id().unwrap());
-        assert!(
-            Command::new("sh")
-                .args(["-c", &kill])
-                .status()
-                .await
-                .unwrap()
-                .success()
-        );
+    pub(crate) fn signal(&self, name: &str) {
+        quotalane_test_servers::signal(self.process.id().unwrap(), name);
     }
 
     /// The next line of the log that has `words`.

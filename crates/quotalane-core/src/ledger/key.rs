@@ -1,13 +1,13 @@
 //! A meter's name. It says what the meter counts and not how much it allows, so that what was
 //! spent outlives a change of config.
+//!
+//! Stores keep these names, so a change here is a change of their formats.
 
+use std::fmt::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::time::nanos;
 use crate::{Resource, Sharing};
-
-/// No byte of UTF-8 is this, so no name can pass for two.
-const END_OF_NAME: u8 = 0xFF;
 
 /// Whose meter it is.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +21,8 @@ pub(crate) enum Scope<'a> {
     Commitment(&'a str, &'a str, Option<&'a Sharing>),
     /// A tenant's, a feature's, or those of one feature of one tenant.
     Budget(Option<&'a str>, &'a str),
+    /// A model's calls in flight: those with one concurrency key, or those with none.
+    Gate(&'a str, Option<&'a str>),
 }
 
 /// What the meter does for its limit.
@@ -36,56 +38,154 @@ pub(crate) enum Role<'a> {
     Uncommitted,
     Overflow,
     Tally,
-    Health(&'a str, u8),
+    /// A lane's name, and which of its calls are counted.
+    Health(&'a str, &'static str),
     Money,
-    Reserved { money: bool },
-    Warned { money: bool },
+    Reserved {
+        money: bool,
+    },
+    Warned {
+        money: bool,
+    },
 }
 
-/// A meter's name in a ledger.
+/// A meter's name in a ledger, such as `model:limit:gpt-4o:tokens:60`: its scope, its role, the
+/// names that those have, what it counts, and its window in seconds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct MeterKey(Vec<u8>);
+pub struct MeterKey(String);
 
 impl MeterKey {
-    /// The name, which is not text.
-    pub fn as_bytes(&self) -> &[u8] {
+    /// The name as text.
+    pub fn as_str(&self) -> &str {
         &self.0
     }
 
+    /// What `name` shares with the same provider's limit over other windows, if it is such a limit.
+    pub fn family_of(name: &str) -> Option<&str> {
+        let (scope, _) = name.split_once(':')?;
+        let (family, window) = name.rsplit_once(':')?;
+        let is_the_providers = matches!(scope, "model" | "account" | "quota");
+        (is_the_providers && Self::is_limit(name) && window != "0").then_some(family)
+    }
+
+    /// Whether `name` is that of a whole limit or budget, and not of a part, a pacer or a tally.
+    pub(super) fn is_limit(name: &str) -> bool {
+        matches!(name.split(':').nth(1), Some("limit" | "money"))
+    }
+
+    pub(super) fn shared(&self) -> Arc<str> {
+        self.0.as_str().into()
+    }
+
     pub(super) fn set(&mut self, scope: Scope<'_>, role: Role<'_>, unit: (Resource, Duration)) {
-        let (scope, owner, target) = match scope {
-            Scope::Model(model) => (b'm', model, ""),
-            Scope::Account(provider) => (b'a', provider, ""),
-            Scope::Quota(quota) => (b'q', quota, ""),
-            Scope::Tenant(tenant, target) => (b't', tenant, target),
-            Scope::Commitment(tenant, model, None) => (b'c', tenant, model),
-            Scope::Commitment(tenant, model, Some(Sharing::Account(_))) => (b'A', tenant, model),
-            Scope::Commitment(tenant, model, Some(Sharing::Quota(_))) => (b'Q', tenant, model),
-            Scope::Budget(Some(tenant), feature) => (b'b', tenant, feature),
-            Scope::Budget(None, feature) => (b'f', "", feature),
-        };
-        let (role, part) = match role {
-            Role::Main => (b'm', ""),
-            Role::Pacer => (b'p', ""),
-            Role::LaneReserve(lane) => (b'r', lane),
-            Role::LaneCap(lane) => (b'c', lane),
-            Role::LaneTally(lane) => (b'l', lane),
-            Role::FeatureReserve(feature) => (b'R', feature),
-            Role::FeatureCap(feature) => (b'C', feature),
-            Role::Uncommitted => (b'u', ""),
-            Role::Overflow => (b'o', ""),
-            Role::Tally => (b't', ""),
-            Role::Health(lane, count) => (b'0' + count, lane),
-            Role::Money => (b'$', ""),
-            Role::Reserved { money } => (if money { b'V' } else { b'v' }, ""),
-            Role::Warned { money } => (if money { b'W' } else { b'w' }, ""),
-        };
+        let (scope, owner, target) = scope.parts();
+        let (role, part) = role.parts();
         self.0.clear();
-        self.0.extend([scope, role, unit.0 as u8]);
-        self.0.extend(nanos(unit.1).to_le_bytes());
-        for name in [owner, target, part] {
-            self.0.extend_from_slice(name.as_bytes());
-            self.0.push(END_OF_NAME);
+        self.0.extend([scope, ":", role, ":"]);
+        for name in [Some(owner), target, part].into_iter().flatten() {
+            self.push_name(name);
         }
+        // Writing to a string cannot fail.
+        let _ = write!(self.0, "{}:{}", unit.0.as_str(), unit.1.as_secs());
+        if unit.1.subsec_nanos() > 0 {
+            let _ = write!(self.0, ".{:09}", unit.1.subsec_nanos());
+        }
+    }
+
+    /// Escaped, so that no name can pass for two, and none is more than text to a store.
+    fn push_name(&mut self, name: &str) {
+        for byte in name.bytes() {
+            if byte.is_ascii_alphanumeric() || b"-_./@".contains(&byte) {
+                self.0.push(byte.into());
+            } else {
+                let _ = write!(self.0, "%{byte:02X}");
+            }
+        }
+        self.0.push(':');
+    }
+}
+
+impl From<&str> for MeterKey {
+    fn from(name: &str) -> Self {
+        Self(name.to_owned())
+    }
+}
+
+impl<'a> Scope<'a> {
+    fn parts(self) -> (&'static str, &'a str, Option<&'a str>) {
+        match self {
+            Self::Model(model) => ("model", model, None),
+            Self::Account(provider) => ("account", provider, None),
+            Self::Quota(quota) => ("quota", quota, None),
+            Self::Tenant(tenant, target) => ("tenant", tenant, Some(target)),
+            Self::Commitment(tenant, model, sharing) => {
+                let scope = match sharing {
+                    None => "commitment",
+                    Some(Sharing::Account(_)) => "account-commitment",
+                    Some(Sharing::Quota(_)) => "quota-commitment",
+                };
+                (scope, tenant, Some(model))
+            }
+            Self::Budget(Some(tenant), feature) => ("budget", tenant, Some(feature)),
+            Self::Budget(None, feature) => ("feature-budget", feature, None),
+            Self::Gate(model, None) => ("gate", model, None),
+            Self::Gate(model, key) => ("keyed-gate", model, key),
+        }
+    }
+}
+
+impl<'a> Role<'a> {
+    fn parts(self) -> (&'static str, Option<&'a str>) {
+        match self {
+            Self::Main => ("limit", None),
+            Self::Pacer => ("pacer", None),
+            Self::LaneReserve(lane) => ("lane-reserve", Some(lane)),
+            Self::LaneCap(lane) => ("lane-cap", Some(lane)),
+            Self::LaneTally(lane) => ("lane", Some(lane)),
+            Self::FeatureReserve(feature) => ("feature-reserve", Some(feature)),
+            Self::FeatureCap(feature) => ("feature-cap", Some(feature)),
+            Self::Uncommitted => ("uncommitted", None),
+            Self::Overflow => ("overflow", None),
+            Self::Tally => ("tally", None),
+            Self::Health(lane, count) => (count, Some(lane)),
+            Self::Money => ("money", None),
+            Self::Reserved { money: false } => ("reserved", None),
+            Self::Reserved { money: true } => ("reserved-money", None),
+            Self::Warned { money: false } => ("warned", None),
+            Self::Warned { money: true } => ("warned-money", None),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(scope: Scope<'_>, role: Role<'_>, millis: u64) -> String {
+        let mut key = MeterKey::default();
+        let unit = (Resource::Tokens, Duration::from_millis(millis));
+        key.set(scope, role, unit);
+        key.0
+    }
+
+    #[test]
+    fn no_name_can_pass_for_two_or_choose_a_hash_slot() {
+        assert_eq!(
+            name(Scope::Tenant("a:b", "{c} é"), Role::Main, 1_500),
+            "tenant:limit:a%3Ab:%7Bc%7D%20%C3%A9:tokens:1.500000000"
+        );
+    }
+
+    #[test]
+    fn only_a_providers_rate_limits_have_a_family() {
+        let family = |name: String| MeterKey::family_of(&name).map(str::to_owned);
+
+        assert_eq!(
+            family(name(Scope::Model("m"), Role::Main, 60_000)).unwrap(),
+            "model:limit:m:tokens"
+        );
+        assert_eq!(family(name(Scope::Model("limit"), Role::Pacer, 1)), None);
+        assert_eq!(family(name(Scope::Quota("q"), Role::Main, 0)), None);
+        assert_eq!(family(name(Scope::Tenant("t", "m"), Role::Main, 1)), None);
     }
 }

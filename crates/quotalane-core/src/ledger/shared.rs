@@ -1,15 +1,16 @@
 //! One ledger under all of a runtime's schedulers, and how they take turns at a shared meter.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::Waker;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use smol_str::SmolStr;
 
+use super::want::Wants;
 use super::{
-    Amendment, Debit, Ledger, MemoryLedger, MeterId, MeterKey, Receipt, Role, Scope, Shortfall,
+    Amendment, Booking, Debit, Inbox, KeptCooldown, Ledger, MemoryLedger, MeterId, MeterKey,
+    OpenMeter, Receipt, Role, Scope, Shortfall, Topic, lock,
 };
 use crate::meter::{Level, MeterSpec};
 use crate::{Moment, Resource, Ticket};
@@ -18,17 +19,28 @@ use crate::{Moment, Resource, Ticket};
 /// are all in it.
 #[derive(Clone, Debug)]
 pub struct SharedLedger {
-    commons: Arc<Mutex<Commons>>,
+    hub: Arc<Hub<dyn Ledger>>,
     /// Which config the meters that are opened through this handle belong to.
     generation: u32,
 }
 
 #[derive(Debug)]
-struct Commons {
-    ledger: Box<dyn Ledger>,
+pub(super) struct Hub<L: ?Sized> {
+    is_replica: bool,
+    /// The store is out of reach, and no call may go without it.
+    pub(super) is_closed: AtomicBool,
+    pub(super) commons: Mutex<Commons<L>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Commons<L: ?Sized> {
     /// Only for meters that several schedulers use.
     waiting: HashMap<MeterId, Vec<Interest>>,
+    /// Only in a replica, as are `schedulers`.
+    pub(super) wants: Wants,
+    schedulers: Vec<Weak<Inbox>>,
     key: MeterKey,
+    pub(super) ledger: L,
 }
 
 /// Who goes first: a lane within its reserve, then by priority, then a tenant within its
@@ -46,50 +58,37 @@ pub(crate) struct Rank {
 struct Interest {
     inbox: Arc<Inbox>,
     /// Whose waiters to look at when the meter has more room.
-    tenant: Option<SmolStr>,
+    topic: Option<Topic>,
     /// What other schedulers must leave for its first waiter.
     claim: Option<(Rank, u64)>,
 }
 
-/// Where a scheduler hears that another has made room.
-#[derive(Debug)]
-pub(crate) struct Inbox {
-    has_news: AtomicBool,
-    /// The serial of its scheduler's last debit.
-    last_served: AtomicU64,
-    tenants: Mutex<Vec<SmolStr>>,
-    waker: Waker,
-}
-
-/// A meter that stays in the ledger for as long as this exists.
-#[derive(Debug)]
-pub(crate) struct OpenMeter {
-    pub(crate) id: MeterId,
-    ledger: SharedLedger,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+impl<L> Hub<L> {
+    pub(super) fn new(ledger: L, is_replica: bool) -> Arc<Self> {
+        Arc::new(Self {
+            is_replica,
+            is_closed: AtomicBool::new(false),
+            commons: Mutex::new(Commons {
+                waiting: HashMap::new(),
+                wants: Wants::default(),
+                schedulers: Vec::new(),
+                key: MeterKey::default(),
+                ledger,
+            }),
+        })
+    }
 }
 
 impl Default for SharedLedger {
+    /// A ledger that is only in memory.
     fn default() -> Self {
-        Self::new(MemoryLedger::default())
+        Self::over(Hub::new(MemoryLedger::default(), false))
     }
 }
 
 impl SharedLedger {
-    /// Shares `ledger`.
-    pub fn new(ledger: impl Ledger + 'static) -> Self {
-        let commons = Commons {
-            ledger: Box::new(ledger),
-            waiting: HashMap::new(),
-            key: MeterKey::default(),
-        };
-        Self {
-            commons: Arc::new(Mutex::new(commons)),
-            generation: 0,
-        }
+    pub(super) fn over(hub: Arc<Hub<dyn Ledger>>) -> Self {
+        Self { hub, generation: 1 }
     }
 
     /// The same ledger, for the config that follows this handle's.
@@ -103,7 +102,69 @@ impl SharedLedger {
 
     /// How many meters are kept.
     pub fn meter_count(&self) -> usize {
-        lock(&self.commons).ledger.meter_count()
+        self.commons().ledger.meter_count()
+    }
+
+    /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
+    pub fn open_named(&self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> OpenMeter {
+        let id = (self.commons().ledger).open(now, key, spec, self.generation);
+        let ledger = self.clone();
+        OpenMeter { id, ledger }
+    }
+
+    /// Makes all of `debits`, or none, by what this process knows.
+    pub fn debit(&self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
+        self.commons().ledger.debit(now, debits)
+    }
+
+    /// Like [`debit`](Self::debit), but lets a store have the last word.
+    pub fn propose(
+        &self,
+        now: Moment,
+        debits: &[Debit],
+        proposer: &Arc<Inbox>,
+    ) -> Result<Booking, Shortfall> {
+        self.commons().ledger.propose(now, debits, proposer)
+    }
+
+    /// Says what [`debit`](Self::debit) would, and charges nothing.
+    pub fn quote(&self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
+        self.commons().ledger.quote(now, debits)
+    }
+
+    /// Corrects a debit, and wakes the schedulers that wait for what is refunded.
+    pub fn amend(&self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
+        let commons = &mut *self.commons();
+        commons.ledger.amend(now, receipt, amendments);
+        let refunds = amendments.iter().filter(|it| it.to < it.from);
+        commons.notify(refunds.map(|it| it.meter));
+    }
+
+    pub(super) fn commons(&self) -> MutexGuard<'_, Commons<dyn Ledger>> {
+        lock(&self.hub.commons)
+    }
+
+    /// Whether other processes draw on the same meters.
+    pub(crate) fn is_replica(&self) -> bool {
+        self.hub.is_replica
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.hub.is_closed.load(Ordering::Acquire)
+    }
+
+    /// Only a replica has a use for what fell short, beyond when it will not.
+    pub(crate) fn claimable(&self, shortfall: Shortfall) -> Option<Box<Shortfall>> {
+        self.is_replica().then(|| Box::new(shortfall))
+    }
+
+    /// Asks to hear of what concerns every scheduler: cooldowns, and the store's coming and going.
+    pub(crate) fn enrol(&self, inbox: &Arc<Inbox>) {
+        if self.is_replica() {
+            let schedulers = &mut self.commons().schedulers;
+            schedulers.retain(|it| it.strong_count() > 0);
+            schedulers.push(Arc::downgrade(inbox));
+        }
     }
 
     pub(crate) fn open(
@@ -113,46 +174,30 @@ impl SharedLedger {
         unit: (Resource, Duration),
         spec: &MeterSpec,
     ) -> OpenMeter {
-        let commons = &mut *lock(&self.commons);
+        let commons = &mut *self.commons();
         commons.key.set(scope, role, unit);
         OpenMeter {
-            id: commons
-                .ledger
-                .open(now, &commons.key, spec, self.generation),
+            id: (commons.ledger).open(now, &commons.key, spec, self.generation),
             ledger: self.clone(),
         }
     }
 
-    pub(crate) fn debit(&self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
-        lock(&self.commons).ledger.debit(now, debits)
+    pub(crate) fn cool_down(&self, now: Moment, cooldown: KeptCooldown) {
+        self.commons().ledger.cool_down(now, cooldown);
     }
 
-    pub(crate) fn quote(&self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
-        lock(&self.commons).ledger.quote(now, debits)
-    }
-
-    /// Also wakes the schedulers that wait for what is refunded.
-    pub(crate) fn amend(&self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
-        let commons = &mut *lock(&self.commons);
-        commons.ledger.amend(now, receipt, amendments);
-        if commons.waiting.is_empty() {
-            return;
-        }
-        for refund in amendments.iter().filter(|it| it.to < it.from) {
-            if let Some(interests) = commons.waiting.get_mut(&refund.meter) {
-                interests.retain(Interest::notify);
-            }
-        }
+    pub(crate) fn cooldown(&self, name: &str) -> Option<KeptCooldown> {
+        self.commons().ledger.cooldown(name).cloned()
     }
 
     /// Asks to hear of the next refund to `meter`, for which `tenant` waits.
     pub(crate) fn watch(&self, meter: MeterId, inbox: &Arc<Inbox>, tenant: &SmolStr) {
-        let mut commons = lock(&self.commons);
+        let mut commons = self.commons();
         let interests = commons.waiting.entry(meter).or_default();
         if !interests.iter().any(|it| Arc::ptr_eq(&it.inbox, inbox)) {
             interests.push(Interest {
                 inbox: Arc::clone(inbox),
-                tenant: Some(tenant.clone()),
+                topic: Some(Topic::Tenant(Some(tenant.clone()))),
                 claim: None,
             });
         }
@@ -167,7 +212,7 @@ impl SharedLedger {
         inbox: &Arc<Inbox>,
         claim: Option<(Rank, u64)>,
     ) -> bool {
-        let mut commons = lock(&self.commons);
+        let mut commons = self.commons();
         let interests = commons.waiting.entry(meter).or_default();
         let claim = claim.map(|(rank, amount)| (inbox.among_models(rank), amount));
         let own = interests
@@ -182,7 +227,7 @@ impl SharedLedger {
         }
         interests.extend(claim.map(|claim| Interest {
             inbox: Arc::clone(inbox),
-            tenant: None,
+            topic: None,
             claim: Some(claim),
         }));
         claim.is_some()
@@ -190,7 +235,7 @@ impl SharedLedger {
 
     /// What other schedulers' waiters that outrank `rank` need of `meter`.
     pub(crate) fn claimed_before(&self, meter: MeterId, inbox: &Arc<Inbox>, rank: Rank) -> Level {
-        let commons = lock(&self.commons);
+        let commons = self.commons();
         let rank = inbox.among_models(rank);
         let interests = commons.waiting.get(&meter).into_iter().flatten();
         (interests.filter(|it| !Arc::ptr_eq(&it.inbox, inbox)))
@@ -200,91 +245,37 @@ impl SharedLedger {
     }
 }
 
+impl<L: Ledger + ?Sized> Commons<L> {
+    pub(super) fn close(&mut self, meter: MeterId) {
+        if self.ledger.close(meter) && !self.waiting.is_empty() {
+            self.waiting.remove(&meter);
+        }
+    }
+
+    /// Wakes the schedulers that wait for any of `meters`.
+    pub(super) fn notify(&mut self, meters: impl Iterator<Item = MeterId>) {
+        if self.waiting.is_empty() && self.wants.is_empty() {
+            return;
+        }
+        for meter in meters {
+            if let Some(interests) = self.waiting.get_mut(&meter) {
+                interests.retain(Interest::notify);
+            }
+            self.wants.notify(meter);
+        }
+    }
+
+    pub(super) fn notify_schedulers(&self) {
+        for inbox in self.schedulers.iter().filter_map(Weak::upgrade) {
+            inbox.tell(None);
+        }
+    }
+}
+
 impl Interest {
     /// Says whether to keep it: a claim stands until it is withdrawn.
     fn notify(&self) -> bool {
-        lock(&self.inbox.tenants).extend(self.tenant.clone());
-        if !self.inbox.has_news.swap(true, Ordering::AcqRel) {
-            self.inbox.waker.wake_by_ref();
-        }
+        self.inbox.tell(self.topic.as_ref());
         self.claim.is_some()
-    }
-}
-
-impl Inbox {
-    pub(crate) fn new(waker: Waker) -> Arc<Self> {
-        Arc::new(Self {
-            has_news: AtomicBool::new(false),
-            last_served: AtomicU64::new(0),
-            tenants: Mutex::default(),
-            waker,
-        })
-    }
-
-    pub(crate) fn on_debit(&self, receipt: Receipt) {
-        self.last_served.store(receipt.serial, Ordering::Relaxed);
-    }
-
-    /// Models take turns. By age, a call would wait out another model's whole backlog.
-    fn among_models(&self, rank: Rank) -> Rank {
-        let ticket = Ticket(self.last_served.load(Ordering::Relaxed));
-        Rank { ticket, ..rank }
-    }
-
-    pub(crate) fn has_news(&self) -> bool {
-        self.has_news.load(Ordering::Acquire)
-    }
-
-    /// The tenants whose meters have more room.
-    pub(crate) fn take(&self) -> Vec<SmolStr> {
-        self.has_news.store(false, Ordering::SeqCst);
-        std::mem::take(&mut lock(&self.tenants))
-    }
-}
-
-impl OpenMeter {
-    pub(crate) fn level(&self, now: Moment) -> Level {
-        lock(&self.ledger.commons).ledger.level(now, self.id)
-    }
-
-    pub(crate) fn used(&self, now: Moment, capacity: u64) -> u64 {
-        let used = (Level::from(capacity) - self.level(now)).max(0);
-        u64::try_from(used).unwrap_or(u64::MAX)
-    }
-
-    /// When the level will be at least `need`, if it is not now.
-    pub(crate) fn ready_at(&self, now: Moment, need: Level) -> Option<Moment> {
-        let shortfall = self.ledger.quote(now, &[self.debit(0, Some(need))]).err();
-        shortfall.map(|shortfall| shortfall.ready_at)
-    }
-
-    /// Takes `amount` if that leaves `floor`.
-    pub(crate) fn take(&self, now: Moment, amount: u64, floor: Option<Level>) -> bool {
-        self.ledger.debit(now, &[self.debit(amount, floor)]).is_ok()
-    }
-
-    pub(crate) fn debit(&self, amount: u64, floor: Option<Level>) -> Debit {
-        Debit {
-            meter: self.id,
-            amount,
-            floor,
-        }
-    }
-
-    pub(crate) fn amendment(&self, from: u64, to: u64) -> Amendment {
-        Amendment {
-            meter: self.id,
-            from,
-            to,
-        }
-    }
-}
-
-impl Drop for OpenMeter {
-    fn drop(&mut self) {
-        let mut commons = lock(&self.ledger.commons);
-        if commons.ledger.close(self.id) && !commons.waiting.is_empty() {
-            commons.waiting.remove(&self.id);
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Level, Meter, MeterSpec};
+use super::{Level, Meter, MeterSpec, Spent};
 use crate::Moment;
 use crate::ledger::Receipt;
 use crate::time::nanos;
@@ -11,7 +11,7 @@ use crate::time::nanos;
 const MAX_DEBT_PERIODS: Level = 10;
 const MAX_PEAKS: usize = 4;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Bucket {
     capacity: u64,
     refill: u64,
@@ -105,6 +105,36 @@ impl Meter for Bucket {
         (self.capacity, self.refill) = (capacity, refill.max(1));
         nanos(per) == self.period_nanos
     }
+
+    fn spec(&self) -> MeterSpec {
+        MeterSpec::Bucket {
+            capacity: self.capacity,
+            refill: self.refill,
+            per: Duration::from_nanos(self.period_nanos),
+            lenient: self.peaks.is_none(),
+        }
+    }
+
+    fn spent(&mut self, now: Moment) -> Spent {
+        let used = self.used(now);
+        let rounding = u64::try_from(self.scaled(used) - self.missing).unwrap_or(0);
+        Spent {
+            entries: Vec::from_iter((used > 0).then_some((self.updated, used))),
+            rounding: Duration::from_nanos(rounding),
+            ..Spent::default()
+        }
+    }
+
+    fn load(&mut self, spent: &Spent) {
+        let (at, used) = spent.entries.first().copied().unwrap_or_default();
+        let rounding = nanos(spent.rounding).min(self.period_nanos - 1);
+        self.missing = (self.scaled(used) - Level::from(rounding)).max(0);
+        self.updated = at;
+    }
+
+    fn duplicate(&self) -> Box<dyn Meter> {
+        Box::new(self.clone())
+    }
 }
 
 /// The fullest that the bucket has been: how little was missing, each time with the serial of the
@@ -112,7 +142,7 @@ impl Meter for Bucket {
 ///
 /// Had a refunded amount never been taken, the bucket would have stood that much higher ever
 /// since, and spilled whatever passed its brim. Only the rest may come back.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Peaks(Vec<(u64, u64)>);
 
 impl Peaks {

@@ -3,11 +3,24 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::{Level, Meter, MeterSpec};
+use super::{Level, Meter, MeterSpec, Spent};
 use crate::ledger::Receipt;
 use crate::{Moment, Period};
 
-#[derive(Debug)]
+/// When the day or month that holds `now` began in `zone`, and when it ends.
+pub fn period_around(now: Moment, period: Period, zone: &TimeZone) -> [Moment; 2] {
+    let today = zone.to_datetime(Timestamp::from(now)).date();
+    let (first, last) = match period {
+        Period::Day => (today, today),
+        Period::Month => (today.first_of_month(), today.last_of_month()),
+    };
+    [Ok(first), last.tomorrow()].map(|day| {
+        let midnight = day.and_then(|day| zone.to_timestamp(day.into()));
+        midnight.map_or(Moment::NEVER, Moment::from)
+    })
+}
+
+#[derive(Clone, Debug)]
 pub(super) struct Calendar {
     capacity: u64,
     period: Period,
@@ -31,13 +44,7 @@ impl Calendar {
     }
 
     fn next_reset(&self, now: Moment) -> Moment {
-        let today = self.zone.to_datetime(Timestamp::from(now)).date();
-        let last_day = match self.period {
-            Period::Day => today,
-            Period::Month => today.last_of_month(),
-        };
-        let midnight = (last_day.tomorrow()).and_then(|day| self.zone.to_timestamp(day.into()));
-        midnight.map_or(Moment::NEVER, Moment::from)
+        period_around(now, self.period, &self.zone)[1]
     }
 
     fn turn_page(&mut self, now: Moment) {
@@ -90,5 +97,29 @@ impl Meter for Calendar {
             self.resets = self.next_reset(now);
         }
         true
+    }
+
+    fn spec(&self) -> MeterSpec {
+        MeterSpec::Calendar {
+            capacity: self.capacity,
+            period: self.period,
+            zone: self.zone.clone(),
+        }
+    }
+
+    fn spent(&mut self, now: Moment) -> Spent {
+        self.turn_page(now);
+        Spent {
+            entries: Vec::from_iter((self.used > 0).then_some((self.resets, self.used))),
+            ..Spent::default()
+        }
+    }
+
+    fn load(&mut self, spent: &Spent) {
+        (self.resets, self.used) = spent.entries.first().copied().unwrap_or_default();
+    }
+
+    fn duplicate(&self) -> Box<dyn Meter> {
+        Box::new(self.clone())
     }
 }

@@ -1,10 +1,10 @@
 //! Counts calls until they end.
 
-use super::{Level, Meter, MeterSpec};
+use super::{Level, Meter, MeterSpec, Spent};
 use crate::Moment;
 use crate::ledger::Receipt;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct InFlight {
     capacity: u64,
     held: u64,
@@ -43,5 +43,22 @@ impl Meter for InFlight {
         };
         self.capacity = capacity;
         true
+    }
+
+    fn spec(&self) -> MeterSpec {
+        let capacity = self.capacity;
+        MeterSpec::InFlight { capacity }
+    }
+
+    fn spent(&mut self, _now: Moment) -> Spent {
+        Spent::default()
+    }
+
+    fn load(&mut self, _spent: &Spent) {
+        self.held = 0;
+    }
+
+    fn duplicate(&self) -> Box<dyn Meter> {
+        Box::new(self.clone())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Level, Meter, MeterSpec};
+use super::{Level, Meter, MeterSpec, Spent};
 use crate::Moment;
 use crate::ledger::Receipt;
 use crate::time::nanos;
@@ -11,7 +11,12 @@ use crate::time::nanos;
 /// Rounding a charge's time up to a slot costs half a slot of throughput on average: 0.125%.
 const SLOTS: u64 = 400;
 
-#[derive(Debug)]
+/// How wide the slots of a sliding meter are: whole microseconds, which is as fine as Redis counts.
+pub fn slot_width(hold: Duration) -> Duration {
+    Duration::from_micros((nanos(hold) / SLOTS / 1_000).max(1))
+}
+
+#[derive(Clone, Debug)]
 pub(super) struct Sliding {
     capacity: u64,
     hold_nanos: u64,
@@ -22,7 +27,7 @@ pub(super) struct Sliding {
     used: Level,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Slot {
     ends: Moment,
     amount: u64,
@@ -33,7 +38,7 @@ impl Sliding {
         Self {
             capacity,
             hold_nanos: nanos(hold),
-            slot_nanos: (nanos(hold) / SLOTS).max(1),
+            slot_nanos: nanos(slot_width(hold)),
             slots: VecDeque::new(),
             used: 0,
         }
@@ -112,5 +117,35 @@ impl Meter for Sliding {
         };
         (self.capacity, self.hold_nanos) = (capacity, nanos(hold));
         true
+    }
+
+    fn spec(&self) -> MeterSpec {
+        MeterSpec::Sliding {
+            capacity: self.capacity,
+            hold: Duration::from_nanos(self.hold_nanos),
+        }
+    }
+
+    fn spent(&mut self, now: Moment) -> Spent {
+        self.expire(now);
+        let slots = self.slots.iter().filter(|slot| slot.amount > 0);
+        Spent {
+            entries: slots.map(|slot| (slot.ends, slot.amount)).collect(),
+            ..Spent::default()
+        }
+    }
+
+    fn load(&mut self, spent: &Spent) {
+        while let Some(slot) = self.slots.pop_back_if(|slot| slot.ends >= spent.from) {
+            self.used -= Level::from(slot.amount);
+        }
+        for &(ends, amount) in &spent.entries {
+            self.slots.push_back(Slot { ends, amount });
+            self.used += Level::from(amount);
+        }
+    }
+
+    fn duplicate(&self) -> Box<dyn Meter> {
+        Box::new(self.clone())
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::shares::FlowId;
+use crate::ledger::Topic;
 use crate::tenant::Account;
 use crate::{Moment, Request, Who};
 
@@ -41,6 +42,13 @@ impl Siding {
             ..Who::default()
         };
         Self::OwnLimit { who, tpm: None }
+    }
+
+    pub(super) fn topic(&self) -> Topic {
+        match self {
+            Self::OwnLimit { who, .. } => Topic::Tenant(who.tenant.clone()),
+            Self::Permit { key, .. } => Topic::Gate(key.clone()),
+        }
     }
 
     pub(crate) fn is_own_limit_of(&self, tenant: Option<&SmolStr>) -> bool {
@@ -101,7 +109,8 @@ pub(crate) struct Waiter<W> {
 }
 
 impl<W> Waiter<W> {
-    pub(super) fn move_to(&mut self, now: Moment, spot: Spot) {
+    /// Also takes the time so far from its patience.
+    pub(crate) fn move_to(&mut self, now: Moment, spot: Spot) {
         let patience = &mut self.request.patience;
         let left = match self.spot {
             Spot::Permit { .. } => &mut patience.for_permit,

@@ -25,6 +25,8 @@ pub(crate) struct Layout {
     pub(crate) limits: Vec<LimitMeters>,
     /// For each lane, the reserves of the lanes above it.
     pub(crate) reserved_above: Vec<Share>,
+    /// Each lane's priority.
+    pub(crate) priorities: Vec<u32>,
     /// Counts the last minute's tokens, for calls that bring a token limit of their own.
     pub(super) tally: OpenMeter,
 }
@@ -91,6 +93,7 @@ impl Layout {
                 .map(|limit| LimitMeters::new(now, limit, policy, ledger))
                 .collect(),
             reserved_above: reserved_above.collect(),
+            priorities: policy.lanes.iter().map(|lane| lane.priority).collect(),
             tally: ledger.open(now, name, unit, &MeterSpec::tally(TALLY_WINDOW)),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Claim;
 use super::follower::Follower;
 use super::layout::{LaneMeters, LimitMeters};
-use crate::ledger::{Debit, Inbox, Rank, SharedLedger, floor_within};
+use crate::ledger::{Debit, Inbox, Precedence, Rank, SharedLedger, floor_within};
 use crate::meter::{Level, TALLY_CAPACITY};
 use crate::share::in_proportion;
 use crate::time::nanos;
@@ -28,6 +28,8 @@ pub(super) struct LaneMemory {
     /// A call larger than the reserve spends it for several windows, until this.
     pub(super) reserve_repaid: Moment,
     typical_call: u64,
+    /// Among replicas, the lane that was served longest ago goes first.
+    pub(super) last_served: Moment,
 }
 
 impl Memory {
@@ -94,7 +96,7 @@ impl Standing<'_> {
     ) -> Option<Moment> {
         let (now, limit) = (self.now, self.limit);
         let (lane, amount) = (&limit.lanes[claim.lane.0], limit.amount(claim.cost));
-        let rank = self.rank(claim);
+        let (rank, first) = (self.rank(claim), debits.len());
         let mut claimed = self.claimed_before(claim, rank, rivals);
         if limit.sharing.is_some() {
             claimed += ledger.claimed_before(limit.main.id, inbox, rank);
@@ -141,6 +143,9 @@ impl Standing<'_> {
         debits
             .extend((lane.cap.iter()).map(|cap| cap.debit(amount, Some(Level::from(amount == 0)))));
         debits.extend((lane.reserve.iter()).map(|reserve| reserve.debit(amount, None)));
+        let standing = (rank.is_borrowing, rank.priority, rank.is_uncommitted);
+        Precedence::new(standing, self.memory.lanes[claim.lane.0].last_served)
+            .give_to(&mut debits[first..]);
 
         if !self.memory.follower.is_active {
             return None;

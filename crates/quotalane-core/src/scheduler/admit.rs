@@ -15,6 +15,9 @@ pub enum Admission {
     Granted(Grant),
     /// The call waits, and an [`Answer`](super::Answer) will follow.
     Queued(Blocked),
+    /// The call fits, and the store is asked whether it agrees. An [`Answer`](super::Answer) will
+    /// follow, unless the call is [overtaken](Scheduler::poll_overtaken).
+    Proposed,
     /// The call may not go.
     Refused(Refusal),
 }
@@ -27,15 +30,14 @@ impl<W> Scheduler<W> {
         self.advance(now);
         let admitted = self.screen(now, &request).and_then(|account| {
             if request.checks != Checks::All {
-                return self
-                    .wave_through(now, &request, account)
-                    .map(Admission::Granted);
+                let grant = self.wave_through(now, &request, account)?;
+                return Ok(self.admission(grant, request, reply));
             }
             let location = self.locate(now, &request, account.as_deref())?;
             if self.is_clear(now, &request, &location) {
                 self.collect_heads(now);
                 if let Ok(grant) = self.grant(now, (&request, account.as_ref()), &location) {
-                    return Ok(Admission::Granted(grant));
+                    return Ok(self.admission(grant, request, reply));
                 }
             }
             self.queue_up(now, (request, account), location, reply)
@@ -81,6 +83,12 @@ impl<W> Scheduler<W> {
         if let Some(refusal) = self.out_of_service(now) {
             return Err(refusal);
         }
+        if let Some(blocked) = self
+            .store_hold(now)
+            .filter(|_| request.checks == Checks::All)
+        {
+            return Err(Refusal::Later(blocked));
+        }
         self.terms_for(now, request)
     }
 
@@ -106,6 +114,7 @@ impl<W> Scheduler<W> {
         !(self.lanes[request.lane.0].queue).has_any_ahead_of(request, is_committed)
             && self.cooldown.blocks(now).is_none()
             && self.lane_hold(now, request.lane).is_none()
+            && !(self.has_enough_proposals() && request.can_wait())
     }
 
     pub(super) fn wave_through(
@@ -121,6 +130,8 @@ impl<W> Scheduler<W> {
             funding: (account.iter().any(|account| account.has_limits()))
                 .then_some(Funding::Committed),
             own_limit: None,
+            gate: self.gate_for(now, request),
+            at_gate: None,
             committed_from: Moment::NEVER,
         };
         // Only a budget can stop it.

@@ -5,6 +5,7 @@ use smol_str::SmolStr;
 
 use super::Scheduler;
 use super::obstacles::Location;
+use crate::ledger::{Topic, Want};
 use crate::queue::{Siding, Spot};
 use crate::quota::Claim;
 use crate::{Checks, LaneId, Moment, Request, Ticket};
@@ -16,9 +17,7 @@ impl<W> Scheduler<W> {
     /// Grants what can be granted. Does nothing before [`next_wake`](Self::next_wake).
     pub fn advance(&mut self, now: Moment) {
         if self.quota.inbox.has_news() {
-            for tenant in self.quota.inbox.take() {
-                self.review_tenant(now, Some(&tenant));
-            }
+            self.take_news(now);
         } else if now < self.next_wake {
             return;
         }
@@ -31,6 +30,22 @@ impl<W> Scheduler<W> {
             }
         }
         self.next_wake = now;
+    }
+
+    fn take_news(&mut self, now: Moment) {
+        let news = self.quota.inbox.take();
+        if self.quota.layout.ledger.is_replica() {
+            self.join_kept_cooldown(now);
+        }
+        for verdict in news.verdicts {
+            self.on_verdict(now, verdict);
+        }
+        for topic in news.topics {
+            match topic {
+                Topic::Tenant(tenant) => self.review_tenant(now, tenant.as_ref()),
+                Topic::Gate(key) => self.review_gate(now, key.as_ref()),
+            }
+        }
     }
 
     /// Moves one waiter, or says when to look again.
@@ -53,6 +68,9 @@ impl<W> Scheduler<W> {
         }
         if let Some(cooling) = self.cooldown.blocks(now) {
             return Err(wake.min(cooling.retry_at));
+        }
+        if self.has_enough_proposals() || self.store_hold(now).is_some() {
+            return Err(wake);
         }
         self.collect_heads(now);
         let (quota, lanes) = (&mut self.quota, &self.policy.lanes);
@@ -107,7 +125,7 @@ impl<W> Scheduler<W> {
             };
             match self.grant(now, (&request, account.as_ref()), &location) {
                 Ok(grant) => {
-                    self.answer(now, head.lane, head.ticket, Ok(grant));
+                    self.answer_or_propose(now, (head.lane, head.ticket), grant);
                     self.cooldown.on_grant(now, self.waiting());
                     return Ok(());
                 }
@@ -123,12 +141,29 @@ impl<W> Scheduler<W> {
 
     /// Says whether this model now claims something of a shared limit that it did not before.
     fn post_claims(&mut self, now: Moment) -> bool {
+        self.update_wants();
         let lanes = &self.lanes;
         self.scratch.heads.retain(|head| {
             let blocked = &lanes[head.lane.0].blocked[usize::from(head.is_committed)];
             blocked.as_ref().is_some_and(|blocked| blocked.is_shared)
         });
         self.quota.post_claims(now, &self.scratch.heads)
+    }
+
+    /// Asks other replicas to leave what the heads that were last tried fell short of.
+    pub(super) fn update_wants(&mut self) {
+        let ledger = (&self.quota.layout.ledger, &self.quota.inbox);
+        if !ledger.0.is_replica() {
+            return;
+        }
+        for (id, lane) in self.lanes.iter_mut().enumerate() {
+            for (line, (want, blocked)) in lane.wants.iter_mut().zip(&lane.blocked).enumerate() {
+                let is_its = |head: &Claim| (head.lane.0, head.is_committed.into()) == (id, line);
+                let blocked = (blocked.as_ref()).filter(|_| self.scratch.heads.iter().any(is_its));
+                let shortfall = blocked.and_then(|blocked| blocked.shortfall.as_deref());
+                Want::update(want, shortfall, ledger, || None);
+            }
+        }
     }
 
     fn relocate(&mut self, now: Moment, lane: LaneId, ticket: Ticket) {
@@ -167,8 +202,12 @@ impl<W> Scheduler<W> {
         location: Location,
     ) {
         let queue = &mut self.lanes[lane.0].queue;
+        let ledger = (&self.quota.layout.ledger, &self.quota.inbox);
+        if let Some(blocked) = location.at_gate {
+            queue.block_siding(now, ticket, blocked, ledger);
+        }
         if let Some(blocked) = location.own_limit {
-            queue.block_siding(now, ticket, blocked);
+            queue.block_siding(now, ticket, blocked, ledger);
         } else if let Some(waiter) = queue.get(ticket)
             && !waiter.spot.is_committed()
         {
@@ -193,6 +232,8 @@ impl<W> Scheduler<W> {
         first_key: Option<&SmolStr>,
         is_wanted: impl Fn(Option<&SmolStr>) -> bool,
     ) {
+        // There, a look also renews what the first waiter claims.
+        let is_replica = self.common_gate.is_some();
         for (lane, state) in self.lane_ids().zip(&mut self.lanes) {
             let start = || Siding::Permit {
                 key: first_key.cloned(),
@@ -203,7 +244,7 @@ impl<W> Scheduler<W> {
                 .queue
                 .review_sidings(now, start, |siding| match siding {
                     Siding::Permit { key, own_limit, .. } if is_wanted(key.as_ref()) => {
-                        Some(self.permits.has_room(lane, key.as_deref(), *own_limit))
+                        Some(is_replica || self.permits.has_room(lane, key.as_deref(), *own_limit))
                     }
                     _ => None,
                 });

@@ -11,7 +11,9 @@ use crate::{Cost, LaneId, Moment, Refusal, Ticket};
 impl<W> Scheduler<W> {
     /// Takes a waiter out of its queue. Does nothing if it has been answered.
     pub fn cancel(&mut self, now: Moment, lane: LaneId, ticket: Ticket) {
-        self.remove(now, lane, ticket);
+        if self.remove(now, lane, ticket).is_none() {
+            self.abandon_proposal(ticket);
+        }
     }
 
     /// Refuses a batch of the waiters in `lane` whose patience has run out.
@@ -100,11 +102,19 @@ impl<W> Scheduler<W> {
                 self.answer(now, lane, ticket, Err(refusal.clone()));
             }
         }
-        // The limiter may be down, and other models must not keep room for these calls.
+        self.refuse_proposers(refusal);
+        // The limiter may be down, and others must not keep room for these calls.
+        self.scratch.heads.clear();
+        self.update_wants();
         self.quota.post_claims(now, &[]);
     }
 
-    fn remove(&mut self, now: Moment, lane: LaneId, ticket: Ticket) -> Option<Box<Waiter<W>>> {
+    pub(super) fn remove(
+        &mut self,
+        now: Moment,
+        lane: LaneId,
+        ticket: Ticket,
+    ) -> Option<Box<Waiter<W>>> {
         let queue = &mut self.lanes[lane.0].queue;
         if queue.is_head(ticket) {
             self.next_wake = now;

@@ -7,7 +7,8 @@ use smol_str::SmolStr;
 
 use super::obstacles::Location;
 use super::{Grant, PermitId, Scheduler};
-use crate::ledger::Receipt;
+use crate::gate::Gate;
+use crate::ledger::{Booking, KeptCooldown, Receipt};
 use crate::queue::{FlowId, size};
 use crate::quota::{Claim, Layout, Mark};
 use crate::tenant::Account;
@@ -43,7 +44,10 @@ impl From<Outcome> for Ending {
 #[derive(Debug)]
 pub(super) struct InFlight {
     claim: Claim,
-    receipt: Receipt,
+    granted: Moment,
+    /// `None` until the store agrees.
+    receipt: Option<Receipt>,
+    gate: Option<Arc<Gate>>,
     concurrency_key: Option<SmolStr>,
     pub(super) tenant: Option<SmolStr>,
     flow: Option<FlowId>,
@@ -76,11 +80,13 @@ impl<W> Scheduler<W> {
                 debits,
             );
         }
-        let receipt = match request.checks {
-            Checks::All => self
-                .quota
-                .charge(now, (claim, &self.scratch.heads), debits)?,
-            Checks::Budgets | Checks::Nothing => self.quota.overdraw(now, claim, debits)?,
+        if let Some(gate) = &location.gate {
+            gate.plan(now, (request, &self.policy, &self.permits), debits);
+        }
+        let others = (debits.as_slice(), self.policy.is_enforced);
+        let booking = match request.checks {
+            Checks::All => (self.quota).charge(now, (claim, &self.scratch.heads), others)?,
+            Checks::Budgets | Checks::Nothing => self.quota.overdraw(now, claim, others)?,
         };
 
         let weight = account.map_or(1, |account| account.weight);
@@ -93,19 +99,36 @@ impl<W> Scheduler<W> {
         self.reserved = self.reserved.zip(claim.cost, u64::saturating_add);
         let permit = self.in_flight.insert(InFlight {
             claim,
-            receipt,
+            granted: now,
+            receipt: None,
+            gate: location.gate.clone(),
             concurrency_key: request.concurrency_key.clone(),
             tenant: request.who.tenant.clone(),
             flow,
             layout: Arc::clone(&self.quota.layout),
             account: account.map(|account| (Arc::clone(account), funding, request.spend)),
-            marks: self.quota.marks(now),
+            marks: None,
         });
+        if let Booking::Made(receipt) = booking {
+            self.confirm(now, permit, receipt);
+        }
         Ok(Grant {
             permit,
             funding: location.funding,
             at: now,
         })
+    }
+
+    /// The debit for `permit` stands.
+    pub(super) fn confirm(&mut self, now: Moment, permit: PermitId, receipt: Receipt) {
+        if let Some(call) = self.in_flight.get_mut(permit) {
+            self.quota.on_served(now, call.claim.lane, receipt);
+            (call.receipt, call.marks) = (Some(receipt), self.quota.marks(now));
+        }
+    }
+
+    pub(super) fn is_confirmed(&self, permit: PermitId) -> bool {
+        (self.in_flight.get(permit)).is_some_and(|call| call.receipt.is_some())
     }
 
     /// Takes in what the provider said about its quotas when it answered `permit`'s call.
@@ -130,7 +153,7 @@ impl<W> Scheduler<W> {
     /// Ends a call in flight. Returns the end of the cooldown, if this call began or extended one.
     pub fn settle(&mut self, now: Moment, permit: PermitId, ending: &Ending) -> Option<Moment> {
         let call = self.in_flight.remove(permit)?;
-        let (lane, granted) = (call.claim.lane, call.receipt.at);
+        let (lane, granted) = (call.claim.lane, call.granted);
         if ending.outcome == Outcome::Unsent {
             self.book(now, &call, Cost::default(), Some(Spend::default()));
         } else {
@@ -170,6 +193,12 @@ impl<W> Scheduler<W> {
             self.review_tenant(now, call.tenant.as_ref());
         }
         if let Some(until) = cooling_until {
+            let kept = KeptCooldown {
+                name: self.policy.cooldown_name(),
+                until,
+                quota_metric: (self.cooldown.blocks(now)).and_then(|it| it.quota_metric),
+            };
+            self.quota.layout.ledger.cool_down(now, kept);
             self.refuse_expiring_before(now, until);
         }
         cooling_until
@@ -179,6 +208,21 @@ impl<W> Scheduler<W> {
     pub fn cool_down(&mut self, now: Moment, until: Moment, quota_metric: Option<SmolStr>) {
         self.cooldown.join(until, quota_metric);
         self.refuse_expiring_before(now, until);
+    }
+
+    /// Holds this model's calls if another process has met a 429 on its quota.
+    pub(super) fn join_kept_cooldown(&mut self, now: Moment) {
+        let Some(kept) = (self.quota.layout.ledger).cooldown(&self.policy.cooldown_name()) else {
+            return;
+        };
+        let quota_metric = kept.quota_metric.clone();
+        if let Some(until) = self.cooldown.join_kept(now, &self.policy.retry, kept) {
+            (self.notices).push(Notice::CooldownJoined {
+                until,
+                quota_metric,
+            });
+            self.refuse_expiring_before(now, until);
+        }
     }
 
     /// Corrects every meter that `call` was charged to.
@@ -194,8 +238,9 @@ impl<W> Scheduler<W> {
             );
             account.amend((*funding, claim.is_committed), changes, amendments);
         }
-        if !amendments.is_empty() {
-            call.layout.ledger.amend(now, call.receipt, amendments);
+        amendments.extend(call.gate.iter().flat_map(|gate| gate.release(claim.lane)));
+        if let Some(receipt) = call.receipt.filter(|_| !amendments.is_empty()) {
+            call.layout.ledger.amend(now, receipt, amendments);
         }
         if let Some((account, ..)) = &call.account {
             (self.notices).extend(account.budget_warnings(now).map(Notice::BudgetLow));

@@ -1,6 +1,9 @@
 //! What stands in a call's way: where it has to wait, why, and for how long at least.
 
+use std::sync::Arc;
+
 use super::Scheduler;
+use crate::gate::Gate;
 use crate::queue::Spot;
 use crate::quota::Claim;
 use crate::tenant::{Account, Judgement};
@@ -14,6 +17,10 @@ pub(super) struct Location {
     pub(super) funding: Option<Funding>,
     /// What holds it under a limit of its own.
     pub(super) own_limit: Option<Blocked>,
+    /// Where it counts among all replicas' calls in flight.
+    pub(super) gate: Option<Arc<Gate>>,
+    /// What holds it there.
+    pub(super) at_gate: Option<Blocked>,
     /// When it comes within its tenant's commitment.
     pub(super) committed_from: Moment,
 }
@@ -34,6 +41,8 @@ impl Location {
             spot: Spot::OwnLimit,
             funding: None,
             own_limit: Some(blocked),
+            gate: None,
+            at_gate: None,
             committed_from: Moment::NEVER,
         }
     }
@@ -83,9 +92,13 @@ impl<W> Scheduler<W> {
             return Ok(Location::under_own_limit(blocked));
         }
         let (key, is_committed) = (request.concurrency_key.as_deref(), committed_from <= now);
-        let spot = if self
-            .permits
-            .has_room(request.lane, key, request.max_concurrency)
+        let gate = self.gate_for(now, request);
+        let at_gate = gate.as_ref().and_then(|gate| {
+            let terms = (request, &self.policy, &self.permits);
+            gate.blocks(now, terms, &mut self.scratch.debits)
+        });
+        let spot = if at_gate.is_none()
+            && (self.permits).has_room(request.lane, key, request.max_concurrency)
         {
             Spot::Line { is_committed }
         } else {
@@ -95,8 +108,26 @@ impl<W> Scheduler<W> {
             spot,
             funding,
             own_limit: None,
+            gate,
+            at_gate,
             committed_from,
         })
+    }
+
+    /// Calls that no concurrency limit concerns are not counted, which spares the store two meters.
+    pub(super) fn gate_for(&self, now: Moment, request: &Request) -> Option<Arc<Gate>> {
+        let common = self.common_gate.as_ref()?;
+        self.permits.limit().or(request.max_concurrency)?;
+        Some(match request.concurrency_key.as_deref() {
+            None => Arc::clone(common),
+            key => Gate::open(now, &self.quota.layout.ledger, &self.policy, key),
+        })
+    }
+
+    /// Set while the store is out of reach, if no call may go without it.
+    pub(super) fn store_hold(&self, now: Moment) -> Option<Blocked> {
+        (self.quota.layout.ledger.is_closed())
+            .then(|| Blocked::until(Reason::StoreUnavailable, now + Blocked::GUESS))
     }
 
     /// What holds back all of `lane`: its schedule, or another lane's health.
@@ -188,6 +219,9 @@ impl<W> Scheduler<W> {
         request: &Request,
         location: &Location,
     ) -> Blocked {
+        if let Some(blocked) = self.store_hold(now) {
+            return blocked;
+        }
         let claim = location.claim(request);
         let lane = &self.lanes[request.lane.0];
         let ahead = self.as_settled(lane.queue.cost_ahead_of(request, claim.is_committed), 1.0);

@@ -7,7 +7,7 @@ use smol_str::SmolStr;
 use super::budgets::{BudgetMeter, Owner};
 use super::own_limit::{OwnLimit, Part, slot};
 use super::{Funding, TenantPolicy, WhenEmpty};
-use crate::ledger::{Amendment, Debit, Inbox, Role, Scope, SharedLedger};
+use crate::ledger::{Amendment, Debit, Inbox, Precedence, Role, Scope, SharedLedger};
 use crate::quota::Layout;
 use crate::{
     Blocked, Budget, BudgetLevel, Checks, Cost, ModelPolicy, Moment, Reason, Refusal, Request,
@@ -206,11 +206,11 @@ impl Account {
                 self.ledger.quote(now, debits).err()?;
             }
             let part = self.parts(funding).find(|part| part.is(shortfall.meter));
-            Some(Blocked::on(
-                Reason::TenantLimit,
-                part.and_then(Part::rate),
-                shortfall.ready_at,
-            ))
+            let limit = part.and_then(Part::rate);
+            Some(Blocked {
+                shortfall: self.ledger.claimable(shortfall),
+                ..Blocked::on(Reason::TenantLimit, limit, shortfall.ready_at)
+            })
         };
         let Some(own) = blocked(Funding::Committed) else {
             return Judgement::Go {
@@ -295,7 +295,7 @@ impl Account {
         (funding, claimed): (Funding, Cost),
         debits: &mut Vec<Debit>,
     ) {
-        let kept_for_lanes = layout.reserved_above[request.lane.0];
+        let (kept_for_lanes, first) = (layout.reserved_above[request.lane.0], debits.len());
         for limit in &self.limits {
             limit.plan(
                 now,
@@ -309,6 +309,8 @@ impl Account {
             .iter()
             .filter(|_| funding == Funding::Overflow);
         debits.extend(overflow.map(|part| part.debit(request.cost, Some(0))));
+        Precedence::by_priority(layout.priorities[request.lane.0], request.blocked_since)
+            .give_to(&mut debits[first..]);
     }
 
     /// The meters that can hold back a call on `funding`.

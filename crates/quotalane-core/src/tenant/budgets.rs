@@ -4,9 +4,7 @@ use smol_str::SmolStr;
 
 use crate::ledger::{Amendment, Debit, OpenMeter, Role, Scope, SharedLedger};
 use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
-use crate::{
-    Amount, Blocked, Budget, BudgetLevel, Limit, Moment, OverBudget, Period, Resource, Share, Spend,
-};
+use crate::{Amount, Blocked, Budget, BudgetLevel, Moment, OverBudget, Resource, Share, Spend};
 
 const WARN_AT: Share = Share::percent(80);
 
@@ -140,13 +138,10 @@ fn open(
     role: Role<'_>,
     spec: &MeterSpec,
 ) -> OpenMeter {
-    let nominal_window = match budget.per {
-        Period::Day => Limit::DAY,
-        Period::Month => Limit::DAY * 30,
-    };
     let scope = Scope::Budget(
         tenant.map(SmolStr::as_str),
         feature.map_or("", SmolStr::as_str),
     );
-    ledger.open(now, (scope, role), (Resource::Tokens, nominal_window), spec)
+    let unit = (Resource::Tokens, budget.per.nominal_length());
+    ledger.open(now, (scope, role), unit, spec)
 }

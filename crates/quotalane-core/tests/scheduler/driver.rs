@@ -129,7 +129,7 @@ impl Driver {
         match admission {
             Admission::Granted(permit) => self.record(ticket, Ok(permit)),
             Admission::Refused(refusal) => self.record(ticket, Err(refusal)),
-            Admission::Queued(_) => {}
+            Admission::Queued(_) | Admission::Proposed => {}
         }
         self.pass(Duration::ZERO);
         ticket

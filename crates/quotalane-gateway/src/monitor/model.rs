@@ -13,6 +13,7 @@ impl Model {
             State::CoolingDown { until, .. } => ("cooling_down", Some(until)),
             State::OverLimit { retry_at, .. } => ("over_limit", Some(retry_at)),
             State::NoPermits => ("no_permits", None),
+            State::StoreUnavailable => ("store_unavailable", None),
             _ => ("unknown", None),
         };
         let lanes = status.lanes.iter().zip(lane_fills(status)).enumerate();

@@ -1,7 +1,7 @@
 //! The reply of `/status`. Fields and names of states may be added, but none is renamed or removed.
 
 use jiff::Timestamp;
-use quotalane::BudgetStatus;
+use quotalane::{BudgetStatus, StoreStatus};
 use serde::{Deserialize, Serialize};
 
 /// How a gateway stands.
@@ -14,6 +14,9 @@ pub struct Overview {
     pub at: Timestamp,
     /// How long the gateway has run.
     pub uptime_ms: u64,
+    /// Where what is spent is kept. With Redis, limits and budgets are those of all replicas, and
+    /// all else is this one's.
+    pub store: StoreStatus,
     /// The 32 busiest models, by name.
     pub models: Vec<Model>,
     /// How many other models there are.
@@ -32,8 +35,9 @@ pub struct Overview {
 pub struct Model {
     /// Its name in the config.
     pub name: String,
-    /// What a small call in the top lane would meet: `ready`, `cooling_down`, `over_limit` or
-    /// `no_permits`. It is `unavailable`, with no figures, if the model's limiter does not answer.
+    /// What a small call in the top lane would meet: `ready`, `cooling_down`, `over_limit`,
+    /// `no_permits` or `store_unavailable`. It is `unavailable`, with no figures, if the model's
+    /// limiter does not answer.
     pub state: String,
     /// How long `cooling_down` or `over_limit` will last.
     pub ready_in_ms: Option<u64>,

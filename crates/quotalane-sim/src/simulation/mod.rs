@@ -69,10 +69,11 @@ struct Overrides {
 }
 
 impl Overrides {
-    /// A service's config may name its log, and may only observe while it is being tried out.
+    /// A service's config may name its log and its store, and may only observe while it is being
+    /// tried out.
     fn config_or(&self, own: &Config) -> Config {
         let config = self.config.as_ref().unwrap_or(own).clone();
-        config.with_usage_log(None).with_mode(Mode::Enforce)
+        (config.with_usage_log(None).without_store()).with_mode(Mode::Enforce)
     }
 }
 

@@ -12,30 +12,60 @@ use crate::model::{Answer, Progress};
 use crate::registry::Listing;
 use crate::telemetry::EventKind;
 
+/// A call whose time is up stops trying once other replicas have taken its room this often.
+const MAX_OVERTAKEN: u8 = 8;
+
 impl ActiveCall {
     /// Waits until `deadline` at most. The default moment stands for not waiting at all, which a
     /// deadline that merely passed on the way does not.
     pub(super) async fn ask(&mut self, deadline: Moment) -> Admitted {
         let target = Arc::clone(&self.target);
         self.has_queued = false;
+        let mut tries = 0_u8;
         loop {
             let room = target.room_to_apply(self.caller.lane).await;
             let is_observed = target.mode == Mode::Observe;
             let mut pending = target.apply(self.request(deadline), is_observed, room);
-            loop {
+            let mut was_proposed = false;
+            let refusal = loop {
                 match pending.progress().await {
                     Progress::Queued(blocked) => {
                         self.has_queued = true;
                         self.report_cooldown(&blocked);
                         self.begin_wait(Some(blocked.reason), blocked.retry_at);
                     }
+                    Progress::Proposed => was_proposed = true,
+                    Progress::Answered(Err(refusal), _)
+                        if tries == 0 && !self.has_queued && refusal.rests_on_meters() =>
+                    {
+                        break Some(refusal);
+                    }
                     Progress::Answered(answer, observation) => {
                         return self.accept(answer, observation);
                     }
-                    Progress::Lost => break,
+                    Progress::Lost => break None,
                 }
+            };
+            tries = tries.saturating_add((was_proposed || refusal.is_some()).into());
+            match refusal {
+                // Boxed, since every waiter would carry its size.
+                Some(refusal) if !Box::pin(self.refresh_meters()).await => {
+                    return self.accept(Err(refusal), None);
+                }
+                None if tries >= MAX_OVERTAKEN && self.now() >= deadline => {
+                    let blocked = Blocked::until(Reason::OverLimit, self.now());
+                    return self.accept(Err(Box::new(Refusal::Later(blocked))), None);
+                }
+                _ => tokio::task::yield_now().await,
             }
-            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Another replica may have freed what a refusal rests on. Says whether to ask again.
+    async fn refresh_meters(&self) -> bool {
+        match self.target.context.registry() {
+            Some(registry) => registry.store.refresh().await,
+            None => false,
         }
     }
 

@@ -14,15 +14,14 @@ use super::{Address, LimiterMessage, Worker};
 use crate::call::Tags;
 use crate::context::Context;
 use crate::registry::Target;
-use crate::telemetry::{Caller, EventKind};
+use crate::telemetry::{Caller, EventKind, Subject};
 
 pub(crate) struct Cooldown {
     pub(crate) model: SmolStr,
     pub(crate) until: Moment,
     pub(crate) quota_metric: Option<SmolStr>,
-    /// The call that met the 429.
-    pub(crate) caller: Caller,
-    pub(crate) tags: Tags,
+    /// The call that met the 429, unless it was another process's.
+    pub(crate) call: Option<(Caller, Tags)>,
 }
 
 struct Cooling {
@@ -33,7 +32,10 @@ struct Cooling {
 
 impl Cooling {
     fn announce(&self, now: Moment, event: EventKind) {
-        let subject = self.latest.caller.subject(&self.model, &self.latest.tags);
+        let subject = match &self.latest.call {
+            Some((caller, tags)) => caller.subject(&self.model, tags),
+            None => Subject::model(&self.model, self.began),
+        };
         self.model.context.emit(now, subject, event);
     }
 }
@@ -56,8 +58,10 @@ impl RetryWindow {
     fn broadcast(&self, cooldown: &Cooldown) -> Option<Arc<Target>> {
         let models = self.context.registry()?.models();
         let own = models.iter().find(|it| it.name == cooldown.model)?;
+        // Each model hears of another process's cooldown by itself.
+        let quota = (own.config.policy.quota.as_ref()).filter(|_| cooldown.call.is_some());
         let shares_quota =
-            |it: &&Arc<Target>| it.config.quota.is_some() && it.config.quota == own.config.quota;
+            |it: &&Arc<Target>| quota.is_some() && it.config.policy.quota.as_ref() == quota;
         for model in models.iter().filter(shares_quota) {
             (model.limiter).send(LimiterMessage::CoolDown(
                 cooldown.until,

@@ -8,6 +8,8 @@ mod tenants;
 
 use std::fmt::{self, Display, Formatter};
 
+use quotalane_core::ledger::OnFailure;
+use quotalane_store::Location;
 use smol_str::SmolStr;
 
 use self::gateway::write_clients;
@@ -34,6 +36,7 @@ impl Display for Config {
         if let Some(path) = &self.usage_log {
             writeln!(f, "Usage is logged to {}.\n", path.display())?;
         }
+        write_store(f, self.store.as_ref())?;
         if let Some(cache) = self.cache {
             let (ttl, size) = (Time(cache.ttl), Size(cache.max_size));
             writeln!(f, "Replies are cached for {ttl}, in up to {size}.\n")?;
@@ -48,6 +51,29 @@ impl Display for Config {
         write_routes(f, self)?;
         write_tenants(f, &self.tenants)?;
         write_clients(f, &self.gateway)
+    }
+}
+
+fn write_store(f: &mut Formatter<'_>, store: Option<&Location>) -> fmt::Result {
+    match store {
+        None => Ok(()),
+        Some(Location::Memory) => writeln!(f, "What is spent is forgotten at a restart.\n"),
+        Some(Location::Sqlite(path)) => {
+            writeln!(f, "What is spent is kept in {}.\n", path.display())
+        }
+        Some(Location::Redis(redis)) => writeln!(
+            f,
+            "Replicas share these limits through {}, under the prefix {}.\n\
+             If it is silent for {}, {}.\n",
+            redis.address,
+            redis.prefix,
+            Time(redis.timeout),
+            match redis.on_failure {
+                OnFailure::Closed => "no call goes",
+                OnFailure::Open => "EVERY call goes",
+                _ => "each replica keeps to its share",
+            }
+        ),
     }
 }
 

@@ -16,7 +16,7 @@ use super::retry::RetryKeys;
 use super::table::{Field, Table};
 use super::{
     Config, GatewaySettings, Mode, Retention, breaker, gateway, providers, quotas, routes, schema,
-    tenants, usage,
+    store, tenants, usage,
 };
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -30,6 +30,7 @@ pub(super) fn empty() -> Config {
     Config {
         mode: Mode::default(),
         usage_log: None,
+        store: None,
         shutdown_timeout: SHUTDOWN_TIMEOUT,
         event_buffer: EVENT_BUFFER,
         tenants: Arc::clone(&unlisted.policy.tenants),
@@ -87,6 +88,7 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
     Ok(Config {
         mode: mode.unwrap_or_default(),
         usage_log: root.read("usage", usage::read)?.flatten(),
+        store: root.read("store", store::read)?,
         shutdown_timeout: shutdown_timeout.unwrap_or(SHUTDOWN_TIMEOUT),
         event_buffer: event_buffer.unwrap_or(EVENT_BUFFER),
         lane_names: inherited.lanes.names,

@@ -149,10 +149,19 @@ pub(super) enum Problem {
     #[error("a key has one source; remove `{0}` or `{1}`")]
     TwoKeys(&'static str, &'static str),
     #[error(
-        "keys don't belong in this file; put the key in an environment variable, and give that \
-         variable's name as `{0}`"
+        "secrets don't belong in this file; put this one in an environment variable, and give \
+         that variable's name as `{0}`"
     )]
-    GatewaySecret(&'static str),
+    SecretFor(&'static str),
+
+    #[error("this is not a store's URL: {0}")]
+    BadStoreUrl(quotalane_store::UrlError),
+    #[error("only a store whose `url` is like {0} takes this key; remove it, or change `url`")]
+    NeedsStore(&'static str),
+    #[error("`url` holds a password too; remove one of the two")]
+    TwoPasswords,
+    #[error("`lease` must be at least twice `timeout`; raise one or lower the other")]
+    LeaseTooShort,
 
     #[error(
         "a limit counts one thing; give exactly one of `requests`, `tokens`, `input_tokens` and \

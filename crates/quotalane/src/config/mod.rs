@@ -28,6 +28,7 @@ mod schema;
 mod secret;
 mod size;
 mod source;
+mod store;
 mod suggest;
 mod syntax;
 mod table;
@@ -45,6 +46,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_core::Tenants;
+use quotalane_store::Location;
 use smol_str::SmolStr;
 
 pub use self::error::ConfigError;
@@ -77,6 +79,8 @@ pub(crate) use self::suggest::closest;
 pub struct Config {
     pub(crate) mode: Mode,
     pub(crate) usage_log: Option<PathBuf>,
+    /// `None` if the file does not say, which for the library means memory.
+    pub(crate) store: Option<Location>,
     pub(crate) shutdown_timeout: Duration,
     pub(crate) event_buffer: usize,
     /// In the order of every model's `policy.lanes`.
@@ -127,6 +131,32 @@ impl Config {
     #[must_use]
     pub fn with_usage_log(mut self, path: Option<PathBuf>) -> Self {
         self.usage_log = path;
+        self
+    }
+
+    /// The `url` under `[store]`, without its password. `None` if the config has no such table.
+    pub fn store_url(&self) -> Option<String> {
+        self.store.as_ref().map(Location::to_string)
+    }
+
+    /// The same config with another `url` under `[store]`. From one Redis to another, that table's
+    /// other keys stay.
+    pub fn with_store_url(mut self, url: &str) -> Result<Self, ConfigError> {
+        let location = url.parse().map_err(|problem| {
+            (error::Problem::BadStoreUrl(problem).into_error()).at_key(Some("store.url".into()))
+        })?;
+        match (&mut self.store, location) {
+            (Some(Location::Redis(old)), Location::Redis(new)) => old.address = new.address,
+            (store, location) => *store = Some(location),
+        }
+        Ok(self)
+    }
+
+    /// The same config with its state in memory. A test or a simulation that runs a service's
+    /// config should not spend that service's quota.
+    #[must_use]
+    pub fn without_store(mut self) -> Self {
+        self.store = None;
         self
     }
 

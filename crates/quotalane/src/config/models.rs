@@ -41,8 +41,6 @@ pub(crate) struct ModelConfig {
     pub(crate) cached_tokens_counted: Option<bool>,
     /// The name that is sent to the provider, if it is not the model's own.
     pub(crate) upstream_model: Option<SmolStr>,
-    /// The quota that it shares with other models.
-    pub(crate) quota: Option<SmolStr>,
     pub(crate) prices: Option<Prices>,
     pub(crate) breaker: BreakerPolicy,
     pub(super) profile: Option<&'static str>,
@@ -109,7 +107,6 @@ impl Inherited {
             tokens_counted: None,
             cached_tokens_counted: None,
             upstream_model: None,
-            quota: None,
             prices: None,
             breaker: self.breaker,
             profile: Some(profile.name),
@@ -176,6 +173,7 @@ fn model(name: &str, table: &Table<'_>, inherited: &Inherited) -> Result<ModelCo
         policy: ModelPolicy {
             name: name.into(),
             account: provider.as_ref().map(|it| it.name.clone()),
+            quota,
             limits,
             safety_margin: safety_margin.unwrap_or(bare.policy.safety_margin),
             transit_allowance: table.read("transit_allowance", transit)?,
@@ -190,7 +188,6 @@ fn model(name: &str, table: &Table<'_>, inherited: &Inherited) -> Result<ModelCo
         tokens_counted: table.read("tokens_counted", |it| it.choice("rule", &TOKENS_COUNTED))?,
         cached_tokens_counted: table.read("cached_tokens_counted", Field::boolean)?,
         upstream_model: table.read("upstream_model", upstream_model)?,
-        quota,
         prices: table.read("prices", money::prices)?,
         breaker: breaker.unwrap_or(bare.breaker),
         profile: profile.map(|it| it.name),

@@ -48,7 +48,7 @@ impl Quotas {
     ) -> Vec<SmolStr> {
         let mut unused = Vec::new();
         for (name, keys) in &self.0 {
-            let is_member = |model: &&mut ModelConfig| model.quota.as_ref() == Some(name);
+            let is_member = |model: &&mut ModelConfig| model.policy.quota.as_ref() == Some(name);
             let members: Vec<_> = models.values_mut().filter(is_member).collect();
             let mut apis = (members.iter()).map(|it| it.provider.as_ref().map(|it| it.api));
             let Some(first_api) = apis.next() else {

@@ -24,7 +24,7 @@ macro_rules! around_limit_keys {
     };
 }
 
-pub(super) const ALL: [&Section; 24] = [
+pub(super) const ALL: [&Section; 25] = [
     &ROOT,
     &MODEL,
     &TENANT_MODEL,
@@ -49,6 +49,7 @@ pub(super) const ALL: [&Section; 24] = [
     &GATEWAY,
     &CLIENT,
     &RETENTION,
+    &STORE,
 ];
 
 pub(super) const ROOT: Section = Section {
@@ -75,6 +76,7 @@ pub(super) const ROOT: Section = Section {
         "gateway",
         "idempotency",
         "cache",
+        "store",
     ],
 };
 
@@ -274,6 +276,23 @@ pub(super) const RETENTION: Section = Section {
     keys: &["ttl", "max_size"],
 };
 
+/// All but the first are for Redis.
+pub(super) const STORE: Section = Section {
+    home: "under [store]",
+    keys: &[
+        "url",
+        "on_failure",
+        "prefix",
+        "timeout",
+        "lease",
+        "password_env",
+        "sentinel_password_env",
+        "ca_file",
+        "cert_file",
+        "key_file",
+    ],
+};
+
 /// What providers and other tools call our keys. No edit distance would find these.
 const SYNONYMS: [(&str, &str); 10] = [
     ("requests_per_minute", "rpm"),
@@ -294,12 +313,15 @@ impl Section {
         let variable = self
             .keys
             .iter()
-            .find(|it| matches!(**it, "key_env" | "admin_key_env"));
+            .find(|it| matches!(**it, "key_env" | "admin_key_env" | "password_env"));
         if let Some(variable) = variable.filter(|_| names_a_secret(key) || key == "admin_key") {
-            return Some(Problem::GatewaySecret(variable));
+            return Some(Problem::SecretFor(variable));
         }
         if names_a_secret(key) {
             return Some(Problem::Secret);
+        }
+        if key == "url" && self.keys.contains(&"base_url") {
+            return Some(Problem::UnknownKey(Hint::Closest(Shown::new("base_url"))));
         }
         if key == "enabled" && self.keys.contains(&"mode") {
             let advice = "write `mode = \"enforce\"`, `\"observe\"` or `\"off\"` in its place";

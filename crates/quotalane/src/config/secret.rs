@@ -65,5 +65,6 @@ pub(super) fn has_key_prefix(text: &str) -> bool {
 pub(super) fn may_hold_secret(text: &str) -> bool {
     let mut runs = text.split(|c: char| !c.is_ascii_alphanumeric());
     has_key_prefix(text)
+        || (text.split_once("://")).is_some_and(|(_, rest)| rest.contains('@'))
         || runs.any(|run| run.len() >= RANDOM_RUN && run.contains(|c: char| c.is_ascii_digit()))
 }

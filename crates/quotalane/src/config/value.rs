@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::SpanRelativeTo;
@@ -136,6 +137,17 @@ impl<'a> Field<'a> {
             return Err(self.expected(format!("a duration from {min} to {max}")));
         }
         Ok(duration)
+    }
+
+    pub(super) fn path(&self, example: &str) -> Result<PathBuf> {
+        // In double quotes, "C:\temp" has a tab in it.
+        let is_path = |path: &&str| !path.trim().is_empty() && !path.contains(char::is_control);
+        let path = self.value.as_str().filter(is_path).map(PathBuf::from);
+        path.ok_or_else(|| {
+            self.expected(format!(
+                "a file's path in single quotes, such as '{example}'"
+            ))
+        })
     }
 
     pub(super) fn time_zone(&self) -> Result<TimeZone> {

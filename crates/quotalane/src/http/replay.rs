@@ -3,6 +3,8 @@
 mod copies;
 mod identity;
 mod recording;
+#[cfg(feature = "redis")]
+mod shared;
 mod shelf;
 
 use std::collections::HashMap;
@@ -13,7 +15,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use self::copies::Copies;
 use self::identity::Digest;
@@ -24,14 +26,16 @@ use self::shelf::Shelf;
 use super::Replayed;
 use crate::Error;
 use crate::config::Retention;
+use crate::store::Store;
 
 /// One reply takes at most this part of a shelf, so that it cannot push all others out.
 const LARGEST_REPLY_DIVISOR: usize = 4;
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 /// The replies that a runtime keeps.
-#[derive(Default)]
 pub(crate) struct Replays {
+    #[cfg(feature = "redis")]
+    shared: Option<Arc<quotalane_store::redis::Replies>>,
     is_caching: AtomicBool,
     copies: Mutex<Copies>,
     state: Mutex<State>,
@@ -64,9 +68,23 @@ pub(super) struct Claim {
     largest_reply: usize,
     /// Its part of `Replays::copies`.
     reserved: usize,
+    /// The same right, among replicas.
+    #[cfg(feature = "redis")]
+    lease: Option<quotalane_store::redis::Lease>,
 }
 
 impl Replays {
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(crate) fn new(store: &Store) -> Self {
+        Self {
+            #[cfg(feature = "redis")]
+            shared: store.replies(),
+            is_caching: AtomicBool::new(false),
+            copies: Mutex::default(),
+            state: Mutex::default(),
+        }
+    }
+
     pub(crate) fn configure(&self, idempotency: Retention, cache: Option<Retention>) {
         let mut state = self.state.lock();
         state.answered.retention = idempotency;
@@ -86,19 +104,29 @@ impl Replays {
         identity: Identity,
         max_wait: Option<Duration>,
     ) -> Result<Lookup, Error> {
-        let joined = async {
-            loop {
-                match self.try_look_up(identity)? {
-                    Ok(lookup) => return Ok(lookup),
-                    Err(mut first) => _ = first.changed().await,
+        let deadline = max_wait.and_then(|most| Instant::now().checked_add(most));
+        let lookup = loop {
+            match (self.try_look_up(identity)?, deadline) {
+                (Ok(lookup), _) => break lookup,
+                (Err(mut first), None) => _ = first.changed().await,
+                (Err(mut first), Some(deadline)) => {
+                    _ = (timeout_at(deadline, first.changed()).await)
+                        .map_err(|_| still_in_flight())?;
                 }
             }
         };
-        (timeout(max_wait.unwrap_or(Duration::MAX), joined).await).map_err(|_| {
-            Error::StillInFlight {
-                retry_at: Instant::now() + ASK_AGAIN_AFTER,
-            }
-        })?
+        let Lookup::Send(claim) = lookup else {
+            return Ok(lookup);
+        };
+        #[cfg(feature = "redis")]
+        let mut claim = claim;
+        #[cfg(feature = "redis")]
+        if let Some(replies) = &self.shared
+            && let Some(reply) = claim.share(replies, deadline).await?
+        {
+            return Ok(Lookup::Replay(reply.into(), Replayed::Idempotency));
+        }
+        Ok(claim.unless_cached())
     }
 
     fn try_look_up(
@@ -106,38 +134,20 @@ impl Replays {
         identity: Identity,
     ) -> Result<Result<Lookup, watch::Receiver<()>>, Error> {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
-        let check = |request| {
-            let problem = "was first used for another request";
-            (request == identity.request)
-                .then_some(())
-                .ok_or(Error::IdempotencyConflict { problem })
-        };
         if let Some(answered) = identity.key.and_then(|key| state.answered.get(now, &key)) {
-            check(answered.request)?;
-            let problem = "was used for a call whose reply was too large to keep";
-            let reply = answered
-                .reply
-                .clone()
-                .ok_or(Error::IdempotencyConflict { problem })?;
+            check_request(&identity, &answered.request)?;
+            let reply = answered.reply.clone().ok_or_else(too_large)?;
             return Ok(Ok(Lookup::Replay(reply, Replayed::Idempotency)));
         }
-        let vacancy = match identity.key.map(|key| state.in_flight.entry(key)) {
+        match identity.key.map(|key| state.in_flight.entry(key)) {
             Some(Entry::Occupied(first)) => {
-                check(first.get().0)?;
+                check_request(&identity, &first.get().0)?;
                 return Ok(Err(first.get().1.subscribe()));
             }
-            Some(Entry::Vacant(vacancy)) => Some(vacancy),
-            None => None,
-        };
-        let cached = identity
-            .reads_cache
-            .then(|| state.cache.get(now, &identity.request));
-        if let Some(reply) = cached.flatten().cloned() {
-            state.remember(now, identity, Some(Arc::clone(&reply)));
-            return Ok(Ok(Lookup::Replay(reply, Replayed::Cache)));
-        }
-        if let Some(vacancy) = vacancy {
-            vacancy.insert((identity.request, watch::Sender::new(())));
+            Some(Entry::Vacant(vacancy)) => {
+                vacancy.insert((identity.request, watch::Sender::new(())));
+            }
+            None => {}
         }
         let for_key = identity.key.map_or(0, |_| state.answered.largest());
         let for_cache = if identity.writes_cache {
@@ -150,22 +160,27 @@ impl Replays {
             identity,
             largest_reply: for_key.max(for_cache),
             reserved: 0,
+            #[cfg(feature = "redis")]
+            lease: None,
         })))
     }
 }
 
-impl State {
-    fn remember(&mut self, now: Instant, identity: Identity, reply: Option<Arc<Recording>>) {
-        let Some(key) = identity.key else { return };
-        let reply = reply.filter(|reply| reply.size() <= self.answered.largest());
-        let (size, request) = (reply.as_ref().map_or(0, |it| it.size()), identity.request);
-        self.answered.put(
-            now,
-            (identity.tenant, key),
-            Answered { request, reply },
-            size,
-        );
-    }
+fn check_request(identity: &Identity, first: &[u8]) -> Result<(), Error> {
+    let problem = "was first used for another request";
+    (first == identity.request)
+        .then_some(())
+        .ok_or(Error::IdempotencyConflict { problem })
+}
+
+fn too_large() -> Error {
+    let problem = "was used for a call whose reply was too large to keep";
+    Error::IdempotencyConflict { problem }
+}
+
+fn still_in_flight() -> Error {
+    let retry_at = Instant::now() + ASK_AGAIN_AFTER;
+    Error::StillInFlight { retry_at }
 }
 
 impl<T> Shelf<T> {
@@ -209,7 +224,48 @@ impl Claim {
                 reply.size(),
             );
         }
-        state.remember(now, self.identity, reply);
+        drop(state);
+        self.remember(reply);
+    }
+
+    fn unless_cached(self) -> Lookup {
+        let cached = self.identity.reads_cache.then(|| {
+            let cache = &mut self.replays.state.lock().cache;
+            cache.get(Instant::now(), &self.identity.request).cloned()
+        });
+        let Some(reply) = cached.flatten() else {
+            return Lookup::Send(self);
+        };
+        self.remember(Some(Arc::clone(&reply)));
+        Lookup::Replay(reply, Replayed::Cache)
+    }
+
+    #[cfg_attr(not(feature = "redis"), expect(unused_mut, unused_variables))]
+    fn remember(mut self, reply: Option<Arc<Recording>>) {
+        let Identity {
+            key: Some(key),
+            tenant,
+            request,
+            ..
+        } = self.identity
+        else {
+            return;
+        };
+        let mut state = self.replays.state.lock();
+        let (kept, now) = (&mut state.answered, Instant::now());
+        let reply = reply.filter(|reply| reply.size() <= kept.largest());
+        let size = reply.as_ref().map_or(0, |it| it.size());
+        let answered = Answered {
+            request,
+            reply: reply.clone(),
+        };
+        let (evicted, ttl) = (
+            kept.put(now, (tenant, key), answered, size),
+            kept.retention.ttl,
+        );
+        drop(state);
+        #[cfg(feature = "redis")]
+        self.publish(reply.as_deref(), ttl, evicted);
     }
 }
 

@@ -23,7 +23,8 @@ pub(crate) struct Application {
 
 enum Reply {
     Answered(Answer, Option<Box<Observation>>),
-    Queued(Box<Blocked>, oneshot::Receiver<Answer>),
+    /// It waits in a queue, or with nothing in its way for the store to agree.
+    Later(Option<Box<Blocked>>, oneshot::Receiver<Answer>),
 }
 
 impl Application {
@@ -49,14 +50,17 @@ impl Application {
         let reply = match (admission, answer) {
             (Admission::Granted(grant), _) => Reply::Answered(Ok(grant), observation.map(Box::new)),
             (Admission::Refused(refusal), _) => Reply::Answered(Err(Box::new(refusal)), None),
-            (Admission::Queued(blocked), Some(answer)) => Reply::Queued(Box::new(blocked), answer),
-            (Admission::Queued(_), None) => return,
+            (Admission::Queued(blocked), Some(answer)) => {
+                Reply::Later(Some(Box::new(blocked)), answer)
+            }
+            (Admission::Proposed, Some(answer)) => Reply::Later(None, answer),
+            (Admission::Queued(_) | Admission::Proposed, None) => return,
         };
         match self.reply.send(reply) {
             Err(Reply::Answered(Ok(unwanted), _)) => {
                 scheduler.settle(now, unwanted.permit, &Outcome::Unsent.into());
             }
-            Err(Reply::Queued(..)) => scheduler.cancel(now, lane, ticket),
+            Err(Reply::Later(..)) => scheduler.cancel(now, lane, ticket),
             Err(Reply::Answered(Err(_), _)) | Ok(()) => {}
         }
     }
@@ -79,8 +83,10 @@ impl Application {
 pub(crate) enum Progress {
     /// The call waits. Ask again for the answer.
     Queued(Box<Blocked>),
+    /// The store is asked. Ask again for the answer.
+    Proposed,
     Answered(Answer, Option<Box<Observation>>),
-    /// An actor died with the request in its hands. Apply again.
+    /// An actor died with the request in its hands, or another replica took the room. Apply again.
     Lost,
 }
 
@@ -170,9 +176,9 @@ impl Pending<'_> {
         self.stage = Stage::Over;
         match reply {
             Some(Reply::Answered(answer, observation)) => Progress::Answered(answer, observation),
-            Some(Reply::Queued(blocked, answer)) => {
+            Some(Reply::Later(blocked, answer)) => {
                 self.stage = Stage::Queued(answer);
-                Progress::Queued(blocked)
+                blocked.map_or(Progress::Proposed, Progress::Queued)
             }
             None => (self.model.out_of_service()).map_or(Progress::Lost, |refusal| {
                 Progress::Answered(Err(Box::new(refusal)), None)
@@ -197,7 +203,7 @@ impl Drop for Pending<'_> {
                 reply.close();
                 match reply.try_recv() {
                     Ok(Reply::Answered(Ok(grant), _)) => self.model.give_back(grant.permit),
-                    Ok(Reply::Queued(_, answer)) => self.leave_queue(answer),
+                    Ok(Reply::Later(_, answer)) => self.leave_queue(answer),
                     Ok(Reply::Answered(Err(_), _)) | Err(_) => {}
                 }
             }

@@ -32,8 +32,7 @@ impl Model {
                         model: self.name.clone(),
                         until,
                         quota_metric: quota_metric.clone(),
-                        caller,
-                        tags: tags.clone(),
+                        call: Some((caller, tags.clone())),
                     }));
                 }
                 Feedback::RateLimit

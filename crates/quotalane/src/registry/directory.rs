@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{Moment, Tenants};
+use quotalane_store::Location;
 use smol_str::SmolStr;
 
 use super::target::{Lease, Listing, Target};
@@ -45,17 +46,17 @@ pub(super) struct Directory {
     labels: HashSet<SmolStr>,
     next_sweep: Moment,
     /// What only a restart can change.
-    fixed: (usize, Option<PathBuf>),
+    fixed: (usize, Option<PathBuf>, Location),
 }
 
 impl Directory {
-    pub(super) fn empty(context: Arc<Context>, config: &Config) -> Self {
+    pub(super) fn empty(context: Arc<Context>, config: &Config, ledger: SharedLedger) -> Self {
         Self {
             context,
             mode: config.mode,
             shutdown_timeout: config.shutdown_timeout,
             tenants: Arc::default(),
-            ledger: SharedLedger::default(),
+            ledger,
             aliases: Arc::default(),
             routes: BTreeMap::new(),
             models: HashMap::new(),
@@ -67,7 +68,11 @@ impl Directory {
             listed: 0,
             labels: HashSet::new(),
             next_sweep: Moment::default(),
-            fixed: (config.event_buffer, config.usage_log.clone()),
+            fixed: (
+                config.event_buffer,
+                config.usage_log.clone(),
+                config.store.clone().unwrap_or_default(),
+            ),
         }
     }
 
@@ -129,6 +134,8 @@ impl Directory {
             return Err(needs_restart("`event_buffer`"));
         } else if config.usage_log != self.fixed.1 {
             return Err(needs_restart("`log` under [usage]"));
+        } else if config.store.clone().unwrap_or_default() != self.fixed.2 {
+            return Err(needs_restart("[store]"));
         }
         let any_model = config.models.values().chain(&config.unlisted).next();
         (any_model.and_then(|model| self.lanes.changed_to(&model.policy.lanes)))

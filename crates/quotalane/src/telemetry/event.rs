@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
+use quotalane_core::ledger::OnFailure;
 use quotalane_core::{
     Cost, Decision, DriftCause, Failure, FailureKind, Funding, Observation, Reason, Resource, Usage,
 };
@@ -264,6 +265,25 @@ pub enum EventKind {
     #[serde(rename = "config.reloaded")]
     ConfigReloaded,
 
+    /// The store cannot be reached or written, or has lost what it held.
+    #[serde(rename = "store.lost")]
+    #[non_exhaustive]
+    StoreLost {
+        /// What went wrong.
+        cause: String,
+        /// What calls do meanwhile. Without Redis they go on as before, which counts as `Local`.
+        on_failure: OnFailure,
+    },
+
+    /// The store is back, and is told what it has missed.
+    #[serde(rename = "store.recovered")]
+    #[non_exhaustive]
+    StoreRecovered {
+        /// How long it was lost.
+        #[serde(rename = "lasted_ms", with = "millis")]
+        lasted: Duration,
+    },
+
     /// A supervisor started an actor again.
     #[serde(rename = "actor.restarted")]
     #[non_exhaustive]
@@ -320,6 +340,8 @@ impl EventKind {
             Self::LanePaused => "lane.paused",
             Self::LaneResumed => "lane.resumed",
             Self::ConfigReloaded => "config.reloaded",
+            Self::StoreLost { .. } => "store.lost",
+            Self::StoreRecovered { .. } => "store.recovered",
             Self::ActorRestarted { .. } => "actor.restarted",
             Self::Missed { .. } => "events.missed",
         }

@@ -37,7 +37,7 @@ pub(super) fn write_model(
     if let Some(upstream) = &model.upstream_model {
         write_fact(f, "sent as", Shown::new(upstream))?;
     }
-    if let Some(quota) = &model.quota {
+    if let Some(quota) = &model.policy.quota {
         write_fact(f, "quota", quota)?;
     }
     if let Some(Prices {

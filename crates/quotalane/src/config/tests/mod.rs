@@ -8,6 +8,7 @@ mod meaning;
 mod routes;
 mod shared;
 mod shipped;
+mod store;
 mod tenants;
 
 use quotalane_core::{Limit, MeterKind};

@@ -44,6 +44,51 @@ impl Recording {
     }
 }
 
+/// What goes before the body in a shared store: one line of JSON.
+#[cfg(feature = "redis")]
+#[derive(serde::Serialize, serde::Deserialize)]
+struct StoredHead {
+    status: u16,
+    headers: Vec<(String, String)>,
+    model: String,
+    provider: Option<String>,
+}
+
+#[cfg(feature = "redis")]
+impl Recording {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let headers = (self.headers.iter())
+            .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
+        let head = StoredHead {
+            status: self.status.as_u16(),
+            headers: headers.collect(),
+            model: self.served.model.clone(),
+            provider: self.served.provider.clone(),
+        };
+        let head = serde_json::to_vec(&head).unwrap_or_default();
+        [&*head, b"\n", &self.body].concat()
+    }
+
+    pub(super) fn decode(stored: Vec<u8>) -> Option<Self> {
+        let head_length = stored.iter().position(|byte| *byte == b'\n')?;
+        let head: StoredHead = serde_json::from_slice(&stored[..head_length]).ok()?;
+        let headers = (head.headers.into_iter())
+            .filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
+        Some(Self {
+            status: StatusCode::from_u16(head.status).ok()?,
+            headers: headers.collect(),
+            body: Bytes::from(stored).slice(head_length + 1..),
+            served: Served {
+                model: head.model,
+                provider: head.provider,
+                attempts: 0,
+                waited: Duration::ZERO,
+                replayed: None,
+            },
+        })
+    }
+}
+
 impl Recorder {
     pub(in crate::http) fn new(claim: Claim, reply: &Parts, served: Served) -> Self {
         // A value that was only cloned would keep the connection's whole buffer alive.

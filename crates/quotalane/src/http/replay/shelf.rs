@@ -51,13 +51,14 @@ impl<T> Shelf<T> {
         self.entries.get(key).map(|entry| &entry.value)
     }
 
+    /// Gives the keys of the entries that left to make room.
     pub(super) fn put(
         &mut self,
         now: Instant,
         (tenant, key): (Digest, Digest),
         value: T,
         size: usize,
-    ) {
+    ) -> Vec<Digest> {
         self.remove(&key);
         let (serial, size) = (self.next_serial, size + ENTRY_BYTES);
         self.next_serial += 1;
@@ -74,10 +75,11 @@ impl<T> Shelf<T> {
                 size,
             },
         );
-        self.trim(now);
+        self.trim(now)
     }
 
-    fn trim(&mut self, now: Instant) {
+    fn trim(&mut self, now: Instant) -> Vec<Digest> {
+        let mut evicted = Vec::new();
         while let Some((_, &(stored, key))) = self.by_age.first_key_value()
             && now >= stored + self.retention.ttl
         {
@@ -88,7 +90,9 @@ impl<T> Shelf<T> {
             && let Some((_, &oldest)) = self.by_tenant.range((tenant, 0)..).next()
         {
             self.remove(&oldest);
+            evicted.push(oldest);
         }
+        evicted
     }
 
     fn remove(&mut self, key: &Digest) {

@@ -6,7 +6,7 @@ use quotalane_core::{Amount, LaneId, Reason, Scheduler, Sharing};
 
 use super::names::{
     BREAKER_OPEN, BUDGET_FILL, COOLING_DOWN, FILL, IN_FLIGHT, LANE_FILL, LANE_HELD,
-    MAX_CONCURRENCY, QUEUE_DEPTH, WITHHELD, describe,
+    MAX_CONCURRENCY, QUEUE_DEPTH, REPLICAS, STORE_UP, WITHHELD, describe,
 };
 use super::{MAX_TENANT_LABELS, label, labels};
 use crate::registry::{Registry, Target};
@@ -22,6 +22,9 @@ pub(crate) fn record_gauges(registry: &Registry) {
         record_model(model);
     }
     record_budgets(registry);
+    let store = registry.store.status();
+    gauge!(STORE_UP).set(u8::from(store.outage.is_none()));
+    gauge!(REPLICAS).set(store.replicas as f64);
 }
 
 fn record_model(model: &Target) {

@@ -46,6 +46,8 @@ catalogue! {
         MAX_CONCURRENCY = "max_concurrency", "The concurrency limit now.";
         COOLING_DOWN = "cooling_down", "1 while a model cools down after a 429.";
         BREAKER_OPEN = "breaker_open", "1 while a model's circuit breaker is open.";
+        STORE_UP = "store_up", "0 while the store cannot be reached or written.";
+        REPLICAS = "store_replicas", "The replicas that were last known to share the store.";
         BUDGET_FILL = "budget_fill_ratio", "The part of a budget that is spent or reserved.";
     }
 }

@@ -1,0 +1,89 @@
+//! A model's concurrency limit over all replicas: what `Permits` counts, as meters in the ledger.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::ledger::{Amendment, Debit, OpenMeter, Precedence, Role, Scope, SharedLedger};
+use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
+use crate::permits::Permits;
+use crate::{Blocked, Checks, LaneId, ModelPolicy, Moment, Reason, Request, Resource};
+
+/// The meters only count. Floors carry the limit, since it adapts and a call may bring its own.
+#[derive(Debug)]
+pub(crate) struct Gate {
+    ledger: SharedLedger,
+    total: OpenMeter,
+    lanes: Vec<OpenMeter>,
+}
+
+type Terms<'a> = (&'a Request, &'a ModelPolicy, &'a Permits);
+
+impl Gate {
+    pub(crate) fn open(
+        now: Moment,
+        ledger: &SharedLedger,
+        policy: &ModelPolicy,
+        key: Option<&str>,
+    ) -> Arc<Self> {
+        let spec = MeterSpec::InFlight {
+            capacity: TALLY_CAPACITY,
+        };
+        let (scope, unit) = (
+            Scope::Gate(&policy.name, key),
+            (Resource::Requests, Duration::ZERO),
+        );
+        let open = |role| ledger.open(now, (scope, role), unit, &spec);
+        let lanes = policy.lanes.iter();
+        Arc::new(Self {
+            ledger: ledger.clone(),
+            total: open(Role::Tally),
+            lanes: (lanes.map(|lane| open(Role::LaneTally(&lane.name)))).collect(),
+        })
+    }
+
+    /// Adds the debits that take a permit.
+    pub(crate) fn plan(&self, now: Moment, terms: Terms<'_>, debits: &mut Vec<Debit>) {
+        let (request, policy, permits) = terms;
+        let (lane, first) = (request.lane.0, debits.len());
+        let mut most = request.max_concurrency.map(|own| u64::from(own.max(1)));
+        let mut most_in_lane = None;
+        if let Some(limit) = permits.limit().map(u64::from) {
+            let held_by = |lane: usize| self.lanes[lane].used(now, TALLY_CAPACITY);
+            let shares = permits.shares();
+            let others = || shares.iter().enumerate().filter(|(i, _)| *i != lane);
+            let kept: u64 = if held_by(lane) < shares[lane].reserve {
+                0
+            } else {
+                (others().map(|(i, share)| share.reserve.saturating_sub(held_by(i)))).sum()
+            };
+            // What other lanes hold may be out of date, so their reserves are guarded here too.
+            let reserved: u64 = others().map(|(_, share)| share.reserve).sum();
+            most_in_lane = Some(shares[lane].cap.min(limit.saturating_sub(reserved)));
+            most = Some(limit.saturating_sub(kept).min(most.unwrap_or(limit)));
+        }
+        for (meter, most) in [(&self.total, most), (&self.lanes[lane], most_in_lane)] {
+            let most = most.filter(|_| request.checks == Checks::All);
+            debits.push(meter.debit(1, most.map(|most| Level::from(TALLY_CAPACITY - most))));
+        }
+        Precedence::by_priority(policy.lanes[lane].priority, request.blocked_since)
+            .give_to(&mut debits[first..]);
+    }
+
+    pub(crate) fn blocks(
+        &self,
+        now: Moment,
+        terms: Terms<'_>,
+        debits: &mut Vec<Debit>,
+    ) -> Option<Blocked> {
+        debits.clear();
+        self.plan(now, terms, debits);
+        Some(Blocked {
+            shortfall: Some(Box::new(self.ledger.quote(now, debits).err()?)),
+            ..Blocked::until(Reason::NoPermits, Moment::NEVER)
+        })
+    }
+
+    pub(crate) fn release(&self, lane: LaneId) -> [Amendment; 2] {
+        [&self.total, &self.lanes[lane.0]].map(|meter| meter.amendment(1, 0))
+    }
+}

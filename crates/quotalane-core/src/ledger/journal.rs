@@ -1,0 +1,257 @@
+//! A ledger in memory that lists what has changed, for a store to write behind.
+
+mod resume;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::cooldowns::Cooldowns;
+use super::shared::Hub;
+use super::{
+    Amendment, Debit, KeptCooldown, Ledger, MemoryLedger, MeterId, MeterKey, Receipt, SharedLedger,
+    Shortfall, lock,
+};
+use crate::Moment;
+use crate::meter::{Level, MeterSpec};
+use resume::Resumption;
+
+/// A limit is written at once when this fraction of it is unsaved.
+const URGENT_DIVISOR: u64 = 20;
+
+/// A store's end of a ledger that is decided in memory.
+#[derive(Clone, Debug)]
+pub struct Journal(Arc<Hub<JournalLedger>>);
+
+/// What a store holds, or is to take in.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Saved {
+    /// Each replaces the meter of the same name.
+    pub meters: Vec<SavedMeter>,
+    /// Likewise.
+    pub cooldowns: Vec<KeptCooldown>,
+}
+
+/// One meter, as a store keeps it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedMeter {
+    /// Its [name](MeterKey).
+    pub key: Arc<str>,
+    /// Its shape. A calendar's zone need not be kept.
+    pub spec: MeterSpec,
+    /// What is [spent](crate::Spent::entries). With none, the meter is to be forgotten.
+    pub entries: Vec<(Moment, u64)>,
+    /// When nothing will be spent any more.
+    pub expires: Moment,
+}
+
+/// How soon a change should be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// With the next regular write.
+    Routine,
+    /// At once: it is more than a crash is allowed for.
+    Urgent,
+}
+
+#[derive(Debug)]
+struct JournalLedger {
+    memory: MemoryLedger,
+    resumption: Resumption,
+    unsaved: HashMap<MeterId, Unsaved, foldhash::fast::RandomState>,
+    /// The unsaved meters in order, by [`Urgency`]. An urgent one is in both.
+    queues: [VecDeque<MeterId>; 2],
+    inherited_cooldowns: Cooldowns,
+    unsaved_cooldowns: Cooldowns,
+    writer: Waker,
+}
+
+#[derive(Debug)]
+struct Unsaved {
+    /// For when the meter has been forgotten before it is written.
+    key: Arc<str>,
+    /// What may still be charged before it is urgent. `None` if it is not to become so.
+    allowance: Option<u64>,
+}
+
+impl Journal {
+    /// Goes on from what was `saved`. `writer` is woken when [`urgency`](Self::urgency) rises.
+    ///
+    /// After a crash the last charges may be missing, so short limits begin a tenth fuller.
+    pub fn resume(now: Moment, saved: Saved, after_crash: bool, writer: Waker) -> Self {
+        let (mut memory, mut inherited_cooldowns) = (MemoryLedger::default(), Cooldowns::default());
+        for cooldown in saved.cooldowns {
+            inherited_cooldowns.extend(now, cooldown);
+        }
+        let ledger = JournalLedger {
+            resumption: Resumption::load(now, &mut memory, saved.meters, after_crash),
+            memory,
+            unsaved: HashMap::default(),
+            queues: Default::default(),
+            inherited_cooldowns,
+            unsaved_cooldowns: Cooldowns::default(),
+            writer,
+        };
+        Self(Hub::new(ledger, false))
+    }
+
+    /// The schedulers' end.
+    pub fn ledger(&self) -> SharedLedger {
+        SharedLedger::over(self.0.clone())
+    }
+
+    /// The latest time that the ledger has seen.
+    pub fn now(&self) -> Moment {
+        (lock(&self.0.commons).ledger.memory).advance(Moment::default())
+    }
+
+    /// That of the most urgent change that is not yet taken.
+    pub fn urgency(&self) -> Option<Urgency> {
+        let ledger = &lock(&self.0.commons).ledger;
+        let [routine, urgent] = &ledger.queues;
+        if urgent.is_empty() && ledger.unsaved_cooldowns.is_empty() {
+            (!routine.is_empty()).then_some(Urgency::Routine)
+        } else {
+            Some(Urgency::Urgent)
+        }
+    }
+
+    /// How many meters have changes of at least that `urgency`.
+    pub fn backlog(&self, urgency: Urgency) -> usize {
+        lock(&self.0.commons).ledger.queues[urgency as usize].len()
+    }
+
+    /// Takes the changes to at most `most` meters, of at least that `urgency`. Admissions wait
+    /// meanwhile, so `most` should be small.
+    pub fn take(&self, urgency: Urgency, most: usize) -> Saved {
+        let ledger = &mut lock(&self.0.commons).ledger;
+        let queue = &mut ledger.queues[urgency as usize];
+        let ids: Vec<_> = queue.drain(..most.min(queue.len())).collect();
+        let meters = ids.into_iter().filter_map(|id| ledger.save(id, urgency));
+        Saved {
+            meters: meters.collect(),
+            cooldowns: ledger.unsaved_cooldowns.take(),
+        }
+    }
+}
+
+impl JournalLedger {
+    fn note(&mut self, id: MeterId, charged: u64) {
+        let unsaved = if let Some(unsaved) = self.unsaved.get_mut(&id) {
+            unsaved
+        } else {
+            let Some(entry) = self.memory.table.entry(id) else {
+                return;
+            };
+            let spec = entry.meter.spec();
+            if matches!(spec, MeterSpec::InFlight { .. }) {
+                return;
+            }
+            if self.queues[0].is_empty() {
+                self.writer.wake_by_ref();
+            }
+            self.queues[0].push_back(id);
+            let unsaved = Unsaved::new(&entry.key, &spec);
+            self.unsaved.entry(id).or_insert(unsaved)
+        };
+        if let Some(allowance) = unsaved.allowance {
+            unsaved.allowance = allowance.checked_sub(charged);
+            if unsaved.allowance.is_none() {
+                self.queues[1].push_back(id);
+                self.writer.wake_by_ref();
+            }
+        }
+    }
+
+    fn save(&mut self, id: MeterId, urgency: Urgency) -> Option<SavedMeter> {
+        let now = self.memory.advance(Moment::default());
+        let key = Arc::clone(&self.unsaved.get(&id)?.key);
+        let mut forgotten = MeterSpec::InFlight { capacity: 0 }.build();
+        // A meter that was forgotten may be there again, under another id.
+        let current = self.memory.table.find(&key);
+        let meter = current.and_then(|id| self.memory.table.meter(id));
+        let meter = meter.unwrap_or(&mut forgotten);
+        let spec = meter.spec();
+        match urgency {
+            Urgency::Routine => drop(self.unsaved.remove(&id)),
+            Urgency::Urgent => drop(self.unsaved.insert(id, Unsaved::new(&key, &spec))),
+        }
+        let entries = meter.spent(now).entries;
+        let expires = match (&spec, entries.last()) {
+            (MeterSpec::Sliding { hold, .. }, Some(&(ends, _))) => ends + *hold,
+            _ => (meter.short_until(now, spec.capacity().into())).unwrap_or(now),
+        };
+        Some(SavedMeter {
+            key,
+            spec,
+            entries,
+            expires,
+        })
+    }
+}
+
+impl Unsaved {
+    fn new(key: &Arc<str>, spec: &MeterSpec) -> Self {
+        Self {
+            key: Arc::clone(key),
+            allowance: MeterKey::is_limit(key).then(|| spec.capacity() / URGENT_DIVISOR),
+        }
+    }
+}
+
+impl Ledger for JournalLedger {
+    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u32) -> MeterId {
+        let (id, found) = self.memory.find_or_build(now, (key, generation), spec);
+        let owed = (self.resumption).owed(now, &mut self.memory, (id, found), spec);
+        self.inherit(now, id, owed);
+        id
+    }
+
+    fn close(&mut self, meter: MeterId) -> bool {
+        self.memory.close(meter)
+    }
+
+    fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
+        let receipt = self.memory.debit(now, debits)?;
+        for debit in debits.iter().filter(|debit| debit.amount > 0) {
+            self.note(debit.meter, debit.amount);
+        }
+        Ok(receipt)
+    }
+
+    fn quote(&mut self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
+        self.memory.quote(now, debits)
+    }
+
+    fn amend(&mut self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
+        self.memory.amend(now, receipt, amendments);
+        for amendment in amendments.iter().filter(|it| it.to != it.from) {
+            self.note(amendment.meter, amendment.to.saturating_sub(amendment.from));
+        }
+    }
+
+    fn inherit(&mut self, now: Moment, meter: MeterId, amount: u64) {
+        if amount > 0 {
+            self.memory.inherit(now, meter, amount);
+            self.note(meter, amount);
+        }
+    }
+
+    fn level(&mut self, now: Moment, meter: MeterId) -> Level {
+        self.memory.level(now, meter)
+    }
+
+    fn meter_count(&self) -> usize {
+        self.memory.meter_count()
+    }
+
+    fn cool_down(&mut self, now: Moment, cooldown: KeptCooldown) {
+        if self.unsaved_cooldowns.extend(now, cooldown) {
+            self.writer.wake_by_ref();
+        }
+    }
+
+    fn cooldown(&self, name: &str) -> Option<&KeptCooldown> {
+        self.inherited_cooldowns.get(name)
+    }
+}

@@ -1,0 +1,26 @@
+//! Keeps what Quotalane has spent in SQLite or Redis, each behind a feature of its name.
+//!
+//! Services import the `quotalane` crate. This one is its implementation and has no stable API.
+//! The decisions are the core's: a store here only drives a ledger's I/O.
+
+mod error;
+mod location;
+#[cfg(feature = "redis")]
+pub mod redis;
+#[cfg(feature = "sqlite")]
+pub mod sqlite;
+
+pub use error::OpenError;
+pub use location::{Location, Node, Password, RedisAddress, RedisSettings, Topology, UrlError};
+
+/// What a store has to tell while it runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// It cannot be reached or written, for this cause.
+    Lost(String),
+    /// It can again, and has been given what it missed.
+    Recovered,
+}
+
+/// Hears of a store's health, on any thread.
+pub type Observer = Box<dyn Fn(Health) + Send + Sync>;

@@ -1,0 +1,135 @@
+//! The task that carries a replica's batches to Redis and the replies back.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::task::Wake;
+use std::time::Duration;
+
+use quotalane_core::Moment;
+use quotalane_core::ledger::{Batch, Contact, Replica, Reply};
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+
+use super::connection::{Fault, Line};
+use super::keys::Keys;
+use super::{Clock, script, wire};
+use crate::{Health, Observer, RedisSettings};
+
+/// No call waits for a greeting, and one that is left with a frozen server is answered the moment
+/// that it thaws.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
+const BETWEEN_GREETINGS: Duration = Duration::from_millis(100);
+/// What Redis has not heard by this long after the stop, it never will.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+/// What the store's handle asks of the task.
+#[derive(Debug, Default)]
+pub(super) struct Requests {
+    pub(super) bell: Notify,
+    /// How many refreshes have been asked for.
+    pub(super) refreshes: AtomicU64,
+    pub(super) stop: AtomicBool,
+}
+
+impl Wake for Requests {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.bell.notify_one();
+    }
+}
+
+pub(super) struct Driver {
+    pub(super) replica: Replica,
+    pub(super) line: Line,
+    pub(super) keys: Keys,
+    pub(super) settings: RedisSettings,
+    pub(super) clock: Clock,
+    pub(super) observer: Observer,
+    pub(super) requests: Arc<Requests>,
+    /// How many refreshes are over. It closes when the task ends.
+    pub(super) refreshed: watch::Sender<u64>,
+}
+
+impl Driver {
+    /// Gives how long ago Redis began its epoch.
+    pub(super) async fn greet(&mut self) -> Result<Duration, Fault> {
+        let batch = self.replica.take_batch((self.clock)(), false);
+        let reply = self.send(&batch).await?;
+        let age = reply.now.since(reply.epoch.0);
+        self.replica.on_reply((self.clock)(), batch, reply);
+        Ok(age)
+    }
+
+    pub(super) async fn run(mut self) {
+        while !self.requests.stop.load(Ordering::Acquire) {
+            let asked = self.requests.refreshes.load(Ordering::Acquire);
+            let (now, refresh) = ((self.clock)(), asked > *self.refreshed.borrow());
+            let due = self.replica.due(now);
+            if !refresh && now < due && !self.replica.is_alone() {
+                // The bell or the time: either way it looks again.
+                let _ = timeout(due.since(now), self.requests.bell.notified()).await;
+                continue;
+            }
+            let was_alone = self.replica.is_alone();
+            if !self.exchange(now, refresh).await {
+                self.refreshed
+                    .send_replace(self.requests.refreshes.load(Ordering::Acquire));
+                if was_alone {
+                    sleep(BETWEEN_GREETINGS).await;
+                }
+            } else if refresh && !was_alone {
+                self.refreshed.send_replace(asked);
+            }
+        }
+        let _ = timeout(LAST_WORDS, self.take_leave()).await;
+    }
+
+    /// Says whether Redis answered.
+    async fn exchange(&mut self, now: Moment, refresh: bool) -> bool {
+        let batch = self.replica.take_batch(now, refresh);
+        let (is_greeting, epoch) = (batch.contact == Contact::Greeting, batch.epoch);
+        let reply = match self.send(&batch).await {
+            Ok(reply) => reply,
+            Err(fault) => {
+                self.replica.on_failure((self.clock)(), batch);
+                if !is_greeting {
+                    (self.observer)(Health::Lost(fault.to_string()));
+                }
+                return false;
+            }
+        };
+        let has_lost = reply.epoch != epoch;
+        self.replica.on_reply((self.clock)(), batch, reply);
+        if has_lost && !is_greeting {
+            (self.observer)(Health::Lost("Redis has lost writes".into()));
+        }
+        if has_lost || is_greeting {
+            (self.observer)(Health::Recovered);
+        }
+        true
+    }
+
+    async fn take_leave(&mut self) {
+        while !self.replica.has_told_all() {
+            if !self.exchange((self.clock)(), true).await {
+                return;
+            }
+        }
+        let farewell = self.replica.farewell((self.clock)());
+        // Without it, the others stop counting this replica when its lease ends.
+        let _ = self.send(&farewell).await;
+    }
+
+    async fn send(&mut self, batch: &Batch) -> Result<Reply, Fault> {
+        let mut patience = self.settings.timeout;
+        if batch.contact == Contact::Greeting {
+            patience = patience.max(GREETING_TIMEOUT);
+        }
+        let run = wire::encode(batch, &self.keys, self.settings.lease);
+        let raw = self.line.run(&script::LEDGER, &run, patience).await?;
+        wire::decode(batch, self.keys.replica, raw).ok_or(Fault::Garbled)
+    }
+}

@@ -1,0 +1,69 @@
+//! One process's state in a file. Calls are decided in memory, and a thread writes behind them.
+
+mod file;
+mod rows;
+mod schema;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::task::Waker;
+use std::thread::{self, JoinHandle};
+
+use parking_lot::Mutex;
+use quotalane_core::Moment;
+use quotalane_core::ledger::{Journal, SharedLedger};
+
+use crate::{Observer, OpenError};
+use writer::{Bell, Writer};
+
+/// An open file and the thread that writes it. Dropping it stops that thread without waiting.
+#[derive(Debug)]
+pub struct SqliteStore {
+    journal: Journal,
+    bell: Arc<Bell>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl SqliteStore {
+    /// Opens the file, or makes it and its folder, and takes over what was spent. It blocks.
+    pub fn open(path: &Path, now: Moment, observer: Observer) -> Result<Self, OpenError> {
+        let (connection, found) = file::open(path, now)?;
+        let bell = Arc::<Bell>::default();
+        let waker = Waker::from(Arc::clone(&bell));
+        let journal = Journal::resume(now, found.saved, found.was_running, waker);
+        let writer = Writer::new(connection, journal.clone(), Arc::clone(&bell), observer);
+        let thread = thread::Builder::new().name("quotalane-store".into());
+        let writer = (thread.spawn(|| writer.run()))
+            .map_err(|error| OpenError::Unwritable(error.to_string()))?;
+        Ok(Self {
+            journal,
+            bell,
+            writer: Mutex::new(Some(writer)),
+        })
+    }
+
+    /// The ledger that it keeps.
+    pub fn ledger(&self) -> SharedLedger {
+        self.journal.ledger()
+    }
+
+    /// Has what is left written, and the file let go.
+    pub fn stop(&self) {
+        self.bell.stop();
+    }
+
+    /// Like [`stop`](Self::stop), and blocks until it is done.
+    pub fn close(&self) {
+        self.stop();
+        let mut writer = self.writer.lock();
+        // A thread that panicked has said so itself.
+        let _ = writer.take().map(JoinHandle::join);
+    }
+}
+
+impl Drop for SqliteStore {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

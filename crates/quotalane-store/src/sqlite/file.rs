@@ -1,0 +1,84 @@
+//! Opens the file. Nothing in it changes unless all of it can be read.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use quotalane_core::Moment;
+use quotalane_core::ledger::Saved;
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use super::{rows, schema};
+use crate::OpenError;
+
+/// Enough for a process that is just stopping to let go.
+const WAIT_FOR_LOCK: Duration = Duration::from_secs(1);
+
+pub(super) struct Found {
+    pub(super) saved: Saved,
+    /// The last process did not stop cleanly.
+    pub(super) was_running: bool,
+}
+
+pub(super) fn open(path: &Path, now: Moment) -> Result<(Connection, Found), OpenError> {
+    let unwritable = |error: std::io::Error| OpenError::Unwritable(error.to_string());
+    // To SQLite, a relative name such as `file:x` is more than a path.
+    let path = std::path::absolute(path).map_err(unwritable)?;
+    if path.is_dir() {
+        return Err(OpenError::Unwritable("it is a folder".into()));
+    }
+    (path.parent().map_or(Ok(()), make_folder)).map_err(unwritable)?;
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+    let mut connection = Connection::open_with_flags(&path, flags)?;
+    connection.busy_timeout(WAIT_FOR_LOCK)?;
+    // The lock is kept until the connection closes, and the system drops it if the process dies.
+    connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+
+    // Closing would otherwise move a crashed process's log into a file that is being refused.
+    let keeps_log = DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
+    connection.set_db_config(keeps_log, log_of(path).exists())?;
+    let found = schema::upgrade(&mut connection, schema::MIGRATIONS, |connection| {
+        let found = Found {
+            saved: rows::read(connection, now)?,
+            was_running: rows::is_running(connection)?,
+        };
+        rows::set_running(connection, true)?;
+        Ok(found)
+    })?;
+    connection.set_db_config(keeps_log, false)?;
+    connection.pragma_update(None, "journal_mode", "WAL")?;
+    // A write then survives the process at once, without waiting for the disk.
+    connection.pragma_update(None, "synchronous", "NORMAL")?;
+    Ok((connection, found))
+}
+
+/// Tenants' names and spending are nobody else's business.
+fn make_folder(folder: &Path) -> std::io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)
+}
+
+fn log_of(path: PathBuf) -> PathBuf {
+    let mut name = path.into_os_string();
+    name.push("-wal");
+    name.into()
+}
+
+impl From<rusqlite::Error> for OpenError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Self::InUse,
+            Some(
+                ErrorCode::CannotOpen
+                | ErrorCode::ReadOnly
+                | ErrorCode::PermissionDenied
+                | ErrorCode::DiskFull
+                | ErrorCode::SystemIoFailure,
+            ) => Self::Unwritable(error.to_string()),
+            _ => Self::Damaged(error.to_string()),
+        }
+    }
+}
