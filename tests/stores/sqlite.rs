@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use quotalane::{Amount, Call, Failure, Reason, Runtime, Usage};
-use quotalane_test_servers::until;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
@@ -42,6 +41,10 @@ async fn run_at(time: &str, config: &str, file: &Path) -> usize {
     let count = service.count(call(1)).await;
     service.runtime.shutdown().await;
     count
+}
+
+fn run(file: &Path, sql: &str) {
+    Connection::open(file).unwrap().execute_batch(sql).unwrap();
 }
 
 async fn used_file() -> (TempDir, PathBuf) {
@@ -127,25 +130,30 @@ async fn a_restart_with_another_config_keeps_what_is_spent() {
     }
 }
 
-#[tokio::test]
-async fn what_a_crash_leaves_is_resumed_a_tenth_fuller() {
-    let (folder, file) = file();
-    let config = "models.m.limits = [{ requests = 50, per = '1h' }]";
-    let service = start(config, &store(&file)).await;
-    for _ in 0..20 {
-        service.gate.acquire(call(1)).await.unwrap().complete(None);
-    }
+#[tokio::test(start_paused = true)]
+async fn after_a_crash_a_short_limit_resumes_fuller_by_its_last_second_or_a_tenth() {
+    let config = "models.m = { rpm = 100, rpd = 1000 }";
+    for (in_last_second, resumed) in [(3, 20 + 3 + 10), (30, 20 + 30 + 30)] {
+        let (_folder, file) = file();
+        let service = start_at("15T12:00:00", config, &file).await;
+        for calls in [20, in_last_second] {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            for _ in 0..calls {
+                service.gate.acquire(call(1)).await.unwrap().complete(None);
+            }
+        }
+        service.runtime.shutdown().await;
+        run(&file, "UPDATE process SET is_running = 1");
 
-    // A copy of the files of a running process is what its crash would leave.
-    let mut copies = 0;
-    until("all 20 are written", async || {
-        copies += 1;
-        let copy = folder.path().join(format!("{copies}.db"));
-        fs::copy(&file, &copy).unwrap();
-        fs::copy(file.with_extension("db-wal"), copy.with_extension("db-wal")).is_ok()
-            && start(config, &store(&copy)).await.used().await == 25
-    })
-    .await;
+        let status = start_at("15T12:00:20", config, &file)
+            .await
+            .gate
+            .status("m")
+            .await;
+
+        let used: Vec<_> = status.unwrap().limits.iter().map(|it| it.used).collect();
+        assert_eq!(used, [resumed, 20 + in_last_second]);
+    }
 }
 
 #[tokio::test]
@@ -167,9 +175,6 @@ async fn a_runtime_that_is_only_dropped_lets_go_of_its_file() {
 
 #[tokio::test]
 async fn a_file_that_cannot_be_used_is_named_with_the_cause_and_left_as_it_is() {
-    fn run(file: &Path, sql: &str) {
-        Connection::open(file).unwrap().execute_batch(sql).unwrap();
-    }
     fn edit(file: &Path, change: fn(&mut Vec<u8>)) {
         let mut bytes = fs::read(file).unwrap();
         change(&mut bytes);

@@ -74,7 +74,8 @@ async fn the_live_metrics_are_well_formed_and_have_every_name_that_is_used() {
         let names: Vec<_> = words.filter(|it| it.starts_with("quotalane_")).collect();
         assert!(!names.is_empty());
         for name in names {
-            assert!(metrics.contains(&format!("\n{name}{{")), "no {name}");
+            let has = |after| metrics.contains(&format!("\n{name}{after}"));
+            assert!(has('{') || has(' '), "no {name}");
         }
     }
 }

@@ -36,7 +36,7 @@ fn post(rig: &Rig, url: &str, prompt: &str) -> RequestBuilder {
 
 #[tokio::test]
 async fn by_default_a_restart_forgets_nothing_and_a_crash_errs_on_the_safe_side() {
-    for (signal, left) in [("TERM", 10..=10), ("KILL", 8..=10)] {
+    for (signal, left) in [("TERM", 10..=10), ("KILL", 0..=8)] {
         let mut rig = Rig::start("models.m = { provider = 'openai', rpm = 20 }").await;
         for _ in 0..10 {
             assert_eq!(outcome(rig.chat()).await, "200");

@@ -77,7 +77,7 @@ struct Unsaved {
 impl Journal {
     /// Goes on from what was `saved`. `writer` is woken when [`urgency`](Self::urgency) rises.
     ///
-    /// After a crash the last charges may be missing, so short limits begin a tenth fuller.
+    /// After a crash the last charges may be missing, so short limits begin fuller.
     pub fn resume(now: Moment, saved: Saved, after_crash: bool, writer: Waker) -> Self {
         let (mut memory, mut inherited_cooldowns) = (MemoryLedger::default(), Cooldowns::default());
         for cooldown in saved.cooldowns {

@@ -50,6 +50,9 @@ pub(super) fn open(path: &Path, now: Moment) -> Result<(Connection, Found), Open
     connection.pragma_update(None, "journal_mode", "WAL")?;
     // A write then survives the process at once, without waiting for the disk.
     connection.pragma_update(None, "synchronous", "NORMAL")?;
+    // The first write makes the log and does wait, so no call's charge is to be that one.
+    let version: i64 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+    connection.pragma_update(None, "user_version", version)?;
     Ok((connection, found))
 }
 

@@ -13,8 +13,9 @@ use crate::{Limit, Moment};
 
 /// The generation of a meter that was loaded, and that no config has opened yet.
 const LOADED: u32 = 0;
-/// After a crash, short limits are charged this fraction: twice what makes a write urgent.
+/// After a crash, short limits are charged at least this fraction: twice what makes a write urgent.
 const CRASH_DIVISOR: u64 = super::URGENT_DIVISOR / 2;
+const LOST_AT_MOST: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Resumption {
@@ -66,6 +67,7 @@ impl Resumption {
             return 0;
         };
         let room = spec.capacity().saturating_sub(entry.meter.used(now));
+        let lost = self.lost_in_crash(now, &mut *entry.meter);
         // The config has changed the limit's window, and with it the meter's name.
         let kin = MeterKey::family_of(&entry.key).and_then(|family| self.families.get(family));
         let kin = kin
@@ -76,19 +78,23 @@ impl Resumption {
             let kin = memory.table.meter(kin)?;
             Some(spent_within(&mut **kin, now, spec.window()))
         });
-        (carried.max().unwrap_or(0))
-            .saturating_add(self.lost_in_crash(now, spec))
-            .min(room)
+        (carried.max().unwrap_or(0)).saturating_add(lost).min(room)
     }
 
-    /// What is left by `now` of a charge for what the last process may not have written.
-    fn lost_in_crash(&self, now: Moment, spec: &MeterSpec) -> u64 {
+    /// What is left by `now` of a charge for what the last process may not have written: as much
+    /// again as in the last second that it did write, since a burst may have gone on.
+    fn lost_in_crash(&self, now: Moment, known: &mut dyn Meter) -> u64 {
+        let spec = known.spec();
         let is_short = !spec.window().is_zero() && spec.window() < Limit::DAY;
         let Some(at) = (self.crashed).filter(|at| is_short && now < *at + spec.window()) else {
             return 0;
         };
         let mut meter = spec.build();
-        let lost = spec.capacity().div_ceil(CRASH_DIVISOR);
+        let entries = known.spent(now).entries;
+        let last = entries.last().map_or(now, |entry| entry.0);
+        let latest = entries.iter().filter(|entry| entry.0 + LOST_AT_MOST > last);
+        let burst = latest.fold(0, |sum, entry| entry.1.saturating_add(sum));
+        let lost = burst.max(spec.capacity().div_ceil(CRASH_DIVISOR));
         meter.charge(Receipt { at, serial: 0 }, lost);
         meter.used(now)
     }
