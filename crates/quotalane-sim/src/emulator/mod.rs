@@ -27,6 +27,7 @@ pub use limit::{Limit, Shape, Unit};
 pub use provider::{Provider, Rejection};
 #[cfg(feature = "server")]
 pub use server::{
-    CACHED_TOKENS_HEADER, Emulator, Fault, Latch, OUTPUT_TOKENS_HEADER, Received, StartError,
+    BatchFault, CACHED_TOKENS_HEADER, Emulator, Fault, Latch, OUTPUT_TOKENS_HEADER, Received,
+    StartError,
 };
 pub use tokenizer::Tokenizer;

@@ -242,3 +242,18 @@ async fn a_raw_reply_arrives_untouched() {
     );
     assert_eq!(response.bytes().await.unwrap(), bytes);
 }
+
+#[tokio::test]
+async fn every_nth_call_fails_in_turn_as_an_overload_and_a_server_error_until_turned_off() {
+    let rig = Rig::new([]).await;
+    let body = rig.messages(1, false);
+    let mut statuses = Vec::new();
+    for (nth, calls) in [(2, 6), (0, 2)] {
+        rig.emulator.fail_every(nth);
+        for _ in 0..calls {
+            statuses.push(rig.post(CHAT, &body).await.status().as_u16());
+        }
+    }
+
+    assert_eq!(statuses, [200, 503, 200, 500, 200, 503, 200, 200]);
+}

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod anthropic;
+mod batches;
 mod counting;
 mod faults;
 mod google;

@@ -74,9 +74,17 @@ impl Call {
         body: &[u8],
         config: &Config,
     ) -> Result<Self, Malformed> {
-        let body: Value = serde_json::from_slice(body)?;
-        let model = model(route, &body)?;
-        let prompt = prompt(route.endpoint, &body)?;
+        Self::of(route, headers, &serde_json::from_slice(body)?, config)
+    }
+
+    pub(super) fn of(
+        route: Route<'_>,
+        headers: &HeaderMap,
+        body: &Value,
+        config: &Config,
+    ) -> Result<Self, Malformed> {
+        let model = model(route, body)?;
+        let prompt = prompt(route.endpoint, body)?;
 
         let mut inputs = Vec::new();
         let mut request = Request::new(model, Usage::default());
@@ -87,9 +95,9 @@ impl Call {
             let output = header_count(headers, OUTPUT_TOKENS_HEADER)?
                 .unwrap_or(config.default_output_tokens.into());
             at_most(MAX_OUTPUT_TOKENS, output, OUTPUT_TOKENS_HEADER)?;
-            request.max_output = output_cap(route.endpoint, &body)?;
+            request.max_output = output_cap(route.endpoint, body)?;
             request.usage = Usage {
-                input: config.tokenizer.tokens_in(prompt_chars(&body, false)),
+                input: config.tokenizer.tokens_in(prompt_chars(body, false)),
                 cached: header_count(headers, CACHED_TOKENS_HEADER)?.unwrap_or(0),
                 output,
             };
@@ -107,7 +115,7 @@ impl Call {
             bill,
             truncated: usage.output < request.usage.output,
             inputs,
-            form: form(route.endpoint, &body),
+            form: form(route.endpoint, body),
         })
     }
 }

@@ -52,7 +52,7 @@ pub enum Fault {
     },
 }
 
-/// Holds [paused streams](Fault::PausedStream) until any clone of it is released.
+/// Holds [paused streams](Fault::PausedStream) and [batches](super::BatchFault) until any clone of it is released.
 #[derive(Clone, Debug, Default)]
 pub struct Latch(watch::Sender<bool>);
 
@@ -62,9 +62,13 @@ impl Latch {
         Self::default()
     }
 
-    /// Lets its streams go on, including those that have yet to reach it.
+    /// Lets go of what it holds, and of what has yet to reach it.
     pub fn release(&self) {
         self.0.send_replace(true);
+    }
+
+    pub(super) fn is_released(&self) -> bool {
+        *self.0.borrow()
     }
 
     pub(super) async fn released(&self) {

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use super::{
     Fault, Received, Shared,
+    batch::{self, BatchRoute},
     call::Call,
     count,
     delivery::{Mishap, deliver},
@@ -47,7 +48,10 @@ async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response
             answer(&shared, serial, route, &head.headers, &body).await
         }
         (Some(route), None) => Problem::BodyTooLong.response(route, ""),
-        _ => not_found(&head.method, &head.uri),
+        (_, body) => match BatchRoute::of(&head.method, &head.uri) {
+            Some(route) => batch::answer(&shared, route, &head, body).await,
+            None => not_found(&head.method, &head.uri),
+        },
     };
     shared.journal.lock().answered(serial, response.status());
     response
@@ -70,7 +74,8 @@ async fn answer(
         Err(malformed) => return Problem::BadRequest(malformed.to_string()).response(route, ""),
     };
     // Taken before the trip, whose random length would shuffle the order.
-    let fault = shared.faults.lock().pop_front();
+    let periodic = shared.flakiness.lock().on_call();
+    let fault = shared.faults.lock().pop_front().or(periodic);
     provider.travel().await;
 
     let mishap = match fault.map(|fault| effect_of(fault, route, &call.model)) {

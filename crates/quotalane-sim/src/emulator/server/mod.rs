@@ -1,9 +1,11 @@
 //! The emulator's HTTP face.
 
+mod batch;
 mod call;
 mod count;
 mod delivery;
 mod fault;
+mod flakiness;
 mod handler;
 mod journal;
 mod listener;
@@ -15,8 +17,10 @@ use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
+pub use batch::BatchFault;
 pub use call::{CACHED_TOKENS_HEADER, OUTPUT_TOKENS_HEADER};
 pub use fault::{Fault, Latch};
+use flakiness::Flakiness;
 use journal::Journal;
 pub use journal::Received;
 
@@ -44,9 +48,27 @@ const MAX_SCRIPTED_FAULTS: usize = 1_024;
 ///
 /// `responses/input_tokens`, `messages/count_tokens` and `:countTokens` give the same count. They
 /// answer at once, are charged nothing and take no scripted fault.
+///
+/// # Batches
+///
+/// | Provider | Create | Then |
+/// |---|---|---|
+/// | OpenAI | `/v1/files`, then `/v1/batches` | list, poll, `/cancel`; read or delete a file |
+/// | Anthropic | `/v1/messages/batches` | list, poll, `/cancel`, `/results` |
+/// | Gemini | `/v1beta/models/{name}:batchGenerateContent`, inline | list, poll and `:cancel` under `/v1beta/batches` |
+///
+/// A batch is in progress at its first poll and ended from its second on, unless a [`BatchFault`]
+/// says otherwise. Listing is not polling. A cancelled batch ends at its next poll with no item
+/// finished. Timestamps are the system's, and these paths answer without latency.
+///
+/// Each item gets the plain reply that a direct call with the creating request's headers would get,
+/// or an error of its own if it is malformed or asks for a stream. Results come in reverse order.
+/// Items are charged to no limit and are not in the [totals](Self::totals).
+///
+/// A request's body, an upload included, is at most 32 MiB. The emulator keeps 4,096 batches and
+/// 4,096 uploads, each kind within 256 MiB, and answers 400 to more.
 #[derive(Debug)]
 pub struct Emulator {
-    address: SocketAddr,
     shared: Arc<Shared>,
     server: JoinHandle<()>,
 }
@@ -54,7 +76,10 @@ pub struct Emulator {
 #[derive(Debug)]
 struct Shared {
     provider: Provider,
+    address: SocketAddr,
     faults: Mutex<VecDeque<Fault>>,
+    flakiness: Mutex<Flakiness>,
+    batches: Mutex<batch::Store>,
     journal: Mutex<Journal>,
 }
 
@@ -72,27 +97,26 @@ pub enum StartError {
 impl Emulator {
     /// Starts serving on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, StartError> {
+        let provider = Provider::new(config)?;
+        let socket = listener::bind().await?;
         let shared = Arc::new(Shared {
-            provider: Provider::new(config)?,
+            provider,
+            address: socket.local_addr()?,
             faults: Mutex::default(),
+            flakiness: Mutex::default(),
+            batches: Mutex::default(),
             journal: Mutex::default(),
         });
-        let socket = listener::bind().await?;
-        let address = socket.local_addr()?;
         let server = tokio::spawn(listener::serve(
             socket,
             handler::router(Arc::clone(&shared)),
         ));
-        Ok(Self {
-            address,
-            shared,
-            server,
-        })
+        Ok(Self { shared, server })
     }
 
     /// The origin, such as `http://127.0.0.1:49152`, with no trailing slash.
     pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        format!("http://{}", self.shared.address)
     }
 
     /// The provider behind the port.
@@ -110,7 +134,7 @@ impl Emulator {
         self.provider().config().tokenizer.text(tokens)
     }
 
-    /// Queues a fault. Each well-formed call takes the oldest one as it comes in.
+    /// Queues a fault. Each well-formed direct call takes the oldest one as it comes in.
     ///
     /// # Panics
     ///
@@ -122,6 +146,33 @@ impl Emulator {
             "too many scripted faults are waiting"
         );
         faults.push_back(fault);
+    }
+
+    /// Makes every `nth` well-formed direct call from now on fail, in turn as [`Fault::Overload`]
+    /// and as [`Fault::ServerError`]. 0 turns it off. A scripted fault takes precedence.
+    pub fn fail_every(&self, nth: u64) {
+        *self.shared.flakiness.lock() = Flakiness::every(nth);
+    }
+
+    /// Queues a fault. Each well-formed request to create a batch takes the oldest one.
+    ///
+    /// # Panics
+    ///
+    /// If 1,024 batch faults are waiting, since a test that lost one could pass by mistake.
+    pub fn script_batch(&self, fault: BatchFault) {
+        let faults = &mut self.shared.batches.lock().faults;
+        assert!(
+            faults.len() < MAX_SCRIPTED_FAULTS,
+            "too many scripted batch faults are waiting"
+        );
+        faults.push_back(fault);
+    }
+
+    /// The item ids (`custom_id` or `metadata.key`) of each batch that was made, oldest first.
+    ///
+    /// A Gemini item without a key has an empty id.
+    pub fn batches(&self) -> Vec<Vec<String>> {
+        self.shared.batches.lock().item_ids()
     }
 
     /// The last 1,024 requests, oldest first, or as many of them as fit in 64 MiB.

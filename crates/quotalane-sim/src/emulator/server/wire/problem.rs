@@ -7,7 +7,7 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Endpoint, Route, errors, headers};
 use crate::emulator::{Limit, Refusal, Rejection};
@@ -79,8 +79,12 @@ impl Problem {
         }
     }
 
+    pub(in crate::emulator::server) fn body(&self, route: Route<'_>, model: &str) -> Value {
+        errors::body(self, route, model)
+    }
+
     pub(in crate::emulator::server) fn response(&self, route: Route<'_>, model: &str) -> Response {
-        let mut body = errors::body(self, route, model);
+        let mut body = self.body(route, model);
         if route.endpoint == Endpoint::GenerateContentArray {
             body = json!([body]);
         }
@@ -102,7 +106,7 @@ impl Problem {
             .into_response()
     }
 
-    pub(super) fn status(&self) -> StatusCode {
+    pub(in crate::emulator::server) fn status(&self) -> StatusCode {
         match self {
             Self::RateLimited { .. } | Self::TooLarge { .. } | Self::OutOfCredit => {
                 StatusCode::TOO_MANY_REQUESTS
@@ -116,7 +120,7 @@ impl Problem {
     }
 
     /// For the problems whose wording no client depends on.
-    pub(super) fn summary(&self) -> &str {
+    pub(in crate::emulator::server) fn summary(&self) -> &str {
         match self {
             Self::BadRequest(reason) | Self::NotFound(reason) => reason,
             Self::RateLimited { .. } | Self::TooLarge { .. } => "A rate limit was exceeded.",
