@@ -78,6 +78,7 @@ suite! {
         tenants.b.budgets = [{ tokens = 250, per = 'month' }]";
     a_429_cools_the_model_down: "models.m.rpm = 1000";
     a_reload_keeps_what_is_spent: "models.m.rpm = 10";
+    a_tenant_keeps_what_it_spent_whatever_becomes_of_its_limits: "models.m.rpm = 1000";
 }
 
 async fn every_meter_admits_its_amount_and_no_more(service: &Service, _: &str) {
@@ -214,5 +215,34 @@ async fn a_reload_keeps_what_is_spent(service: &Service, store: &str) {
         let config = text(&format!("models.m.{limits}"), store).parse().unwrap();
         service.runtime.reload(config).await.unwrap();
         assert_eq!(service.count(call(1)).await, more, "{limits}");
+    }
+}
+
+async fn a_tenant_keeps_what_it_spent_whatever_becomes_of_its_limits(
+    service: &Service,
+    store: &str,
+) {
+    for (limits, more) in [
+        ("{ requests = 10, per = '2h' }", 10),
+        (
+            "{ requests = 10, per = '2h' }, { requests = 99, per = '9h' }",
+            0,
+        ),
+        (
+            "{ requests = 12, per = '2h' }, { requests = 50, per = '1h' }",
+            2,
+        ),
+        (
+            "{ requests = 15, per = '3h' }, { requests = 50, per = '1h' }",
+            3,
+        ),
+    ] {
+        let config = format!("models.m.rpm = 1000\ntenants.a.models.m.limits = [{limits}]");
+        service
+            .runtime
+            .reload(text(&config, store).parse().unwrap())
+            .await
+            .unwrap();
+        assert_eq!(service.count(call(1).tenant("a")).await, more, "{limits}");
     }
 }

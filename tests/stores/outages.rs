@@ -261,6 +261,24 @@ async fn forgotten_scripts_a_closed_connection_and_a_lost_reply_are_no_outage() 
 }
 
 #[tokio::test]
+async fn a_redis_that_only_answers_greetings_is_one_outage_and_is_not_hammered() {
+    let redis = Redis::start().await;
+    let service = start(HUNDRED, &url(&redis.url())).await;
+    let (mut events, before) = (service.runtime.events(), redis.script_calls());
+
+    redis.ask::<()>("ACL SETUSER default -zadd");
+    service.until_store(false).await;
+    spend(&service, 3).await;
+    sleep(SECOND).await;
+    assert!(redis.script_calls() - before < 200);
+    redis.ask::<()>("ACL SETUSER default +zadd");
+    service.until_store(true).await;
+
+    let losses = std::iter::from_fn(|| events.try_recv()).filter(|it| it.name() == "store.lost");
+    assert_eq!((losses.count(), service.used().await), (1, 3));
+}
+
+#[tokio::test]
 async fn a_shutdown_does_not_hang_on_a_frozen_redis() {
     let redis = Redis::start().await;
     let service = start(HUNDRED, &url(&redis.url())).await;

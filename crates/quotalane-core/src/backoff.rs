@@ -11,7 +11,7 @@ const MAX_JITTER_ON_HINT: Duration = Duration::from_secs(5);
 
 /// The longest day. A longer hint is a mistake, such as an epoch time taken for a delay, and since
 /// a cooldown is never shortened it would close a model for good.
-const MAX_HINT: Duration = Duration::from_hours(25);
+pub(crate) const MAX_HINT: Duration = Duration::from_hours(25);
 
 /// The span within which a retry may go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

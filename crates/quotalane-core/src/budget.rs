@@ -90,7 +90,7 @@ pub struct Prices {
 }
 
 /// What a call takes from budgets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spend {
     /// All input and output tokens, whatever the provider's rule for its rate limits.
     pub tokens: u64,
@@ -118,6 +118,15 @@ impl Prices {
 }
 
 impl Spend {
+    /// The two together.
+    #[must_use]
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            tokens: self.tokens.saturating_add(other.tokens),
+            money: Money(self.money.0.saturating_add(other.money.0)),
+        }
+    }
+
     /// The larger of the two, in each unit.
     #[must_use]
     pub fn max(self, other: Self) -> Self {

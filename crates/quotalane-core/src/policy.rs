@@ -8,7 +8,9 @@ use jiff::tz::TimeZone;
 use smol_str::{SmolStr, format_smolstr};
 
 use crate::share::in_proportion;
-use crate::{LaneId, MeterSpec, PausePolicy, Period, Rate, Resource, Schedule, Share, Tenants};
+use crate::{
+    LaneId, MeterSpec, PausePolicy, Period, Rate, Resource, Schedule, Share, Spill, Tenants,
+};
 
 /// So much of a resource per window.
 #[derive(Clone, Debug, PartialEq)]
@@ -187,6 +189,8 @@ pub struct LanePolicy {
     pub pause: Option<PausePolicy>,
     /// When it may run.
     pub schedule: Option<Schedule>,
+    /// When its jobs go to the provider's batch API.
+    pub spill: Option<Spill>,
 }
 
 impl Default for LanePolicy {
@@ -202,6 +206,7 @@ impl Default for LanePolicy {
             max_queue: 100_000,
             pause: None,
             schedule: None,
+            spill: None,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod account;
 mod accounts;
+mod batched;
 mod budgets;
 mod commitment;
 mod levels;

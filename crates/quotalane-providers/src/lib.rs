@@ -27,6 +27,8 @@
 mod anthropic;
 mod api;
 mod base_url;
+#[cfg(feature = "batch")]
+pub mod batch;
 mod credentials;
 mod endpoint;
 mod failure;

@@ -4,6 +4,8 @@
 //! The decisions are the core's: a store here only drives a ledger's I/O.
 
 mod error;
+#[cfg(feature = "jobs")]
+pub mod jobs;
 mod location;
 #[cfg(feature = "redis")]
 pub mod redis;

@@ -6,6 +6,8 @@
 mod connection;
 mod connector;
 mod driver;
+#[cfg(feature = "jobs")]
+mod jobs;
 mod keys;
 mod replies;
 mod script;
@@ -26,9 +28,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Observer, OpenError, RedisSettings};
-use connection::{Fault, Line};
+use connection::{Fault, Line, SharedLine};
 use connector::{Connector, Listener};
 use driver::{Driver, Requests};
+#[cfg(feature = "jobs")]
+pub use jobs::RedisJobs;
 use keys::Keys;
 pub use replies::{Digest, Known, Lease, Replies};
 
@@ -47,6 +51,8 @@ pub type Clock = Box<dyn Fn() -> Moment + Send + Sync>;
 pub struct RedisStore {
     replica: Replica,
     replies: Arc<Replies>,
+    #[cfg(feature = "jobs")]
+    jobs: Arc<RedisJobs>,
     requests: Arc<Requests>,
     refreshed: watch::Receiver<u64>,
 }
@@ -73,8 +79,14 @@ impl RedisStore {
         let replica = Replica::new(id, settings.on_failure, settings.lease, waker);
 
         let subscription = (keys.channels(), listener(replica.clone(), keys.clone()));
-        let line = Line::new(Arc::clone(&connector), None);
-        let replies = Replies::new(line, replica.clone(), keys.clone(), &settings);
+        let line = || SharedLine(Line::new(Arc::clone(&connector), None).into());
+        #[cfg(feature = "jobs")]
+        let jobs = Arc::new(RedisJobs {
+            line: line(),
+            prefix: Keys::of_jobs(&settings.prefix),
+            lease: settings.lease,
+        });
+        let replies = Replies::new(line(), replica.clone(), keys.clone(), &settings);
         let (refreshed, on_refresh) = watch::channel(0);
         let mut driver = Driver {
             replica: replica.clone(),
@@ -83,6 +95,7 @@ impl RedisStore {
             settings,
             clock,
             observer,
+            is_lost: false,
             requests: Arc::clone(&requests),
             refreshed,
         };
@@ -92,6 +105,8 @@ impl RedisStore {
         Ok(Self {
             replica,
             replies: Arc::new(replies),
+            #[cfg(feature = "jobs")]
+            jobs,
             requests,
             refreshed: on_refresh,
         })
@@ -110,6 +125,12 @@ impl RedisStore {
     /// Its idempotency keys.
     pub fn replies(&self) -> Arc<Replies> {
         Arc::clone(&self.replies)
+    }
+
+    /// Its jobs.
+    #[cfg(feature = "jobs")]
+    pub fn jobs(&self) -> crate::jobs::JobStore {
+        crate::jobs::JobStore::Redis(Arc::clone(&self.jobs))
     }
 
     /// Waits until the meters that were just looked at have been read again. During an outage it
@@ -131,8 +152,9 @@ impl RedisStore {
         self.requests.bell.notify_one();
     }
 
-    /// Like [`stop`](Self::stop), and waits a short while for it to be done.
-    pub async fn close(&self) {
+    /// Like [`stop`](Self::stop), and waits a short while for it to be done. Says whether Redis has
+    /// heard all.
+    pub async fn close(&self) -> bool {
         self.stop();
         let mut refreshed = self.refreshed.clone();
         let done = async {
@@ -140,6 +162,7 @@ impl RedisStore {
             while refreshed.changed().await.is_ok() {}
         };
         let _ = timeout(WAIT_AT_STOP, done).await;
+        self.replica.has_told_all()
     }
 }
 

@@ -1,6 +1,8 @@
 //! One process's state in a file. Calls are decided in memory, and a thread writes behind them.
 
 mod file;
+#[cfg(feature = "jobs")]
+mod jobs;
 mod rows;
 mod schema;
 mod writer;
@@ -15,6 +17,8 @@ use quotalane_core::Moment;
 use quotalane_core::ledger::{Journal, SharedLedger};
 
 use crate::{Observer, OpenError};
+#[cfg(feature = "jobs")]
+pub use jobs::SqliteJobs;
 use writer::{Bell, Writer};
 
 /// An open file and the thread that writes it. Dropping it stops that thread without waiting.
@@ -28,10 +32,13 @@ pub struct SqliteStore {
 impl SqliteStore {
     /// Opens the file, or makes it and its folder, and takes over what was spent. It blocks.
     pub fn open(path: &Path, now: Moment, observer: Observer) -> Result<Self, OpenError> {
-        let (connection, found) = file::open(path, now)?;
+        let (connection, (saved, was_running)) = file::open(path, &schema::STATE, |connection| {
+            let found = (rows::read(connection, now)?, rows::is_running(connection)?);
+            rows::set_running(connection, true).map(|()| found)
+        })?;
         let bell = Arc::<Bell>::default();
         let waker = Waker::from(Arc::clone(&bell));
-        let journal = Journal::resume(now, found.saved, found.was_running, waker);
+        let journal = Journal::resume(now, saved, was_running, waker);
         let writer = Writer::new(connection, journal.clone(), Arc::clone(&bell), observer);
         let thread = thread::Builder::new().name("quotalane-store".into());
         let writer = (thread.spawn(|| writer.run()))

@@ -127,7 +127,11 @@ impl Store {
                 let _ = tokio::task::spawn_blocking(move || store.close()).await;
             }
             #[cfg(feature = "redis")]
-            Kind::Redis(store) => store.close().await,
+            Kind::Redis(store) => {
+                if !store.close().await {
+                    tracing::warn!(target: "quotalane", "Redis is out of reach at the stop, so what this replica spent without it stays uncounted");
+                }
+            }
         }
     }
 }

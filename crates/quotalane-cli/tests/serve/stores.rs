@@ -153,6 +153,29 @@ async fn a_repeat_at_another_replica_joins_the_first_call_or_gets_its_reply() {
 }
 
 #[tokio::test]
+async fn a_fault_that_is_too_short_for_an_outage_does_not_let_a_repeat_through() {
+    let redis = Redis::start().await;
+    let rig = Rig::start(&on(&redis, "rpm = 100", "")).await;
+    let (_other, url, _log) = launch(&rig.file()).await;
+    let keyed = |request: RequestBuilder| request.header("idempotency-key", "order-1");
+    let stream = rig.stream().build().unwrap();
+    let repeat = rig.client.post(format!("{url}{CHAT}"));
+    let repeat = keyed(repeat.body(stream.body().unwrap().as_bytes().unwrap().to_vec()));
+    let (first, latch) = rig.paused(keyed(rig.stream())).await;
+
+    redis.ask::<()>("ACL SETUSER default -hmget");
+    latch.release();
+    first.bytes().await.unwrap();
+    let repeat = tokio::spawn(repeat.send());
+    tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+    redis.ask::<()>("ACL SETUSER default +hmget");
+
+    let repeat = repeat.await.unwrap().unwrap();
+    assert_eq!(header(&repeat, "x-quotalane-replayed"), "idempotency");
+    assert_eq!(rig.emulator.requests().len(), 1);
+}
+
+#[tokio::test]
 async fn replies_in_redis_are_bounded_as_those_in_memory_are() {
     let redis = Redis::start().await;
     let rig = Rig::start(&on(

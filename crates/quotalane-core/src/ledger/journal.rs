@@ -8,6 +8,7 @@ use std::task::Waker;
 
 use super::cooldowns::Cooldowns;
 use super::shared::Hub;
+use super::table::Found;
 use super::{
     Amendment, Debit, KeptCooldown, Ledger, MemoryLedger, MeterId, MeterKey, Receipt, SharedLedger,
     Shortfall, lock,
@@ -202,6 +203,10 @@ impl Unsaved {
 impl Ledger for JournalLedger {
     fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u32) -> MeterId {
         let (id, found) = self.memory.find_or_build(now, (key, generation), spec);
+        if let Found::Predecessor(predecessor) = found {
+            self.note(predecessor, 0);
+            self.note(id, 0);
+        }
         let owed = (self.resumption).owed(now, &mut self.memory, (id, found), spec);
         self.inherit(now, id, owed);
         id

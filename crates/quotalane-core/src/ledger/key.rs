@@ -1,5 +1,5 @@
 //! A meter's name. It says what the meter counts and not how much it allows, so that what was
-//! spent outlives a change of config.
+//! spent outlives a change of amount.
 //!
 //! Stores keep these names, so a change here is a change of their formats.
 
@@ -52,20 +52,45 @@ pub(crate) enum Role<'a> {
 /// A meter's name in a ledger, such as `model:limit:gpt-4o:tokens:60`: its scope, its role, the
 /// names that those have, what it counts, and its window in seconds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct MeterKey(String);
+pub struct MeterKey {
+    name: String,
+    /// For a tenant's meter: the windows that its config has for the same resource.
+    pub(super) windows: Vec<Duration>,
+}
 
 impl MeterKey {
     /// The name as text.
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.name
     }
 
-    /// What `name` shares with the same provider's limit over other windows, if it is such a limit.
+    /// What `name` shares with the same limit over other windows, if it is a provider's or a
+    /// tenant's limit on a rate.
     pub fn family_of(name: &str) -> Option<&str> {
         let (scope, _) = name.split_once(':')?;
         let (family, window) = name.rsplit_once(':')?;
-        let is_the_providers = matches!(scope, "model" | "account" | "quota");
-        (is_the_providers && Self::is_limit(name) && window != "0").then_some(family)
+        let has_windows = matches!(scope, "model" | "account" | "quota" | "tenant");
+        (has_windows && Self::is_limit(name) && window != "0").then_some(family)
+    }
+
+    /// Whether `name` is that of a provider's limit on a rate.
+    pub fn is_a_providers_rate(name: &str) -> bool {
+        !name.starts_with("tenant:") && Self::family_of(name).is_some()
+    }
+
+    /// The window of a tenant's meter that has one.
+    pub(super) fn tenants_window(&self) -> Option<Duration> {
+        let (_, window) = self.name.strip_prefix("tenant:")?.rsplit_once(':')?;
+        let (seconds, nanos) = window.split_once('.').unwrap_or((window, "0"));
+        let window = Duration::from_secs(seconds.parse().ok()?);
+        (window.checked_add(Duration::from_nanos(nanos.parse().ok()?))).filter(|it| !it.is_zero())
+    }
+
+    /// The same meter's name, had it this window.
+    pub(super) fn with_window(&self, window: Duration) -> Self {
+        let mut key = Self::from(self.name.trim_end_matches(|it| it != ':'));
+        key.push_window(window);
+        key
     }
 
     /// Whether `name` is that of a whole limit or budget, and not of a part, a pacer or a tally.
@@ -74,21 +99,27 @@ impl MeterKey {
     }
 
     pub(super) fn shared(&self) -> Arc<str> {
-        self.0.as_str().into()
+        self.name.as_str().into()
     }
 
     pub(super) fn set(&mut self, scope: Scope<'_>, role: Role<'_>, unit: (Resource, Duration)) {
         let (scope, owner, target) = scope.parts();
         let (role, part) = role.parts();
-        self.0.clear();
-        self.0.extend([scope, ":", role, ":"]);
+        self.name.clear();
+        self.name.extend([scope, ":", role, ":"]);
         for name in [Some(owner), target, part].into_iter().flatten() {
             self.push_name(name);
         }
+        self.name.extend([unit.0.as_str(), ":"]);
+        self.push_window(unit.1);
+        self.windows.clear();
+    }
+
+    fn push_window(&mut self, window: Duration) {
         // Writing to a string cannot fail.
-        let _ = write!(self.0, "{}:{}", unit.0.as_str(), unit.1.as_secs());
-        if unit.1.subsec_nanos() > 0 {
-            let _ = write!(self.0, ".{:09}", unit.1.subsec_nanos());
+        let _ = write!(self.name, "{}", window.as_secs());
+        if window.subsec_nanos() > 0 {
+            let _ = write!(self.name, ".{:09}", window.subsec_nanos());
         }
     }
 
@@ -96,18 +127,21 @@ impl MeterKey {
     fn push_name(&mut self, name: &str) {
         for byte in name.bytes() {
             if byte.is_ascii_alphanumeric() || b"-_./@".contains(&byte) {
-                self.0.push(byte.into());
+                self.name.push(byte.into());
             } else {
-                let _ = write!(self.0, "%{byte:02X}");
+                let _ = write!(self.name, "%{byte:02X}");
             }
         }
-        self.0.push(':');
+        self.name.push(':');
     }
 }
 
 impl From<&str> for MeterKey {
     fn from(name: &str) -> Self {
-        Self(name.to_owned())
+        Self {
+            name: name.to_owned(),
+            windows: Vec::new(),
+        }
     }
 }
 
@@ -165,7 +199,7 @@ mod tests {
         let mut key = MeterKey::default();
         let unit = (Resource::Tokens, Duration::from_millis(millis));
         key.set(scope, role, unit);
-        key.0
+        key.name
     }
 
     #[test]
@@ -177,7 +211,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_providers_rate_limits_have_a_family() {
+    fn only_whole_limits_on_rates_have_a_family() {
         let family = |name: String| MeterKey::family_of(&name).map(str::to_owned);
 
         assert_eq!(
@@ -186,6 +220,6 @@ mod tests {
         );
         assert_eq!(family(name(Scope::Model("limit"), Role::Pacer, 1)), None);
         assert_eq!(family(name(Scope::Quota("q"), Role::Main, 0)), None);
-        assert_eq!(family(name(Scope::Tenant("t", "m"), Role::Main, 1)), None);
+        assert_eq!(family(name(Scope::Budget(None, "f"), Role::Main, 1)), None);
     }
 }

@@ -1,13 +1,20 @@
 //! A ledger in this process's memory.
 
+use std::time::Duration;
+
 use super::table::{Found, Table};
 use super::{Amendment, Debit, Ledger, MeterId, MeterKey, Receipt, Shortfall, longest_shortfall};
-use crate::Moment;
-use crate::meter::{Level, Meter, MeterSpec, reshape};
+use crate::meter::{Level, Meter, MeterSpec, Spent, reshape};
+use crate::{Limit, Moment};
+
+/// Far more than any config has.
+const MAX_WINDOWS: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct MemoryLedger {
     pub(super) table: Table<Box<dyn Meter>>,
+    /// The windows that tenants' meters have had.
+    tenants_windows: Vec<Duration>,
     serial: u64,
     /// Models read the clock on threads of their own, so their times can come out of order.
     latest: Moment,
@@ -31,7 +38,38 @@ impl MemoryLedger {
         if let (Found::Outdated(_), Some(meter)) = (found, self.table.meter(id)) {
             reshape(meter, receipt, spec);
         }
-        (id, found)
+        let predecessor =
+            (found == Found::Nothing).then(|| self.take_over(receipt, (key, generation), id));
+        (id, predecessor.flatten().map_or(found, Found::Predecessor))
+    }
+
+    /// Moves to a tenant's new meter what it had spent under a window that its config no longer has.
+    fn take_over(
+        &mut self,
+        receipt: Receipt,
+        (key, generation): (&MeterKey, u32),
+        heir: MeterId,
+    ) -> Option<MeterId> {
+        let (window, known) = (key.tenants_window()?, &mut self.tenants_windows);
+        if !known.contains(&window) && known.len() < MAX_WINDOWS {
+            known.push(window);
+        }
+        let is_gone = |other: &&Duration| {
+            (**other >= Limit::DAY) == (window >= Limit::DAY)
+                && **other != window
+                && !key.windows.contains(other)
+        };
+        let (predecessor, used) = known.iter().filter(is_gone).find_map(|other| {
+            let id = self.table.find(key.with_window(*other).as_str())?;
+            let entry = self
+                .table
+                .entry(id)
+                .filter(|it| it.generation < generation)?;
+            Some((id, entry.meter.used(receipt.at))).filter(|(_, used)| *used > 0)
+        })?;
+        self.table.meter(predecessor)?.load(&Spent::default());
+        self.table.meter(heir)?.charge(receipt, used);
+        Some(predecessor)
     }
 
     fn next_receipt(&mut self, now: Moment) -> Receipt {

@@ -13,7 +13,7 @@ use super::{
     OpenMeter, Receipt, Role, Scope, Shortfall, Topic, lock,
 };
 use crate::meter::{Level, MeterSpec};
-use crate::{Moment, Resource, Ticket};
+use crate::{Limit, Moment, Resource, Ticket};
 
 /// A handle to a runtime's ledger. A debit over several models' meters is atomic, because they
 /// are all in it.
@@ -170,12 +170,26 @@ impl SharedLedger {
     pub(crate) fn open(
         &self,
         now: Moment,
-        (scope, role): (Scope<'_>, Role<'_>),
+        name: (Scope<'_>, Role<'_>),
         unit: (Resource, Duration),
         spec: &MeterSpec,
     ) -> OpenMeter {
+        self.open_among(now, (name, unit), spec, &[])
+    }
+
+    /// Opens a meter for one of a tenant's `limits`. If it is new, it takes over from one whose
+    /// window none of them has.
+    pub(crate) fn open_among(
+        &self,
+        now: Moment,
+        ((scope, role), unit): ((Scope<'_>, Role<'_>), (Resource, Duration)),
+        spec: &MeterSpec,
+        limits: &[Limit],
+    ) -> OpenMeter {
         let commons = &mut *self.commons();
         commons.key.set(scope, role, unit);
+        let alike = limits.iter().filter(|limit| limit.resource == unit.0);
+        commons.key.windows.extend(alike.map(|limit| limit.per));
         OpenMeter {
             id: (commons.ledger).open(now, &commons.key, spec, self.generation),
             ledger: self.clone(),

@@ -27,7 +27,7 @@ pub(super) struct Entry<T> {
     pub(super) key: Arc<str>,
     pub(super) meter: T,
     opened: u32,
-    generation: u32,
+    pub(super) generation: u32,
     is_listed_as_closed: bool,
 }
 
@@ -35,6 +35,8 @@ pub(super) struct Entry<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Found {
     Nothing,
+    /// It is new, and has taken over what was spent on this one, which had another window.
+    Predecessor(MeterId),
     /// The meter has the shape that this older generation of the config gave it.
     Outdated(u32),
     Current,

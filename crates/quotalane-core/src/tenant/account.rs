@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::budgets::{BudgetMeter, Owner};
-use super::own_limit::{OwnLimit, Part, slot};
+use super::budgets::BudgetMeter;
+use super::own_limit::{OwnLimit, Part};
 use super::{Funding, TenantPolicy, WhenEmpty};
 use crate::ledger::{Amendment, Debit, Inbox, Precedence, Role, Scope, SharedLedger};
 use crate::quota::Layout;
 use crate::{
-    Blocked, Budget, BudgetLevel, Checks, Cost, ModelPolicy, Moment, Reason, Refusal, Request,
-    Share, Spend, Who,
+    Blocked, BudgetLevel, Checks, Cost, ModelPolicy, Moment, Reason, Refusal, Request, Share,
+    Spend, Who,
 };
 
 #[derive(Debug)]
@@ -51,21 +51,13 @@ impl Account {
             limits: Vec::new(),
             overflow: Vec::new(),
             commitments: Vec::new(),
-            budgets: Vec::new(),
+            budgets: policy.tenants.open_budgets(now, &layout.ledger, who),
         };
-        let feature = who.feature.as_ref();
         if let Some(tenant) = &who.tenant
             && let Some(terms) = policy.tenants.policy(tenant)
         {
             (account.weight, account.when_empty) = (terms.weight, terms.when_empty);
             account.open_limits(now, (policy, layout), (tenant, terms), who);
-            account.open_budgets(now, (Some(tenant), None), &terms.budgets);
-            if let Some(own) = feature.and_then(|name| terms.features.get(name)) {
-                account.open_budgets(now, (Some(tenant), feature), &own.budgets);
-            }
-        }
-        if let Some(budgets) = feature.and_then(|name| policy.tenants.feature_budgets.get(name)) {
-            account.open_budgets(now, (None, feature), budgets);
         }
         account
     }
@@ -85,15 +77,7 @@ impl Account {
             .chain(of_alias)
         {
             let scope = Scope::Tenant(tenant, target);
-            let open = |limit| {
-                OwnLimit::open(
-                    now,
-                    &self.ledger,
-                    scope,
-                    (limit, slot(limits, limit)),
-                    features,
-                )
-            };
+            let open = |limit| OwnLimit::open(now, &self.ledger, scope, (limit, limits), features);
             self.limits.extend(limits.iter().map(open));
         }
         if self.limits.is_empty() {
@@ -107,7 +91,8 @@ impl Account {
             self.when_empty = WhenEmpty::Queue;
         }
         for (limit, meters) in std::iter::zip(&policy.limits, &layout.limits) {
-            let part = |name, size| Part::open(now, &self.ledger, name, (limit, limit.per), size);
+            let part =
+                |name, size| Part::open(now, &self.ledger, name, (limit, &policy.limits), size);
             if let (WhenEmpty::Borrow, Some(pool)) = (self.when_empty, meters.overflow) {
                 let own = terms.overflow_share.at_least_one_of(pool);
                 self.overflow
@@ -127,16 +112,11 @@ impl Account {
                     now,
                     &self.ledger,
                     scope,
-                    (&promised, limit.per),
+                    (&promised, &policy.limits),
                     features,
                 ));
             }
         }
-    }
-
-    fn open_budgets(&mut self, now: Moment, owner: Owner<'_>, budgets: &[Budget]) {
-        let open = |budget| BudgetMeter::open(now, &self.ledger, owner, budget);
-        self.budgets.extend(budgets.iter().map(open));
     }
 
     pub(crate) fn has_limits(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use smol_str::SmolStr;
 
-use crate::ledger::{Amendment, Debit, OpenMeter, Role, Scope, SharedLedger};
-use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
+use crate::ledger::{Amendment, Debit, OpenMeter, Receipt, Role, Scope, SharedLedger};
+use crate::meter::{Level, MeterSpec, TALLY_CAPACITY, period_around};
 use crate::{Amount, Blocked, Budget, BudgetLevel, Moment, OverBudget, Resource, Share, Spend};
 
 const WARN_AT: Share = Share::percent(80);
@@ -65,6 +65,27 @@ impl BudgetMeter {
         ]
     }
 
+    /// For what is never in flight, and cannot be downgraded.
+    pub(super) fn whole_debit(&self, spend: Spend) -> Debit {
+        (self.meter).debit(self.budget.amount.units_of(spend), Some(0))
+    }
+
+    /// Corrects a [`whole_debit`](Self::whole_debit). What an earlier period paid stays with it.
+    pub(super) fn correct(
+        &self,
+        now: Moment,
+        ledger: &SharedLedger,
+        at: Moment,
+        spend: [Spend; 2],
+    ) {
+        let [from, to] = spend.map(|spend| self.budget.amount.units_of(spend));
+        let [began, _] = period_around(now, self.budget.per, &self.budget.zone);
+        if to > from || at >= began {
+            let receipt = Receipt { at, serial: 0 };
+            ledger.amend(now, receipt, &[self.meter.amendment(from, to)]);
+        }
+    }
+
     pub(super) fn amendments(&self, spend: [Spend; 2]) -> [Amendment; 2] {
         let [from, to] = spend.map(|spend| self.budget.amount.units_of(spend));
         [
@@ -91,14 +112,13 @@ impl BudgetMeter {
 
     pub(super) fn level(&self, now: Moment) -> BudgetLevel {
         let amount = self.budget.amount;
-        let beyond_full = Level::from(amount.units()) + 1;
         BudgetLevel {
             tenant: self.tenant.clone(),
             feature: self.feature.clone(),
             per: self.budget.per,
             amount,
             used: amount.with_units(self.meter.used(now, amount.units())),
-            resets: (self.meter.ready_at(now, beyond_full)).unwrap_or(Moment::NEVER),
+            resets: period_around(now, self.budget.per, &self.budget.zone)[1],
             downgrade_to: self.budget.downgrade_to.clone(),
         }
     }

@@ -3,7 +3,7 @@
 use smol_str::SmolStr;
 
 use super::budgets::BudgetMeter;
-use super::own_limit::{Part, slot};
+use super::own_limit::Part;
 use super::{ANY_MODEL, Tenants};
 use crate::ledger::{Role, Scope, SharedLedger};
 use crate::{BudgetLevel, Moment, Rate};
@@ -41,13 +41,7 @@ impl Tenants {
             let limits = terms.limits_for(model);
             limits.iter().map(move |limit| {
                 let name = (Scope::Tenant(tenant, model), Role::Main);
-                let part = Part::open(
-                    now,
-                    ledger,
-                    name,
-                    (limit, slot(limits, limit)),
-                    limit.amount,
-                );
+                let part = Part::open(now, ledger, name, (limit, limits), limit.amount);
                 TenantLevel {
                     model: model.clone(),
                     limit: part.rate(),

@@ -1,7 +1,6 @@
 //! One limit of a tenant, and how its features divide it.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use smol_str::SmolStr;
 
@@ -11,17 +10,6 @@ use crate::ledger::{
 };
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
-
-/// What stands for `limit`'s window in the names of its meters: its place among the `limits` of its
-/// kind, longest first. What was spent then stays spent when a reload changes the window.
-pub(super) fn slot(limits: &[Limit], limit: &Limit) -> Duration {
-    let kind = |it: &Limit| (it.resource, it.is_rate(), it.is_daily());
-    let longer = limits
-        .iter()
-        .filter(|it| kind(it) == kind(limit) && it.per > limit.per);
-    let class = u64::from(limit.is_rate()) + u64::from(limit.is_daily());
-    Duration::from_secs(class) + Duration::from_nanos(longer.count() as u64)
-}
 
 /// A meter of the same kind as some limit, and perhaps smaller.
 #[derive(Debug)]
@@ -33,19 +21,19 @@ pub(super) struct Part {
 }
 
 impl Part {
-    /// A part that allows `amount` in each of `limit`'s windows.
+    /// A part that allows `amount` in each of `limit`'s windows. Its `peers` are the limits beside it.
     pub(super) fn open(
         now: Moment,
         ledger: &SharedLedger,
         name: (Scope<'_>, Role<'_>),
-        (limit, slot): (&Limit, Duration),
+        (limit, peers): (&Limit, &[Limit]),
         amount: u64,
     ) -> Self {
         let capacity = limit.capacity_for(amount);
         let lenient = matches!(name.1, Role::FeatureReserve(_));
         let spec = limit.spec((capacity, amount), limit.per, lenient);
         Self {
-            meter: ledger.open(now, name, (limit.resource, slot), &spec),
+            meter: ledger.open_among(now, (name, (limit.resource, limit.per)), &spec, peers),
             rate: Rate {
                 amount,
                 ..limit.rate()
@@ -125,7 +113,7 @@ impl OwnLimit {
         now: Moment,
         ledger: &SharedLedger,
         scope: Scope<'_>,
-        (limit, slot): (&Limit, Duration),
+        (limit, peers): (&Limit, &[Limit]),
         (features, feature): (&BTreeMap<SmolStr, FeaturePolicy>, Option<&str>),
     ) -> Self {
         let part = |role, share: Share| {
@@ -133,7 +121,7 @@ impl OwnLimit {
                 now,
                 ledger,
                 (scope, role),
-                (limit, slot),
+                (limit, peers),
                 share.at_least_one_of(limit.amount),
             )
         };

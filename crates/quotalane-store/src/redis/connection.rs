@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::cluster_async::ClusterConnection;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind};
@@ -35,8 +36,11 @@ pub(super) enum Fault {
 pub(super) struct Line {
     connector: Arc<Connector>,
     subscription: Option<([String; 2], Listener)>,
-    pub(super) connection: Option<Connection>,
+    connection: Option<Connection>,
 }
+
+/// A line that many tasks use at once.
+pub(super) struct SharedLine(pub(super) Mutex<Line>);
 
 impl Connection {
     async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
@@ -108,6 +112,20 @@ impl Line {
             connection.subscribe(channel).await?;
         }
         Ok(connection)
+    }
+}
+
+impl SharedLine {
+    pub(super) async fn run<T: FromRedisValue>(
+        &self,
+        script: &Source,
+        run: &Run,
+        patience: Duration,
+    ) -> Result<T, Fault> {
+        let mut line = self.0.lock().clone();
+        let outcome = line.run(script, run, patience).await;
+        self.0.lock().connection = line.connection;
+        outcome
     }
 }
 

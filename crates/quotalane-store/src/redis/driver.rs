@@ -48,6 +48,8 @@ pub(super) struct Driver {
     pub(super) settings: RedisSettings,
     pub(super) clock: Clock,
     pub(super) observer: Observer,
+    /// The observer has been told of a loss, and not yet of a recovery.
+    pub(super) is_lost: bool,
     pub(super) requests: Arc<Requests>,
     /// How many refreshes are over. It closes when the task ends.
     pub(super) refreshed: watch::Sender<u64>,
@@ -73,11 +75,11 @@ impl Driver {
                 let _ = timeout(due.since(now), self.requests.bell.notified()).await;
                 continue;
             }
-            let was_alone = self.replica.is_alone();
+            let (was_alone, was_lost) = (self.replica.is_alone(), self.is_lost);
             if !self.exchange(now, refresh).await {
                 self.refreshed
                     .send_replace(self.requests.refreshes.load(Ordering::Acquire));
-                if was_alone {
+                if was_lost {
                     sleep(BETWEEN_GREETINGS).await;
                 }
             } else if refresh && !was_alone {
@@ -91,25 +93,30 @@ impl Driver {
     async fn exchange(&mut self, now: Moment, refresh: bool) -> bool {
         let batch = self.replica.take_batch(now, refresh);
         let (is_greeting, epoch) = (batch.contact == Contact::Greeting, batch.epoch);
-        let reply = match self.send(&batch).await {
-            Ok(reply) => reply,
+        match self.send(&batch).await {
+            Ok(reply) => {
+                let has_lost_writes = reply.epoch != epoch;
+                self.replica.on_reply((self.clock)(), batch, reply);
+                if has_lost_writes {
+                    self.on_loss(&"Redis has lost writes");
+                } else if !is_greeting && std::mem::take(&mut self.is_lost) {
+                    // A server may answer greetings, and fail at all else.
+                    (self.observer)(Health::Recovered);
+                }
+                true
+            }
             Err(fault) => {
                 self.replica.on_failure((self.clock)(), batch);
-                if !is_greeting {
-                    (self.observer)(Health::Lost(fault.to_string()));
-                }
-                return false;
+                self.on_loss(&fault);
+                false
             }
-        };
-        let has_lost = reply.epoch != epoch;
-        self.replica.on_reply((self.clock)(), batch, reply);
-        if has_lost && !is_greeting {
-            (self.observer)(Health::Lost("Redis has lost writes".into()));
         }
-        if has_lost || is_greeting {
-            (self.observer)(Health::Recovered);
+    }
+
+    fn on_loss(&mut self, cause: &dyn std::fmt::Display) {
+        if !std::mem::replace(&mut self.is_lost, true) {
+            (self.observer)(Health::Lost(cause.to_string()));
         }
-        true
     }
 
     async fn take_leave(&mut self) {

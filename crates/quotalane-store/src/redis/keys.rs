@@ -34,6 +34,12 @@ impl Keys {
         }
     }
 
+    /// Jobs have a slot of their own, so in a cluster they may have another node than the ledger.
+    #[cfg(feature = "jobs")]
+    pub(super) fn of_jobs(prefix: &str) -> String {
+        format!("{prefix}:{FORMAT}:{{{prefix}:jobs}}:")
+    }
+
     pub(super) fn reply(&self, digest: &[u8]) -> String {
         digest.iter().fold(self.replies.clone(), |mut key, byte| {
             // Writing to a string cannot fail.

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use quotalane_core::ledger::Replica;
 use tokio::sync::{Semaphore, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::{Fault, Line};
+use super::connection::{Fault, SharedLine};
 use super::keys::Keys;
 use super::script::{REPLY, Run};
 use crate::RedisSettings;
 
 /// No call waits for these, and an answer may be megabytes.
 const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(5);
+const BETWEEN_TRIES: Duration = Duration::from_millis(100);
 /// Beyond this, answers that should make room are left to expire.
 const MAX_FORGETTING: usize = 1_024;
 
@@ -42,7 +42,7 @@ pub struct Lease(oneshot::Sender<(Vec<u8>, Duration)>);
 
 /// It has a connection of its own, so that a large answer does not hold up admissions.
 pub struct Replies {
-    line: Mutex<Line>,
+    line: SharedLine,
     replica: Replica,
     keys: Keys,
     timeout: Duration,
@@ -69,9 +69,14 @@ impl Lease {
 }
 
 impl Replies {
-    pub(super) fn new(line: Line, replica: Replica, keys: Keys, settings: &RedisSettings) -> Self {
+    pub(super) fn new(
+        line: SharedLine,
+        replica: Replica,
+        keys: Keys,
+        settings: &RedisSettings,
+    ) -> Self {
         Self {
-            line: Mutex::new(line),
+            line,
             replica,
             keys,
             timeout: settings.timeout,
@@ -131,7 +136,10 @@ impl Replies {
 
     async fn hold(&self, claim: Claim, tell: oneshot::Sender<Known>) {
         let (lease, mut ending) = oneshot::channel();
-        let known = match self.run("claim", claim, None, self.timeout).await {
+        // A stall that is too short to be an outage must not let a repeat through.
+        let may_be_there = || !self.replica.is_alone();
+        let ask = || self.run("claim", claim, None, self.timeout);
+        let known = match persist(BACKGROUND_TIMEOUT, may_be_there, ask).await {
             Ok(Some((request, None))) => Known::InFlight(request),
             Ok(Some((request, Some(answer)))) => Known::Answered(request, answer),
             // A claim that got no reply may stand all the same, so it is looked after too.
@@ -143,14 +151,20 @@ impl Replies {
         if !is_ours {
             return;
         }
-        // What Redis does not hear, it mends by letting the lease run out.
-        let _ = loop {
+        let (action, answer) = loop {
             match timeout(self.lease / 4, &mut ending).await {
-                Ok(Ok(answer)) => break self.tell("answer", claim, Some(answer)).await,
-                Ok(Err(_)) => break self.tell("release", claim, None).await,
+                Ok(Ok(answer)) => break ("answer", Some(answer)),
+                Ok(Err(_)) => break ("release", None),
                 Err(_) => _ = self.tell("claim", claim, None).await,
             }
         };
+        // What Redis has not heard by the end of the lease, that end mends.
+        let _ = persist(
+            self.lease,
+            || true,
+            || self.tell(action, claim, answer.clone()),
+        )
+        .await;
     }
 
     async fn tell(
@@ -180,10 +194,22 @@ impl Replies {
                 answer,
             ],
         };
-        let mut line = self.line.lock().clone();
-        let outcome = line.run(&REPLY, &run, patience).await;
-        self.line.lock().connection = line.connection;
-        outcome
+        self.line.run(&REPLY, &run, patience).await
+    }
+}
+
+/// Tries again after a failure, for as long as `patience` lasts and there `is_hope`.
+async fn persist<T, F: Future<Output = Result<T, Fault>>>(
+    patience: Duration,
+    is_hope: impl Fn() -> bool,
+    attempt: impl Fn() -> F,
+) -> Result<T, Fault> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match attempt().await {
+            Err(_) if is_hope() && Instant::now() < deadline => sleep(BETWEEN_TRIES).await,
+            outcome => return outcome,
+        }
     }
 }
 

@@ -18,6 +18,10 @@ pub(super) static LEDGER: LazyLock<Source> =
 pub(super) static REPLY: LazyLock<Source> =
     LazyLock::new(|| Source::new(include_str!("lua/reply.lua").to_owned()));
 
+#[cfg(feature = "jobs")]
+pub(super) static JOBS: LazyLock<Source> =
+    LazyLock::new(|| Source::new(include_str!("lua/jobs.lua").to_owned()));
+
 pub(super) struct Source {
     text: String,
     hash: String,

@@ -29,7 +29,7 @@ const START: Duration = Duration::from_secs(1_804_334_400);
 const SET_CLOCK: &str = "
     local function read_clock() return tonumber(redis.call('GET', 'clock')) end
     local real = redis
-    local redis = { call = function(name, key, a, b, c, ...)
+    local redis = { pcall = real.pcall, call = function(name, key, a, b, c, ...)
       if name == 'PEXPIRE' then return real.call(name, key, a + 3600000) end
       if name == 'SET' then return real.call(name, key, a, b, c + 3600000) end
       return real.call(unpack({ name, key, a, b, c, ... }))
@@ -78,6 +78,21 @@ impl World {
 
     fn pass(&self, time: Duration) {
         self.now.update(|now| now + time);
+    }
+
+    /// Gives what puts Redis back as it is now.
+    fn snapshot(&self) -> impl Fn() {
+        let keys = || self.redis.ask::<Vec<String>>("KEYS test:*");
+        let saved = keys();
+        for key in &saved {
+            self.redis.ask::<()>(&format!("COPY {key} old:{key}"));
+        }
+        move || {
+            self.redis.ask::<()>(&format!("DEL {}", keys().join(" ")));
+            for key in &saved {
+                self.redis.ask::<()>(&format!("COPY old:{key} {key}"));
+            }
+        }
     }
 
     fn join(&self) -> Process<'_> {

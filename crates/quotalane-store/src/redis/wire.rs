@@ -139,12 +139,16 @@ fn meter(update: &MeterUpdate, now: Moment, demand: Demand, family: usize) -> Ve
         let ceiling = most(Some(Level::from(update.spec.capacity()) - claim.floor));
         [amount(claim.amount), ceiling, class as f64, time(since)]
     });
-    let mut bytes = Vec::with_capacity(15 * 8 + 16 * update.changes.len());
+    let is_providers = f64::from(MeterKey::is_a_providers_rate(&update.key));
+    let mut bytes = Vec::with_capacity(16 * 8 + 16 * update.changes.len());
     put(&mut bytes, shape(&update.spec, now));
     put(&mut bytes, [time(update.known), amount(update.held)]);
     put(&mut bytes, claim);
     put(&mut bytes, [demand.total, demand.most_used]);
-    put(&mut bytes, [family as f64, update.changes.len() as f64]);
+    put(
+        &mut bytes,
+        [family as f64, is_providers, update.changes.len() as f64],
+    );
     for change in &update.changes {
         match *change {
             Change::Charge(at, charged) => put(&mut bytes, [time(at), amount(charged)]),

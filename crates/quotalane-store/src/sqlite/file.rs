@@ -1,27 +1,25 @@
 //! Opens the file. Nothing in it changes unless all of it can be read.
 
 use std::fs;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use quotalane_core::Moment;
-use quotalane_core::ledger::Saved;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::{rows, schema};
+use super::schema::Format;
 use crate::OpenError;
 
 /// Enough for a process that is just stopping to let go.
 const WAIT_FOR_LOCK: Duration = Duration::from_secs(1);
 
-pub(super) struct Found {
-    pub(super) saved: Saved,
-    /// The last process did not stop cleanly.
-    pub(super) was_running: bool,
-}
-
-pub(super) fn open(path: &Path, now: Moment) -> Result<(Connection, Found), OpenError> {
+/// `begin` runs in the transaction that brings the file up to date.
+pub(super) fn open<T>(
+    path: &Path,
+    format: &Format,
+    begin: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+) -> Result<(Connection, T), OpenError> {
     let unwritable = |error: std::io::Error| OpenError::Unwritable(error.to_string());
     // To SQLite, a relative name such as `file:x` is more than a path.
     let path = std::path::absolute(path).map_err(unwritable)?;
@@ -29,23 +27,18 @@ pub(super) fn open(path: &Path, now: Moment) -> Result<(Connection, Found), Open
         return Err(OpenError::Unwritable("it is a folder".into()));
     }
     (path.parent().map_or(Ok(()), make_folder)).map_err(unwritable)?;
-    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
-    let mut connection = Connection::open_with_flags(&path, flags)?;
+    make_file(&path).map_err(unwritable)?;
+    let log = log_of(path.clone());
+    check_log(&log)?;
+    let mut connection = Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(WAIT_FOR_LOCK)?;
     // The lock is kept until the connection closes, and the system drops it if the process dies.
     connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
 
     // Closing would otherwise move a crashed process's log into a file that is being refused.
     let keeps_log = DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
-    connection.set_db_config(keeps_log, log_of(path).exists())?;
-    let found = schema::upgrade(&mut connection, schema::MIGRATIONS, |connection| {
-        let found = Found {
-            saved: rows::read(connection, now)?,
-            was_running: rows::is_running(connection)?,
-        };
-        rows::set_running(connection, true)?;
-        Ok(found)
-    })?;
+    connection.set_db_config(keeps_log, log.exists())?;
+    let found = format.upgrade(&mut connection, begin)?;
     connection.set_db_config(keeps_log, false)?;
     connection.pragma_update(None, "journal_mode", "WAL")?;
     // A write then survives the process at once, without waiting for the disk.
@@ -56,12 +49,34 @@ pub(super) fn open(path: &Path, now: Moment) -> Result<(Connection, Found), Open
     Ok((connection, found))
 }
 
-/// Tenants' names and spending are nobody else's business.
+/// Tenants' spending and jobs are nobody else's business.
 fn make_folder(folder: &Path) -> std::io::Result<()> {
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(folder)
+}
+
+/// One that is there is not opened: closing it would drop this process's lock on it.
+fn make_file(path: &Path) -> std::io::Result<()> {
+    let mut options = fs::OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    match options.write(true).create_new(true).open(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => Ok(()),
+        made => made.map(drop),
+    }
+}
+
+/// SQLite would take a log with a broken header for an empty one.
+fn check_log(log: &Path) -> Result<(), OpenError> {
+    let mut magic = [0; 3];
+    match fs::File::open(log).and_then(|mut file| file.read_exact(&mut magic)) {
+        Ok(()) if magic != [0x37, 0x7F, 0x06] => {
+            Err(OpenError::Damaged("its `-wal` file is not a log".into()))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn log_of(path: PathBuf) -> PathBuf {

@@ -36,7 +36,9 @@ impl Resumption {
         for saved in saved {
             let key = MeterKey::from(&*saved.key);
             let (id, _) = memory.find_or_build(now, (&key, LOADED), &saved.spec);
-            if let Some(family) = MeterKey::family_of(&saved.key) {
+            if let Some(family) = MeterKey::family_of(&saved.key)
+                && MeterKey::is_a_providers_rate(&saved.key)
+            {
                 families.entry(family.into()).or_default().push(id);
             }
             if let Some(meter) = memory.table.meter(id) {
@@ -58,7 +60,10 @@ impl Resumption {
         (id, found): (MeterId, Found),
         spec: &MeterSpec,
     ) -> u64 {
-        if !matches!(found, Found::Nothing | Found::Outdated(LOADED)) {
+        if !matches!(
+            found,
+            Found::Nothing | Found::Predecessor(_) | Found::Outdated(LOADED)
+        ) {
             return 0;
         }
         let now = memory.advance(now);
@@ -91,8 +96,10 @@ impl Resumption {
         };
         let mut meter = spec.build();
         let entries = known.spent(now).entries;
-        let last = entries.last().map_or(now, |entry| entry.0);
-        let latest = entries.iter().filter(|entry| entry.0 + LOST_AT_MOST > last);
+        let newest = entries.last().map_or(now, |entry| entry.0);
+        let latest = entries
+            .iter()
+            .filter(|entry| entry.0 + LOST_AT_MOST > newest);
         let burst = latest.fold(0, |sum, entry| entry.1.saturating_add(sum));
         let lost = burst.max(spec.capacity().div_ceil(CRASH_DIVISOR));
         meter.charge(Receipt { at, serial: 0 }, lost);

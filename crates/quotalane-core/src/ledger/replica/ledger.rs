@@ -8,7 +8,6 @@ use super::link::{Link, Phase};
 use super::mirror::{Mirror, receipt_at};
 use super::outbox::Outbox;
 use super::{OnFailure, ReplicaId};
-use crate::Moment;
 use crate::ledger::cooldowns::Cooldowns;
 use crate::ledger::table::{Found, Table};
 use crate::ledger::{
@@ -16,6 +15,7 @@ use crate::ledger::{
     Shortfall, longest_shortfall,
 };
 use crate::meter::{Level, MeterSpec};
+use crate::{Blocked, Moment};
 
 #[derive(Debug)]
 pub(super) struct ReplicaLedger {
@@ -77,7 +77,7 @@ impl Ledger for ReplicaLedger {
     fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u32) -> MeterId {
         let now = self.clock.advance(now);
         let is_spent = |mirror: &mut Mirror| mirror.is_spent(now);
-        let (id, found) = (self.table).open((key, generation), || Mirror::new(spec), is_spent);
+        let (id, found) = (self.table).open((key, generation), || Mirror::new(key, spec), is_spent);
         if let (Found::Outdated(_), Some(mirror)) = (found, self.table.meter(id)) {
             mirror.reshape(now, spec);
         }
@@ -128,6 +128,9 @@ impl Ledger for ReplicaLedger {
         }
         longest_shortfall(debits, |debit, floor| {
             let mirror = self.table.meter(debit.meter)?;
+            if is_alone && mirror.is_blind {
+                return Some(self.clock.to_own(now + Blocked::GUESS));
+            }
             let by_share = share
                 .and_then(|census| mirror.beyond_share_until(now, (debit.amount, floor), census));
             let by_store = (!is_alone).then(|| {
@@ -160,7 +163,7 @@ impl Ledger for ReplicaLedger {
         if let Some(mirror) = self.table.meter(meter).filter(|_| amount > 0) {
             mirror.end_share();
             mirror.seen.charge(receipt_at(now), amount);
-            mirror.needs_all = true;
+            (mirror.needs_all, mirror.is_blind) = (true, false);
         }
     }
 

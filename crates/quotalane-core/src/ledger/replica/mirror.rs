@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::share::Supposed;
 use super::{CLAIM_LASTS, Census, Change, MeterState, Party, ReplicaId};
 use crate::Moment;
-use crate::ledger::{Claim, Receipt};
+use crate::ledger::{Claim, MeterKey, Receipt};
 use crate::meter::{Level, Meter, MeterSpec, TALLY_CAPACITY, reshape, slot_width};
 use crate::time::nanos;
 
@@ -36,6 +36,8 @@ pub(super) struct Mirror {
     pub(super) changes: Vec<Change>,
     pub(super) claim: Option<Claim>,
     supposed: Option<Box<Supposed>>,
+    /// It is a provider's limit that was never read, so nothing says that any of it is left.
+    pub(super) is_blind: bool,
     /// `seen` is from an earlier epoch, so the store may lack it.
     pub(super) must_restore: bool,
     /// The next reply must tell all of it.
@@ -68,7 +70,7 @@ fn advisory_step(spec: &MeterSpec) -> Option<Duration> {
 }
 
 impl Mirror {
-    pub(super) fn new(spec: &MeterSpec) -> Self {
+    pub(super) fn new(key: &MeterKey, spec: &MeterSpec) -> Self {
         Self {
             seen: spec.build(),
             version: Moment::default(),
@@ -83,6 +85,7 @@ impl Mirror {
             changes: Vec::new(),
             claim: None,
             supposed: None,
+            is_blind: MeterKey::is_a_providers_rate(key.as_str()),
             must_restore: false,
             needs_all: false,
             place: None,
@@ -248,7 +251,7 @@ impl Mirror {
     pub(super) fn load(&mut self, now: Moment, state: MeterState) {
         self.seen.load(&state.spent);
         (self.version, self.parties) = (state.version, state.parties);
-        (self.read, self.must_restore) = (now, false);
+        (self.read, self.must_restore, self.is_blind) = (now, false, false);
     }
 
     /// Begun from what is known when it is first needed, which must be before that changes.

@@ -6,7 +6,7 @@ local COPIES, MEMBERS, BEATS, COOLDOWNS, STORE, SELF = unpack(KEYS, 1, 6)
 local FIXED_KEYS, FIXED_ARGUMENTS = 6, 4
 local CHANNEL, PROPOSALS, NEW_COOLDOWNS = ARGV[2], ARGV[3], ARGV[4]
 local GREETING, BEAT, FAREWELL = 0, 2, 3
-local UPDATE = '<ddddddddddddddd'
+local UPDATE = '<dddddddddddddddd'
 -- In milliseconds.
 local A_DAY, TWO_DAYS = '86400000', '172800000'
 -- Others are told when this part of a provider's limit has been spent. It is the most that they
@@ -29,18 +29,20 @@ end
 
 -- Tells all replicas, or one, to look at `key`, or with none to beat.
 local function announce(key, to)
-  call('PUBLISH', CHANNEL .. (to and name_of(to) or 'all'), name_of(replica) .. ' ' .. (key or ''))
+  -- Redis undoes nothing, so what only saves time must not stop the script halfway.
+  redis.pcall('PUBLISH', CHANNEL .. (to and name_of(to) or 'all'), name_of(replica) .. ' ' .. (key or ''))
 end
 
 local function read_update(i)
   local packed = ARGV[FIXED_ARGUMENTS + i]
   local kind, capacity, a, b, c, known, held, claimed, ceiling, class, since, total, most_used,
-    family, changes, offset = unpack_at(UPDATE, packed)
+    family, is_providers, changes, offset = unpack_at(UPDATE, packed)
   local m = shape(stored_meter(KEYS[FIXED_KEYS + i], values[2 + i]), kind, capacity, a, b, c)
   m.update = {
     packed = packed, changes_from = offset, copy_from = offset + changes * RECORD, known = known,
     claimed = claimed, ceiling = ceiling, class = class, since = since, total = total,
-    most_used = most_used, family = family, granted = 0, parties = read_parties(m),
+    most_used = most_used, family = family, is_providers = is_providers == 1, granted = 0,
+    parties = read_parties(m),
   }
   m.held, m.used = held, m.used + held
   return m
@@ -101,17 +103,19 @@ local function write(m, needed_until, is_announced)
   save(m, needed_until)
 end
 
--- While all configs agree, families are looked at only at a beat, or when a meter is first read.
+-- While all configs agree, a provider's families are looked at only at a beat, or when a meter is
+-- first read. A tenant's have no beats to count on.
 local function find_strangers(meters)
   local strangers, named = {}, nil
   for i = 1, meter_count do
     local u = meters[i].update
-    if u.family > 0 and (contact == BEAT or u.known == 0 or now < mixed_until) then
+    if u.family > 0 and (not u.is_providers or contact == BEAT or u.known == 0 or now < mixed_until) then
       if not named then
         named = {}
         for _, m in ipairs(meters) do named[m.key] = m end
       end
-      if join_family(KEYS[u.family], meters[i], named, strangers) then mixed_until = now + KIN_LASTS end
+      local is_mixed = join_family(KEYS[u.family], meters[i], named, strangers)
+      if is_mixed and u.is_providers then mixed_until = now + KIN_LASTS end
     end
   end
   return strangers
@@ -124,7 +128,7 @@ local function apply(meters)
   for i = 1, meter_count do
     local m = meters[i]
     local needed_until, claimants = write_own_party(m, m.update), m.update.parties.claimants
-    if m.is_changed then write(m, needed_until, m.update.family > 0) end
+    if m.is_changed then write(m, needed_until, m.update.is_providers) end
     if m.has_eased and #claimants > 0 then
       for _, claimant in ipairs(first_of(claimants)) do announce(m.key, claimant.replica) end
     end
@@ -135,7 +139,7 @@ local function apply(meters)
       local m = read_kin(stranger)
       note_survivor(m)
       charge(m, now, stranger.update.granted)
-      write(m, now + lease, true)
+      write(m, now + lease, stranger.update.is_providers)
     end
   end
   return verdicts
@@ -201,7 +205,8 @@ local time = read_clock()
 now = max(time + skew, latest, not_before)
 skew = now - time
 
-if not store or (its_epoch == epoch and applied < acknowledged) then
+-- An older epoch than the replica's is a snapshot's.
+if not store or its_epoch > epoch or (its_epoch == epoch and applied < acknowledged) then
   epoch = max(now, epoch + 1, its_epoch + 1)
   cooldowns_changed = epoch
   call('DEL', COPIES)
@@ -215,6 +220,11 @@ if contact == FAREWELL then
 elseif contact ~= GREETING and its_epoch == epoch then
   local meters = {}
   for i = 1, meter_count do meters[i] = read_update(i) end
+  -- It comes first, so that if it fails nothing has been charged.
+  if contact == BEAT and sequence >= fence then
+    count, rank, beaten = beat()
+    members = count
+  end
   -- A repeat is only answered again, and so is a batch that a greeting has overtaken.
   if sequence > fence then
     applied, applied_at, verdicts = sequence, now, apply(meters)
@@ -222,10 +232,6 @@ elseif contact ~= GREETING and its_epoch == epoch then
       cooldowns_changed = max(now, cooldowns_changed + 1)
       announce()
     end
-  end
-  if contact == BEAT and sequence >= fence then
-    count, rank, beaten = beat()
-    members = count
   end
   for i = 1, meter_count do states[i] = describe(meters[i], meters[i].update.known) end
 end

@@ -62,7 +62,7 @@ local function read_kin(one)
   return shape(stored_meter(one.key, call('GET', one.key)), unpack_at('<ddddd', one.packed, 9))
 end
 
--- A family is one provider's limit on one resource, over each window that some config has for it.
+-- A family is one provider's or tenant's limit on one resource, over each window that some config has for it.
 -- Its hash has the shape of each. Adds to `strangers` the kin that are in a config but not in this
 -- batch, and says whether other replicas may have strangers.
 local function join_family(family, m, named, strangers)
@@ -81,7 +81,7 @@ local function join_family(family, m, named, strangers)
     has_strangers = #kin > 0
     local carried = 0
     for _, one in ipairs(kin) do
-      if one.is_in_use or not own_until then
+      if not own_until or (one.is_in_use and not named[one.key]) then
         local other = named[one.key] or read_kin(one)
         carried = max(carried, spent_within(other, m.window))
         if not one.is_in_use and other.used == 0 then call('HDEL', family, one.key) end

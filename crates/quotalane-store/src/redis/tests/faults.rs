@@ -187,21 +187,46 @@ async fn writes_that_a_failover_lost_are_noticed_and_made_good() {
         let team = world.team::<2>();
         let meters = open_all(&team, &kind(100));
         team[0].take(&meters[0], 20).unwrap();
-        let keys: Vec<String> = world.redis.ask("KEYS test:*");
-        let copy = |from, to| {
-            for key in &keys {
-                (world.redis).ask::<()>(&format!("COPY {from}{key} {to}{key} REPLACE"));
-            }
-        };
-        copy("", "old:");
+        let load = world.snapshot();
         world.pass(SECOND);
         team[1].take(&meters[1], 30).unwrap();
 
-        copy("old:", "");
+        load();
         world.beat(&team);
 
         assert_eq!(team[0].take_all(&meters[0]), 50);
     }
+}
+
+#[tokio::test]
+async fn a_snapshot_that_is_loaded_twice_is_made_good_twice() {
+    let world = World::new().await;
+    let team = world.team::<2>();
+    let meters = open_all(&team, &daily(100));
+    team[0].take(&meters[0], 5).unwrap();
+    let load = world.snapshot();
+
+    for left in [75, 55] {
+        world.pass(2 * MINUTE);
+        world.beat(&team);
+        team[1].take(&meters[1], 20).unwrap();
+        load();
+        world.beat(&team);
+
+        assert_eq!(team[0].level(&meters[0]), left);
+    }
+}
+
+#[tokio::test]
+async fn alone_a_providers_limit_that_was_never_read_gives_no_share() {
+    let world = World::new().await;
+    let process = world.join();
+    process.lose_store();
+    let meter = process.open("model:limit:m:requests:60", &sliding(10));
+
+    assert_eq!(process.take_all(&meter), 0);
+    process.sync();
+    assert_eq!(process.take_all(&meter), 10);
 }
 
 #[tokio::test]

@@ -1,0 +1,65 @@
+//! The decisions about deferred jobs: when to try one again, how many to hold, and how many to
+//! send to a provider's batch API.
+
+mod intake;
+mod retries;
+mod spill;
+
+use serde::{Deserialize, Serialize};
+
+pub use intake::Intake;
+pub use retries::JobRetries;
+pub use spill::Spill;
+
+/// Where a job stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum JobState {
+    /// It waits in the store: for its turn, its time, or its next attempt.
+    Queued,
+    /// It waits at the gate, or is at the provider.
+    Running,
+    /// It is in one of the provider's batches.
+    Batched,
+    /// The provider has answered it.
+    Succeeded,
+    /// Its error is permanent, or its attempts are used up.
+    Failed,
+    /// It was cancelled before it had finished.
+    Cancelled,
+}
+
+impl JobState {
+    /// Every state, the unfinished ones first.
+    pub const ALL: &[Self] = &[
+        Self::Queued,
+        Self::Running,
+        Self::Batched,
+        Self::Succeeded,
+        Self::Failed,
+        Self::Cancelled,
+    ];
+
+    /// Its name in JSON, events and metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Queued => "queued",
+            Self::Running => "running",
+            Self::Batched => "batched",
+            Self::Succeeded => "succeeded",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    /// The state of this name.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|it| it.as_str() == name)
+    }
+
+    /// Whether nothing more happens to the job by itself.
+    pub fn is_finished(self) -> bool {
+        matches!(self, Self::Succeeded | Self::Failed | Self::Cancelled)
+    }
+}

@@ -1,0 +1,187 @@
+//! Adds, moves and removes jobs.
+
+use std::collections::HashMap;
+
+use quotalane_core::{JobState, Moment};
+use rusqlite::{Connection, OptionalExtension, Result, params};
+
+use super::queries;
+use crate::jobs::{
+    Claim, Move, NewJob, Payload, Purge, Scope, StoredBatch, StoredJob, Submitted, millis,
+};
+
+pub(super) struct Standing {
+    serial: i64,
+    pub(super) state: JobState,
+    pub(super) holder: String,
+    digest: String,
+}
+
+pub(super) fn standing(connection: &Connection, id: &str) -> Result<Option<Standing>> {
+    let mut select =
+        connection.prepare_cached("SELECT serial, state, holder, digest FROM jobs WHERE id = ?")?;
+    let standing = select.query_row([id], |row| {
+        Ok(Standing {
+            serial: row.get(0)?,
+            state: queries::state(row, 1)?,
+            holder: row.get(2)?,
+            digest: row.get(3)?,
+        })
+    });
+    standing.optional()
+}
+
+/// Whoever had them has ended. A time long past puts them first.
+pub(super) fn requeue_running(connection: &Connection) -> Result<()> {
+    connection.execute_batch(
+        "UPDATE jobs SET state = 'queued', holder = '', due = 1 WHERE holder <> '' AND state = 'running'",
+    )
+}
+
+pub(super) fn submit(
+    connection: &Connection,
+    now: Moment,
+    jobs: &[NewJob],
+    most: u64,
+) -> Result<Submitted> {
+    let (mut are_new, mut added) = (Vec::new(), HashMap::new());
+    for (place, job) in jobs.iter().enumerate() {
+        let stored = standing(connection, &job.id)?.map(|it| it.digest);
+        let known = stored.as_ref().or(added.get(&job.id).copied());
+        if known.is_some_and(|digest| *digest != job.digest) {
+            return Ok(Submitted::Conflict(place));
+        }
+        are_new.push(known.is_none());
+        if known.is_none() {
+            added.insert(&job.id, &job.digest);
+        }
+    }
+    let kept: u64 = queries::counts(connection, &Scope::default())?.iter().sum();
+    if !added.is_empty() && kept + added.len() as u64 > most {
+        return Ok(Submitted::Full);
+    }
+    let mut add = connection.prepare_cached(
+        "INSERT INTO jobs VALUES (NULL, ?1, 'queued', ?2, ?3, ?4, ?5, ?6, 0, ?7, ?7, ?8, '', '')",
+    )?;
+    let mut add_request = connection.prepare_cached("INSERT INTO requests VALUES (?, ?)")?;
+    for (job, _) in jobs.iter().zip(&are_new).filter(|(_, is_new)| **is_new) {
+        let NewJob {
+            id,
+            queue,
+            tenant,
+            group,
+            about,
+            digest,
+            due,
+            request,
+        } = job;
+        let serial = add.insert(params![
+            id,
+            queue,
+            tenant,
+            group,
+            about,
+            digest,
+            millis(now),
+            millis(*due)
+        ])?;
+        add_request.execute(params![serial, request])?;
+    }
+    Ok(Submitted::Kept(are_new))
+}
+
+pub(super) fn claim(connection: &Connection, now: Moment, claim: &Claim) -> Result<Vec<StoredJob>> {
+    let mut first = connection.prepare_cached(
+        "SELECT serial FROM jobs WHERE state = 'queued' AND queue = ? AND due BETWEEN ? AND ?
+         ORDER BY due, serial LIMIT 1",
+    )?;
+    let mut take = connection
+        .prepare_cached("UPDATE jobs SET state = ?, holder = ?, changed = ? WHERE serial = ?")?;
+    let (mut jobs, mut bytes, now) = (Vec::new(), 0, millis(now));
+    for (from, to) in [(1, now), (0, 0)] {
+        while jobs.len() < claim.jobs
+            && bytes < claim.bytes
+            && let Some(serial) = (first
+                .query_row(params![claim.queue, from, to], |row| row.get::<_, i64>(0)))
+            .optional()?
+        {
+            take.execute(params![claim.state.as_str(), claim.holder, now, serial])?;
+            let job = queries::job(connection, serial, Payload::Request)?;
+            bytes += job.payload.as_ref().map_or(0, Vec::len);
+            jobs.push(job);
+        }
+    }
+    Ok(jobs)
+}
+
+pub(super) fn apply(connection: &Connection, now: Moment, change: &Move) -> Result<bool> {
+    let is_expected = |job: &Standing| {
+        change.from.contains(&job.state)
+            && change.holder.as_ref().is_none_or(|it| *it == job.holder)
+    };
+    let Some(Standing { serial, .. }) = standing(connection, &change.id)?.filter(is_expected)
+    else {
+        return Ok(false);
+    };
+    let mut update = connection.prepare_cached(
+        "UPDATE jobs SET state = ?, due = ?, changed = ?, holder = '', attempts = ifnull(?, attempts),
+             note = ifnull(?, note), queue = ifnull(?, queue)
+         WHERE serial = ?",
+    )?;
+    let Move {
+        to,
+        due,
+        attempts,
+        note,
+        queue,
+        reply,
+        ..
+    } = change;
+    update.execute(params![
+        to.as_str(),
+        millis(*due),
+        millis(now),
+        attempts,
+        note,
+        queue,
+        serial
+    ])?;
+    let run = |sql| connection.prepare_cached(sql)?.execute([serial]);
+    run("DELETE FROM replies WHERE serial = ?")?;
+    if *to == JobState::Succeeded {
+        run("DELETE FROM requests WHERE serial = ?")?;
+    }
+    if let Some(reply) = reply {
+        (connection.prepare_cached("INSERT INTO replies VALUES (?, ?)")?)
+            .execute(params![serial, reply])?;
+    }
+    Ok(true)
+}
+
+pub(super) fn purge(connection: &Connection, now: Moment, purge: Purge) -> Result<usize> {
+    let counts = std::iter::zip(
+        JobState::ALL,
+        queries::counts(connection, &Scope::default())?,
+    );
+    let finished: u64 = counts.filter(|it| it.0.is_finished()).map(|it| it.1).sum();
+    let excess = usize::try_from(finished.saturating_sub(purge.keep)).unwrap_or(usize::MAX);
+    let mut remove = connection.prepare_cached(
+        "DELETE FROM jobs WHERE serial IN (
+             SELECT serial FROM jobs WHERE state IN ('succeeded', 'failed', 'cancelled') AND due < ?
+             ORDER BY due LIMIT ?)",
+    )?;
+    let mut remove =
+        |before, most: usize| remove.execute(params![millis(before), most.cast_signed()]);
+    let surplus = remove(now, excess.min(purge.most))?;
+    Ok(surplus + remove(purge.overdue.min(now), purge.most - surplus)?)
+}
+
+pub(super) fn put_batch(connection: &Connection, batch: &StoredBatch) -> Result<bool> {
+    let sql = match (batch.version, batch.record.as_str()) {
+        (0, _) => "INSERT OR IGNORE INTO batches VALUES (?1, ?2 + 1, ?3)",
+        (_, "") => "DELETE FROM batches WHERE id = ?1 AND version = ?2 AND ?3 = ''",
+        _ => "UPDATE batches SET version = ?2 + 1, record = ?3 WHERE id = ?1 AND version = ?2",
+    };
+    let row = params![batch.id, batch.version.cast_signed(), batch.record];
+    Ok(connection.prepare_cached(sql)?.execute(row)? == 1)
+}
