@@ -23,3 +23,7 @@ mod telemetry {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/usage.md")]
 mod usage {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/jobs.md")]
+mod jobs {}

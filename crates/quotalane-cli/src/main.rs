@@ -2,8 +2,11 @@
 
 mod check;
 mod demo;
+mod grid;
 mod init;
+mod jobs;
 mod output;
+mod remote;
 mod report;
 mod serve;
 mod simulate;
@@ -31,6 +34,8 @@ enum Command {
     Check(check::Args),
     /// Write a commented starter config for a provider.
     Init(init::Args),
+    /// Hand work to a gateway, to be done when there is quota to spare.
+    Jobs(jobs::Args),
     /// Tell from a usage log who used the quota.
     Report(report::Args),
     /// Run the gateway: the providers' own APIs, behind one shared quota.
@@ -45,6 +50,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Check(args) => check::run(&args),
         Command::Init(args) => init::run(&args),
+        Command::Jobs(args) => jobs::run(&args),
         Command::Report(args) => report::run(&args),
         Command::Serve(args) => serve::run(&args),
         Command::Simulate(args) => simulate::run(&args),

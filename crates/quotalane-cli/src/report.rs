@@ -3,7 +3,7 @@
 mod csv;
 mod json;
 mod table;
-mod text;
+pub(crate) mod text;
 
 use std::collections::BTreeSet;
 use std::fs::File;

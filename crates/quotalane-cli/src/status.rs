@@ -1,7 +1,6 @@
 //! `quotalane status`: what the dashboard shows, in a terminal.
 
 mod fetch;
-mod grid;
 mod summary;
 
 use std::fmt::Write;
@@ -9,14 +8,14 @@ use std::fmt::Write;
 use anyhow::Context;
 use quotalane_gateway::monitor::Overview;
 
-use crate::output;
+use crate::{output, remote};
 use summary::Summary;
 
 #[derive(clap::Args)]
 #[command(after_help = "If the gateway has an admin key, put it in QUOTALANE_ADMIN_KEY.")]
 pub(crate) struct Args {
     /// Where the gateway listens.
-    #[arg(long, default_value = "http://127.0.0.1:8080")]
+    #[arg(long, default_value = remote::DEFAULT_URL)]
     url: String,
     /// Print the gateway's reply as JSON, with its history.
     #[arg(long)]
@@ -24,14 +23,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start the async runtime")?;
-    let body = runtime.block_on(fetch::status(&args.url));
-    // Dropping it would wait for a name lookup that has outlived the timeout.
-    runtime.shutdown_background();
-    let body = body?;
+    let body = remote::block_on(fetch::status(&args.url))??;
 
     // The parser's own message would quote whatever the server sent.
     let overview: Overview = serde_json::from_slice(&body)

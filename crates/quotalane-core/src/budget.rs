@@ -118,6 +118,15 @@ impl Prices {
 }
 
 impl Spend {
+    /// One of so many equal parts, rounded up.
+    #[must_use]
+    pub fn split(self, parts: u64) -> Self {
+        Self {
+            tokens: self.tokens.div_ceil(parts.max(1)),
+            money: Money(self.money.0.div_ceil(parts.max(1))),
+        }
+    }
+
     /// The two together.
     #[must_use]
     pub fn plus(self, other: Self) -> Self {

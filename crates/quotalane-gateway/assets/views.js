@@ -120,9 +120,17 @@ function budgets({ budgets, budgets_complete, at }) {
   return listCard("Budgets", budgets_complete ? "fullest first" : "still looking through the tenants", content);
 }
 
+function jobs({ jobs }) {
+  const { queued, running, batched, succeeded, failed, cancelled } = jobs;
+  const figures = [queued + running + batched, queued, running, batched, succeeded, failed, cancelled];
+  const headings = ["Backlog", "Queued", "Running", "In batches", "Succeeded", "Failed", "Cancelled"];
+  return figures.some(Boolean) && listCard("Jobs", "in the store", table(headings, [figures.map((it) => count(it))]));
+}
+
 export function page(status) {
   return html("main", {},
     totals(status),
+    status.jobs && jobs(status),
     status.models.map(modelCard),
     status.models_omitted > 0 && muted(`Less busy models that are not shown: ${count(status.models_omitted)}.`),
     html("div", { class: "lists" }, features(status), budgets(status)));

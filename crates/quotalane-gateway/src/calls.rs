@@ -12,6 +12,7 @@ use http::{Request, Version};
 use quotalane::relay::{IDEMPOTENCY_KEY, strip_hop_by_hop};
 use quotalane_providers::{Api, strip_credentials};
 
+use crate::jobs::{Order, Visit, prefers_async};
 use crate::refusal::Refusal;
 use crate::route::{self, Route};
 use crate::state::Shared;
@@ -52,6 +53,15 @@ async fn answer(
 ) -> Result<Response, Refusal> {
     let terms = shared.terms();
     let caller = terms.keys.caller(&head)?;
+    let visit = Visit {
+        shared,
+        terms: &terms,
+        caller,
+        head: &head,
+    };
+    if let Some(order) = Order::of(&head.method, head.uri.path()) {
+        return visit.obey(order, body).await;
+    }
     let route::Call {
         endpoint,
         url,
@@ -63,6 +73,9 @@ async fn answer(
     };
     if shared.is_draining() {
         return Err(quotalane::Error::ShuttingDown.into());
+    }
+    if count.is_none() && prefers_async(&head.headers) {
+        return visit.defer(body).await;
     }
     let (lane, call) = caller.call(&head.headers, &terms.top_lane)?;
     let body = (shared

@@ -51,6 +51,9 @@ pub enum Error {
     /// TLS could not be set up.
     #[error("cannot set up TLS")]
     Tls(#[from] rustls::Error),
+    /// The jobs cannot be opened.
+    #[error(transparent)]
+    Jobs(#[from] quotalane::jobs::JobError),
     /// The runtime refused the config.
     #[error(transparent)]
     Runtime(#[from] quotalane::Error),

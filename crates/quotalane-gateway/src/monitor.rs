@@ -17,6 +17,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use quotalane::http::Served;
+use quotalane::jobs::Jobs;
 use quotalane::relay::running_models;
 use quotalane::{Error, Gate, Status};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
@@ -37,6 +38,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// Watches a gate. Calls touch only the inbox, for one addition.
 pub(crate) struct Monitor {
     gate: Gate,
+    jobs: Option<Jobs>,
     started: Instant,
     inbox: Mutex<Inbox>,
     histories: Mutex<Histories>,
@@ -46,9 +48,10 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Samples `gate` until the result is dropped.
-    pub(crate) fn start(gate: Gate) -> Arc<Self> {
+    pub(crate) fn start(gate: Gate, jobs: Option<Jobs>) -> Arc<Self> {
         let monitor = Arc::new(Self {
             gate,
+            jobs,
             started: Instant::now(),
             inbox: Mutex::default(),
             histories: Mutex::default(),
@@ -78,6 +81,8 @@ impl Monitor {
         let statuses = self.inspect(names).await;
         let features = self.features.top(&self.gate).await;
         let (budgets, budgets_complete) = self.budgets.lock().await.fullest(&self.gate).await;
+        let jobs = async { self.jobs.as_ref()?.counts(None).await.ok() };
+        let jobs = tokio::time::timeout(PATIENCE, jobs).await.ok().flatten();
 
         let (now, histories) = (Instant::now(), self.histories.lock());
         let models = statuses.into_iter().map(|(name, status)| match status {
@@ -89,6 +94,7 @@ impl Monitor {
             at: Timestamp::now(),
             uptime_ms: millis(now - self.started),
             store: self.gate.store_status(),
+            jobs,
             models: models.collect(),
             models_omitted,
             features,

@@ -10,6 +10,7 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
+use quotalane::jobs::JobError;
 use quotalane::relay::{Size, causes};
 use quotalane::{Error, Reason};
 use quotalane_providers::{Api, BadRequest};
@@ -75,11 +76,26 @@ pub(crate) enum Refusal {
     ProviderTimeout,
     #[error("the connection to the provider failed: {0}")]
     ProviderUnreachable(String),
+    #[error(transparent)]
+    Job(JobError),
+    #[error("line {0}: {1}")]
+    Line(usize, Box<Self>),
+    #[error("{0}")]
+    BadOrder(String),
 }
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self::Gate(error.into())
+    }
+}
+
+impl From<JobError> for Refusal {
+    fn from(error: JobError) -> Self {
+        match error {
+            JobError::Refused { error, .. } | JobError::Runtime(error) => Self::Gate(error),
+            other => Self::Job(other),
+        }
     }
 }
 
@@ -122,6 +138,10 @@ impl Refusal {
         headers.insert("x-quotalane-error", HeaderValue::from_static(code));
         advise_on_retry(headers, is_untried, retry_after);
         let challenge = match self {
+            Self::Line(line, _) => {
+                headers.insert("x-quotalane-line", line.into());
+                return response;
+            }
             Self::InvalidKey => "Bearer",
             Self::InvalidAdminKey => "Basic realm=\"Quotalane\"",
             _ => return response,
@@ -133,13 +153,15 @@ impl Refusal {
     fn status_and_code(&self) -> (StatusCode, &'static str) {
         match self {
             Self::Gate(error) => of_gate(error),
+            Self::Job(error) => of_jobs(error),
+            Self::Line(_, refusal) => refusal.status_and_code(),
             Self::InvalidKey | Self::InvalidAdminKey => (StatusCode::UNAUTHORIZED, "INVALID_KEY"),
             Self::NoAdmin | Self::Foreign(_) | Self::NotAllowed(_) | Self::AmbiguousModel => {
                 (StatusCode::FORBIDDEN, "FORBIDDEN")
             }
             Self::UnknownPath => (StatusCode::NOT_FOUND, "UNKNOWN_PATH"),
             Self::UnlistedModel => (StatusCode::NOT_FOUND, "UNKNOWN_MODEL"),
-            Self::Unreadable(_) | Self::BrokenBody | Self::TooDeep(_) => {
+            Self::Unreadable(_) | Self::BrokenBody | Self::TooDeep(_) | Self::BadOrder(_) => {
                 (StatusCode::BAD_REQUEST, "INVALID_REQUEST")
             }
             Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE"),
@@ -152,6 +174,16 @@ impl Refusal {
             }
             Self::ProviderTimeout => (StatusCode::GATEWAY_TIMEOUT, "PROVIDER_TIMEOUT"),
         }
+    }
+}
+
+fn of_jobs(error: &JobError) -> (StatusCode, &'static str) {
+    match error {
+        JobError::NoStore => (StatusCode::NOT_IMPLEMENTED, "NO_JOB_STORE"),
+        JobError::NotFound => (StatusCode::NOT_FOUND, "UNKNOWN_JOB"),
+        JobError::WrongState { .. } => (StatusCode::CONFLICT, "WRONG_JOB_STATE"),
+        JobError::Full { .. } => (StatusCode::SERVICE_UNAVAILABLE, "TOO_MANY_JOBS"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "STORE_UNAVAILABLE"),
     }
 }
 

@@ -9,11 +9,11 @@ use http_body_util::{BodyExt, Limited};
 use memchr::memmem;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use quotalane::http::Served;
+use quotalane::relay::SentKey;
 
 use crate::BoxError;
 use crate::monitor::millis;
 use crate::refusal::{Refusal, advise_on_retry};
-use crate::sent_key::SentKey;
 
 const MAX_ERROR_BYTES: usize = 1 << 20;
 /// Google answers 400 where the others answer 401.

@@ -36,7 +36,7 @@ impl Gateway {
 
         admin::install_recorder();
         let runtime = Runtime::start(config).await?;
-        let shared = Arc::new(Shared::new(runtime.gate(), terms));
+        let shared = Arc::new(Shared::start(runtime.gate(), terms).await?);
         let (stop, stopped) = watch::channel(());
         tokio::spawn(listener::serve(
             socket,

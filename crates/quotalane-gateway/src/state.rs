@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use http_body_util::BodyExt;
 use parking_lot::RwLock;
+use quotalane::jobs::{JobError, Jobs};
 use quotalane::relay::{self, GatewaySettings, Relay};
 use quotalane::{Config, Gate};
 use quotalane_providers::Api;
@@ -24,7 +26,9 @@ pub(crate) struct Shared {
     pub(crate) relay: Relay,
     pub(crate) held: Held,
     pub(crate) monitor: Arc<Monitor>,
-    terms: RwLock<Arc<Terms>>,
+    /// `None` if the store is in memory.
+    pub(crate) jobs: Option<Jobs>,
+    terms: Arc<RwLock<Arc<Terms>>>,
     is_draining: AtomicBool,
 }
 
@@ -36,19 +40,37 @@ pub(crate) struct Terms {
     /// Room for calls that outlast their client, which no longer has a connection to count.
     pub(crate) orphans: Arc<Semaphore>,
     pub(crate) top_lane: SmolStr,
+    pub(crate) job_lanes: Vec<SmolStr>,
     pub(crate) models: Vec<(SmolStr, Api)>,
 }
 
 impl Shared {
-    pub(crate) fn new(gate: Gate, terms: Terms) -> Self {
-        Self {
+    pub(crate) async fn start(gate: Gate, terms: Terms) -> Result<Self, Error> {
+        let terms = Arc::new(RwLock::new(Arc::new(terms)));
+        let in_force = Arc::clone(&terms);
+        let send = move |request| {
+            let terms = Arc::clone(&in_force.read());
+            async move {
+                Ok(terms
+                    .upstream
+                    .send(request)
+                    .await?
+                    .map(BodyExt::boxed_unsync))
+            }
+        };
+        let jobs = match relay::start_jobs(gate.clone(), send).await {
+            Err(JobError::NoStore) => None,
+            started => Some(started?),
+        };
+        Ok(Self {
             relay: Relay::new(gate.clone()),
-            monitor: Monitor::start(gate.clone()),
+            monitor: Monitor::start(gate.clone(), jobs.clone()),
             gate,
             held: Held::default(),
-            terms: RwLock::new(terms.into()),
+            jobs,
+            terms,
             is_draining: AtomicBool::new(false),
-        }
+        })
     }
 
     pub(crate) fn terms(&self) -> Arc<Terms> {
@@ -87,6 +109,7 @@ impl Terms {
             upstream: Upstream::new(&settings, tls),
             orphans: Semaphore::new(settings.max_connections).into(),
             top_lane: relay::top_lane(config),
+            job_lanes: relay::job_lanes(config),
             models,
             settings,
         })

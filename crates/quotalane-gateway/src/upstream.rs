@@ -15,14 +15,13 @@ use hyper_rustls::{HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use quotalane::relay::GatewaySettings;
+use quotalane::relay::{GatewaySettings, SentKey};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower::timeout::Timeout;
 use tower::util::BoxCloneSyncService;
 
-use crate::sent_key::SentKey;
 use crate::stall::Stall;
 use crate::{BoxError, Error};
 

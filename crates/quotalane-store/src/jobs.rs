@@ -248,6 +248,15 @@ impl JobStore {
         crate::sqlite::SqliteJobs::open(&Self::file_beside(state)).map(|it| Self::Sqlite(it.into()))
     }
 
+    /// Lets go of the file, if there is one.
+    pub async fn close(&self) {
+        match self {
+            Self::Sqlite(file) => file.close().await,
+            #[cfg(feature = "redis")]
+            Self::Redis(_) => {}
+        }
+    }
+
     /// Where those are.
     pub fn file_beside(state: &std::path::Path) -> std::path::PathBuf {
         let mut name = state.as_os_str().to_owned();

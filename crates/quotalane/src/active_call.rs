@@ -15,7 +15,7 @@ use crate::registry::{Choices, Registry, Target};
 use crate::telemetry::{CallOutcome, Caller, EventKind};
 use crate::usage::{Ended, Outcome};
 use crate::{Call, Error, Permit};
-use price::Price;
+pub(crate) use price::Price;
 use routing::{Admitted, Routing};
 
 /// A day's budget may downgrade to a model that a month's downgrades from, but not without end.

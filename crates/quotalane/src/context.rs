@@ -27,6 +27,8 @@ pub(crate) struct Context {
     pub(crate) closing: watch::Sender<bool>,
     /// Signalled when a model that is shutting down has no calls left.
     pub(crate) drained: Notify,
+    /// Each runner of jobs has a receiver, until it has stored its last result.
+    pub(crate) runners: watch::Sender<()>,
     pub(crate) registry: OnceLock<Weak<Registry>>,
     tickets: AtomicU64,
 }
@@ -44,6 +46,7 @@ impl Context {
             usage: Recorder::new(now, runtime_id.finish(), log),
             closing: watch::Sender::new(false),
             drained: Notify::new(),
+            runners: watch::Sender::new(()),
             registry: OnceLock::new(),
             tickets: AtomicU64::new(1),
         }

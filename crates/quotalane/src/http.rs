@@ -20,16 +20,20 @@
 //! too. [`GateErrorExt::gate_error`] finds it in either.
 
 mod body;
+#[cfg(feature = "jobs")]
+pub(crate) mod examined;
 mod exchange;
 mod fault;
 mod layer;
 mod middleware;
 mod outcome;
 mod outgoing;
+mod paths;
 mod prepare;
 pub(crate) mod relay;
 mod replay;
-mod tags;
+mod sent_key;
+pub(crate) mod tags;
 mod transport;
 mod upstream;
 
@@ -42,7 +46,7 @@ pub(crate) use upstream::{Obstacle, Upstream};
 
 use crate::{Call, Gate};
 
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// What both adapters are made of.
 #[derive(Clone, Debug)]

@@ -36,6 +36,7 @@
 //! | `prometheus` | no | a recorder for `/metrics` |
 //! | `sqlite` | no | keeps what is spent in a file, through restarts |
 //! | `redis` | no | shares limits between replicas, through Redis or Valkey |
+//! | `jobs` | no | work that waits for spare quota, and survives restarts |
 //! | `bpe-openai` | no | exact token counts for OpenAI's models |
 
 mod active_call;
@@ -48,7 +49,10 @@ mod error;
 mod gate;
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "jobs")]
+pub mod jobs;
 mod lanes;
+mod lines;
 mod millis;
 mod model;
 mod permit;
@@ -69,8 +73,8 @@ pub use gate::Gate;
 pub use permit::{Attempt, Permit};
 pub use quotalane_core::ledger::OnFailure;
 pub use quotalane_core::{
-    Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, Money, Period, QuotaReport,
-    Rate, Reason, Resource, Usage,
+    Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, JobState, Money, Period,
+    QuotaReport, Rate, Reason, Resource, Usage,
 };
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{

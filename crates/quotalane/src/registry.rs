@@ -103,6 +103,16 @@ impl Registry {
         self.directory.read().mode
     }
 
+    #[cfg(feature = "jobs")]
+    pub(crate) fn job_terms(&self) -> crate::jobs::Terms {
+        let directory = self.directory.read();
+        crate::jobs::Terms {
+            settings: Arc::clone(&directory.jobs),
+            lanes: Arc::clone(&directory.lanes),
+            shutdown_timeout: directory.shutdown_timeout,
+        }
+    }
+
     pub(crate) fn tenants(&self) -> (Arc<Tenants>, SharedLedger) {
         let directory = self.directory.read();
         (Arc::clone(&directory.tenants), directory.ledger.clone())

@@ -1,12 +1,15 @@
-//! What `quotalane-gateway` is built on. It is no part of the stable API.
+//! What the gateway and the command are built on. It is no part of the stable API.
 
 use smol_str::SmolStr;
 
 pub use crate::config::{Client, GatewaySettings, Key, Size};
 #[cfg(feature = "http")]
 pub use crate::http::relay::{
-    IDEMPOTENCY_KEY, Relay, causes, home_host, strip_hop_by_hop, with_key_in,
+    IDEMPOTENCY_KEY, Relay, SentKey, causes, host_for, strip_hop_by_hop, with_key_in,
 };
+#[cfg(feature = "jobs")]
+pub use crate::jobs::sender::{ReplyBody, start_jobs};
+pub use crate::lines::{Lines, NotText};
 use crate::{BudgetStatus, Config, Gate};
 
 /// The `[gateway]` table.
@@ -54,4 +57,13 @@ pub fn tenants_with_budgets(gate: &Gate) -> Vec<String> {
 /// One tenant's budgets. Unlike its whole status, this asks no model.
 pub fn budgets_of(gate: &Gate, tenant: &str) -> Vec<BudgetStatus> {
     BudgetStatus::all_of(gate.registry(), Some(&tenant.into()))
+}
+
+/// The lanes for a job that names none, the best first.
+pub fn job_lanes(config: &Config) -> Vec<SmolStr> {
+    let named = config.jobs.iter().filter_map(|it| it.lane.as_ref());
+    named
+        .chain(config.lane_names.iter().rev())
+        .cloned()
+        .collect()
 }

@@ -75,7 +75,8 @@ impl Runtime {
     /// Refuses new calls, lets those that are waiting or in flight finish, and stops the actors.
     ///
     /// It takes at most the config's `shutdown_timeout`. Waiters that cannot start within it get
-    /// [`Error::ShuttingDown`]; calls in flight are never cut. Then it flushes the store and the
+    /// [`Error::ShuttingDown`]; calls in flight are never cut, except those of jobs, which go back
+    /// to their queue. Then it flushes the store and the
     /// usage log.
     pub async fn shutdown(&self) {
         let registry = self.gate.registry();
@@ -99,6 +100,7 @@ impl Runtime {
         };
         // Whatever is left at the deadline is refused when the actors stop.
         let _ = tokio::time::timeout_at(context.clock.instant(deadline), drained).await;
+        context.runners.closed().await;
         let stop = self.gate.stop_signal();
         stop.send_replace(());
         stop.closed().await;

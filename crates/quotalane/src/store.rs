@@ -5,6 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use quotalane_core::Moment;
 use quotalane_core::ledger::{OnFailure, SharedLedger};
+#[cfg(feature = "jobs")]
+use quotalane_store::jobs::JobStore;
 #[cfg(feature = "redis")]
 use quotalane_store::redis::RedisStore;
 #[cfg(feature = "sqlite")]
@@ -12,6 +14,8 @@ use quotalane_store::sqlite::SqliteStore;
 use quotalane_store::{Health, Location, Observer, OpenError};
 
 use crate::context::Context;
+#[cfg(feature = "jobs")]
+use crate::jobs::JobError;
 use crate::telemetry::{EventKind, Subject};
 use crate::{Error, StoreStatus};
 
@@ -79,6 +83,22 @@ impl Store {
             Kind::Redis(store) => Some(store.replies()),
             _ => None,
         }
+    }
+
+    #[cfg(feature = "jobs")]
+    pub(crate) async fn open_jobs(&self) -> Result<JobStore, JobError> {
+        let state = match (&self.kind, &self.location) {
+            #[cfg(feature = "redis")]
+            (Kind::Redis(store), _) => return Ok(store.jobs()),
+            (_, Location::Sqlite(path)) => path.clone(),
+            _ => return Err(JobError::NoStore),
+        };
+        let url = Location::Sqlite(JobStore::file_beside(&state)).to_string();
+        let opened = tokio::task::spawn_blocking(move || JobStore::beside(&state));
+        (opened.await.map_err(|_| Error::ShuttingDown)?).map_err(|problem| {
+            let problem = problem.to_string();
+            Error::Store { url, problem }.into()
+        })
     }
 
     /// Has a shared store tell how the meters stand that were just looked at. Says whether it

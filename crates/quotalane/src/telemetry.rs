@@ -17,6 +17,8 @@ pub(crate) use self::bus::Bus;
 pub use self::bus::Events;
 pub use self::event::{Event, EventKind};
 pub use self::kinds::{ActorKind, CallOutcome, Rejection};
+#[cfg(feature = "jobs")]
+pub(crate) use self::metrics::record_jobs;
 pub(crate) use self::metrics::{
     MAX_TENANT_LABELS, ModelMetrics, count_lost_records, record_gauges,
 };
@@ -114,6 +116,7 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
         | EventKind::BreakerOpened { .. }
         | EventKind::StoreLost { .. }
         | EventKind::StoreRecovered { .. }
+        | EventKind::BatchEnded { cause: Some(_), .. }
         | EventKind::LanePaused => {
             trace_at!(Level::WARN);
         }
@@ -124,6 +127,8 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
         | EventKind::BreakerClosed
         | EventKind::LaneResumed
         | EventKind::ConfigReloaded
+        | EventKind::BatchSubmitted { .. }
+        | EventKind::BatchEnded { .. }
         | EventKind::ConcurrencyChanged { .. } => trace_at!(Level::INFO),
         _ => trace_at!(Level::DEBUG),
     }

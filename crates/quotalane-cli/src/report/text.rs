@@ -1,7 +1,7 @@
 //! Keeps names from the log from acting on a terminal or a spreadsheet.
 
 /// Characters that move the cursor, or reorder the text around them.
-pub(super) fn is_active(c: char) -> bool {
+pub(crate) fn is_active(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use quotalane_gateway::monitor::{Budget, Feature, Lane, Limit, Model, Overview};
 
-use super::grid::{self, inert};
+use crate::grid::{self, inert};
 
 const UNITS: [(&str, u64); 4] = [
     ("d", 86_400_000),
@@ -28,6 +28,12 @@ impl Display for Summary<'_> {
         match &store.outage {
             Some(cause) => writeln!(f, ", LOST: {}", inert(cause))?,
             None => writeln!(f)?,
+        }
+        if let Some(jobs) = overview
+            .jobs
+            .filter(|it| it.unfinished() + it.finished() > 0)
+        {
+            writeln!(f, "Jobs: {}", crate::jobs::Tally(jobs))?;
         }
         if overview.models.is_empty() {
             writeln!(f, "\nNo model has been called yet.")?;

@@ -9,6 +9,7 @@
 mod access;
 mod calls;
 mod dashboard;
+mod jobs;
 mod lifecycle;
 mod limits;
 mod monitoring;

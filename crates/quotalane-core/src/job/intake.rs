@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::Moment;
+
 /// One to be granted, and one to be there when it has been.
 const FEWEST: usize = 2;
 const MOST: usize = 128;
@@ -9,11 +11,21 @@ const MOST: usize = 128;
 const TOO_SHORT: Duration = Duration::from_millis(500);
 const TOO_LONG: Duration = Duration::from_secs(5);
 
+/// How long a job stays at the gate before it makes room for another queue's.
+const LEAST_PATIENCE: Duration = Duration::from_secs(30);
+const MOST_PATIENCE: Duration = Duration::from_hours(1);
+/// A queue that was turned back comes again this long before it has room, within these bounds.
+const LEAD: Duration = Duration::from_secs(5);
+const SHORTEST_REST: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_mins(1);
+
 /// The jobs of one queue that are at the gate.
 #[derive(Clone, Copy, Debug)]
 pub struct Intake {
     waiting: usize,
     most: usize,
+    patience: Duration,
+    rests_until: Moment,
 }
 
 impl Default for Intake {
@@ -21,14 +33,16 @@ impl Default for Intake {
         Self {
             waiting: 0,
             most: FEWEST,
+            patience: LEAST_PATIENCE,
+            rests_until: Moment::default(),
         }
     }
 }
 
 impl Intake {
     /// How many more to bring. They come in groups, since each trip to the store costs the same.
-    pub fn wanted(self) -> usize {
-        if self.waiting <= self.most / 2 {
+    pub fn wanted(self, now: Moment) -> usize {
+        if self.waiting <= self.most / 2 && now >= self.rests_until {
             self.most - self.waiting
         } else {
             0
@@ -51,8 +65,29 @@ impl Intake {
     }
 
     /// One has left the gate without going.
-    pub fn on_turned_back(&mut self) {
-        (self.waiting, self.most) = (self.waiting.saturating_sub(1), FEWEST);
+    pub fn on_left(&mut self) {
+        self.waiting = self.waiting.saturating_sub(1);
+    }
+
+    /// The gate has refused one after it `waited`, and expects to have room in `retry_after`.
+    pub fn on_refused(&mut self, now: Moment, waited: Duration, retry_after: Duration) {
+        self.most = FEWEST;
+        if waited >= self.patience / 2 {
+            // It was behind other callers, and would never reach the front of a longer queue.
+            self.patience = (self.patience * 2).min(MOST_PATIENCE);
+        }
+        self.rests_until =
+            now + (retry_after.saturating_sub(LEAD)).clamp(SHORTEST_REST, LONGEST_REST);
+    }
+
+    /// How long the next job may wait at the gate.
+    pub fn patience(self) -> Duration {
+        self.patience
+    }
+
+    /// Whether it has no job at the gate, and would take some.
+    pub fn is_idle(self, now: Moment) -> bool {
+        self.waiting == 0 && now >= self.rests_until
     }
 }
 
@@ -62,12 +97,12 @@ mod tests {
 
     fn after_rounds(intake: &mut Intake, delay: Duration) -> usize {
         for _ in 0..10 {
-            let wanted = intake.wanted();
+            let wanted = intake.wanted(Moment::default());
             intake.on_brought(wanted);
-            assert_eq!(intake.wanted(), 0);
+            assert_eq!(intake.wanted(Moment::default()), 0);
             (0..wanted).for_each(|_| intake.on_granted(delay));
         }
-        intake.wanted()
+        intake.wanted(Moment::default())
     }
 
     #[test]
@@ -77,5 +112,19 @@ mod tests {
         assert_eq!(after_rounds(&mut intake, Duration::ZERO), MOST);
         assert_eq!(after_rounds(&mut intake, Duration::from_secs(1)), MOST);
         assert_eq!(after_rounds(&mut intake, Duration::from_secs(6)), FEWEST);
+    }
+
+    #[test]
+    fn a_refused_queue_rests_and_one_that_waited_in_vain_grows_more_patient() {
+        let (mut intake, now, second) = (Intake::default(), Moment::default(), SHORTEST_REST);
+
+        intake.on_refused(now, Duration::ZERO, 3_600 * second);
+        assert_eq!(intake.wanted(now + 59 * second), 0);
+        assert_eq!(intake.wanted(now + 60 * second), FEWEST);
+        assert_eq!(intake.patience(), 30 * second);
+
+        intake.on_refused(now, 30 * second, Duration::ZERO);
+        assert_eq!(intake.wanted(now + second), FEWEST);
+        assert_eq!(intake.patience(), 60 * second);
     }
 }

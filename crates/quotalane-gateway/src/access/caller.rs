@@ -11,27 +11,53 @@ use crate::refusal::Refusal;
 #[derive(Clone, Copy)]
 pub(crate) struct Caller<'a>(pub(super) Option<&'a Client>);
 
-impl Caller<'_> {
+impl<'a> Caller<'a> {
     /// The call's lane, and the options that no header can override.
     pub(crate) fn call(
         self,
-        headers: &HeaderMap,
+        headers: &'a HeaderMap,
         top_lane: &SmolStr,
     ) -> Result<(SmolStr, Call), Refusal> {
-        let allowed = self.0.and_then(|client| client.lanes.as_deref());
-        let default = allowed.and_then(<[_]>::first).unwrap_or(top_lane);
+        let lane = self.lane(
+            headers,
+            self.lanes().and_then(<[_]>::first).unwrap_or(top_lane),
+        )?;
+        let call = Call::from_request().lane(&lane);
+        Ok((lane, call.tenant(self.tenant(headers)?.unwrap_or_default())))
+    }
+
+    /// A job's lane: the one that it names, or else the first of `lanes` that is allowed.
+    pub(crate) fn job_lane(
+        self,
+        headers: &HeaderMap,
+        lanes: &[SmolStr],
+    ) -> Result<SmolStr, Refusal> {
+        let default = lanes.iter().find(|lane| self.may_use_lane(lane));
+        self.lane(headers, default.ok_or(Refusal::NotAllowed("lane"))?)
+    }
+
+    /// The key's own tenant, or if it may speak for any, the one that the request names.
+    pub(crate) fn tenant(self, headers: &'a HeaderMap) -> Result<Option<&'a str>, Refusal> {
+        let own = self.0.and_then(|client| client.tenant.as_deref());
+        match (own, claim(headers, "x-quotalane-tenant")) {
+            (Some(own), Some(claimed)) if own != claimed => Err(Refusal::NotAllowed("tenant")),
+            (own, claimed) => Ok(own.or(claimed)),
+        }
+    }
+
+    fn lane(self, headers: &HeaderMap, default: &SmolStr) -> Result<SmolStr, Refusal> {
         let lane = claim(headers, "x-quotalane-lane").map_or_else(|| default.clone(), Into::into);
-        if allowed.is_some_and(|lanes| !lanes.contains(&lane)) {
-            return Err(Refusal::NotAllowed("lane"));
-        }
-        let mut call = Call::from_request().lane(&lane);
-        if let Some(tenant) = self.0.and_then(|client| client.tenant.as_ref()) {
-            if claim(headers, "x-quotalane-tenant").is_some_and(|claimed| claimed != tenant) {
-                return Err(Refusal::NotAllowed("tenant"));
-            }
-            call = call.tenant(tenant);
-        }
-        Ok((lane, call))
+        self.may_use_lane(&lane)
+            .then_some(lane)
+            .ok_or(Refusal::NotAllowed("lane"))
+    }
+
+    fn lanes(self) -> Option<&'a [SmolStr]> {
+        self.0?.lanes.as_deref()
+    }
+
+    fn may_use_lane(self, lane: &SmolStr) -> bool {
+        self.lanes().is_none_or(|lanes| lanes.contains(lane))
     }
 
     pub(crate) fn may_use_any_model(self) -> bool {

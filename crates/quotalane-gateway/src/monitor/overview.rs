@@ -1,6 +1,7 @@
 //! The reply of `/status`. Fields and names of states may be added, but none is renamed or removed.
 
 use jiff::Timestamp;
+use quotalane::jobs::JobCounts;
 use quotalane::{BudgetStatus, StoreStatus};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,8 @@ pub struct Overview {
     /// Where what is spent is kept. With Redis, limits and budgets are those of all replicas, and
     /// all else is this one's.
     pub store: StoreStatus,
+    /// The jobs in the store, by state. `None` if the store is in memory, or does not answer.
+    pub jobs: Option<JobCounts>,
     /// The 32 busiest models, by name.
     pub models: Vec<Model>,
     /// How many other models there are.

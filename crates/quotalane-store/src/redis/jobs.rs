@@ -16,6 +16,9 @@ use crate::jobs::{
 /// No call waits for these, and a job may be megabytes.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Leases on jobs are renewed each second.
+const SHORTEST_LEASE: Duration = Duration::from_secs(3);
+
 type Result<T> = std::result::Result<T, StoreError>;
 type Fields = (
     String,
@@ -217,7 +220,8 @@ impl RedisJobs {
     }
 
     fn at(&self, operation: &str, now: Moment) -> Arguments {
-        (Arguments::of(operation).with(millis(now))).with(self.lease.as_millis())
+        (Arguments::of(operation).with(millis(now)))
+            .with(self.lease.max(SHORTEST_LEASE).as_millis())
     }
 
     async fn run<T: FromRedisValue>(&self, Arguments(arguments): Arguments) -> Result<T> {

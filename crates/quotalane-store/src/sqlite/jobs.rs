@@ -115,7 +115,7 @@ impl SqliteJobs {
     }
 
     /// Lets go of the file, once all that was asked before is done.
-    pub async fn close(&self) {
+    pub(crate) async fn close(&self) {
         self.0.close().await;
     }
 }

@@ -16,7 +16,7 @@ pub(crate) struct Price {
 }
 
 impl Price {
-    pub(super) fn new(target: &Target, lane: LaneId, options: &Options) -> Self {
+    pub(crate) fn new(target: &Target, lane: LaneId, options: &Options) -> Self {
         let (config, estimate) = (&target.config, &options.estimate);
         let seen = (options.seen.as_ref()).map(|(api, host)| (*api, host.as_deref()));
         let rule = config.token_rule(target.upstream_name(), seen);

@@ -1,6 +1,7 @@
 //! Prints the limits in effect.
 
 mod gateway;
+mod jobs;
 mod lanes;
 mod layout;
 mod models;
@@ -50,6 +51,7 @@ impl Display for Config {
         }
         write_routes(f, self)?;
         write_tenants(f, &self.tenants)?;
+        jobs::write_jobs(f, self)?;
         write_clients(f, &self.gateway)
     }
 }

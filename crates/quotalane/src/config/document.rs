@@ -15,8 +15,8 @@ use super::quotas::Quotas;
 use super::retry::RetryKeys;
 use super::table::{Field, Table};
 use super::{
-    Config, GatewaySettings, Mode, Retention, breaker, gateway, providers, quotas, routes, schema,
-    store, tenants, usage,
+    Config, GatewaySettings, Mode, Retention, breaker, gateway, jobs, providers, quotas, routes,
+    schema, store, tenants, usage,
 };
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
@@ -41,6 +41,7 @@ pub(super) fn empty() -> Config {
         gateway: GatewaySettings::default(),
         idempotency: Retention::default(),
         cache: None,
+        jobs: None,
         unused_quotas: Vec::new(),
         sets_nothing: true,
     }
@@ -72,6 +73,8 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
         gateway::read(it, &catalog, &inherited.lanes.names)
     })?;
 
+    let jobs = root.read("jobs", |it| jobs::read(it, &inherited.lanes.names))?;
+
     for model in models.values_mut().chain(&mut unlisted) {
         model.policy.tenants = Arc::clone(&tenants);
     }
@@ -101,6 +104,7 @@ pub(super) fn read(root: &Table<'_>) -> Result<Config> {
             .read("idempotency", Retention::read)?
             .unwrap_or_default(),
         cache: root.read("cache", Retention::read)?,
+        jobs: jobs.map(Arc::new),
         unused_quotas,
         sets_nothing: root.is_empty(),
     })

@@ -3,9 +3,9 @@
 use quotalane_core::{LanePolicy, Share};
 use smol_str::SmolStr;
 
-use super::error::{Problem, Result};
+use super::error::{Hint, Problem, Result};
 use super::table::{Field, Table};
-use super::{pause, schedule, schema};
+use super::{jobs, pause, schedule, schema};
 
 const MAX_LANES: usize = 16;
 const MAX_QUEUE: usize = 10_000_000;
@@ -102,6 +102,7 @@ fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
         max_wait: table.read("max_wait", Field::duration)?,
         max_queue: max_queue.unwrap_or(LanePolicy::default().max_queue),
         schedule: table.read("schedule", |it| schedule::read(it, is_top))?,
+        spill: table.read("spill", jobs::spill)?,
         ..LanePolicy::default()
     };
     if lane
@@ -117,4 +118,15 @@ fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
         return Err(table.error_at("paced", Problem::PacedTop));
     }
     Ok(lane)
+}
+
+/// The name in `field`, which must be among `lanes`.
+pub(super) fn named<'a>(field: &Field<'a>, lanes: &[SmolStr]) -> Result<&'a str> {
+    let name = field.string()?;
+    if lanes.iter().any(|lane| lane == name) {
+        return Ok(name);
+    }
+    let advice = Hint::Advice("name one that `quotalane check` lists");
+    let known = lanes.iter().map(SmolStr::as_str);
+    Err(field.unknown("lane", name, Hint::closest_or(name, known, advice)))
 }

@@ -11,6 +11,7 @@ mod display;
 mod document;
 mod error;
 mod gateway;
+mod jobs;
 mod lanes;
 mod limits;
 mod mode;
@@ -53,6 +54,7 @@ pub use self::error::ConfigError;
 #[cfg(feature = "http")]
 pub(crate) use self::gateway::MAX_BODY_BYTES;
 pub use self::gateway::{Client, GatewaySettings, Key};
+pub(crate) use self::jobs::JobSettings;
 pub use self::mode::Mode;
 pub(crate) use self::models::ModelConfig;
 pub(crate) use self::providers::ProviderConfig;
@@ -100,6 +102,8 @@ pub struct Config {
     )]
     pub(crate) idempotency: Retention,
     pub(crate) cache: Option<Retention>,
+    /// `None` if the file has no such table.
+    pub(crate) jobs: Option<Arc<JobSettings>>,
     unused_quotas: Vec<SmolStr>,
     /// A file that a failed write left empty is still a valid config.
     sets_nothing: bool,

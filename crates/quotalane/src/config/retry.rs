@@ -10,7 +10,7 @@ use super::profile::Profile;
 use super::schema;
 use super::table::Field;
 
-const MAX_ATTEMPTS: u32 = 100;
+pub(super) const MAX_ATTEMPTS: u32 = 100;
 
 /// The keys that one table sets.
 #[derive(Clone, Copy, Default)]

@@ -1,4 +1,4 @@
-//! `[lanes.NAME.schedule]`
+//! `[lanes.NAME.schedule]` and `[jobs.off_peak]`
 
 use jiff::civil::Time;
 use quotalane_core::{Schedule, Window};
@@ -22,17 +22,24 @@ pub(super) const DAYS: [&str; 7] = [
 
 pub(super) fn read(field: &Field<'_>, is_top: bool) -> Result<Schedule> {
     let table = field.table(&schema::SCHEDULE)?;
-    let zone = table.read("time_zone", Field::time_zone)?;
-    let windows = table.read("windows", windows)?;
     let unless_top_lane_under = table.read("unless_top_lane_under", Field::positive_share)?;
     if is_top && unless_top_lane_under.is_some() {
         return Err(table.error_at("unless_top_lane_under", Problem::NoHigherLane));
     }
+    Ok(Schedule {
+        unless_top_lane_under,
+        ..hours(&table)?
+    })
+}
+
+pub(super) fn hours(table: &Table<'_>) -> Result<Schedule> {
+    let zone = table.read("time_zone", Field::time_zone)?;
+    let windows = table.read("windows", windows)?;
     let example = "[{ from = \"00:00\", to = \"05:00\" }]";
     Ok(Schedule {
         zone: zone.ok_or_else(|| table.missing("time_zone", "\"America/New_York\""))?,
         windows: windows.ok_or_else(|| table.missing("windows", example))?,
-        unless_top_lane_under,
+        unless_top_lane_under: None,
     })
 }
 

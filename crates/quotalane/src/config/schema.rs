@@ -24,7 +24,7 @@ macro_rules! around_limit_keys {
     };
 }
 
-pub(super) const ALL: [&Section; 25] = [
+pub(super) const ALL: [&Section; 28] = [
     &ROOT,
     &MODEL,
     &TENANT_MODEL,
@@ -50,6 +50,9 @@ pub(super) const ALL: [&Section; 25] = [
     &CLIENT,
     &RETENTION,
     &STORE,
+    &JOBS,
+    &OFF_PEAK,
+    &SPILL,
 ];
 
 pub(super) const ROOT: Section = Section {
@@ -77,6 +80,7 @@ pub(super) const ROOT: Section = Section {
         "idempotency",
         "cache",
         "store",
+        "jobs",
     ],
 };
 
@@ -135,6 +139,7 @@ pub(super) const LANE: Section = Section {
         "max_queue",
         "pause",
         "schedule",
+        "spill",
     ],
 };
 
@@ -291,6 +296,36 @@ pub(super) const STORE: Section = Section {
         "cert_file",
         "key_file",
     ],
+};
+
+pub(super) const JOBS: Section = Section {
+    home: "under [jobs]",
+    keys: &[
+        "lane",
+        "max_attempts",
+        "rate_limit_backoff",
+        "max_backoff",
+        "overload_backoff",
+        "jitter",
+        "timeout",
+        "max_running",
+        "max_jobs",
+        "keep_at_least",
+        "keep_at_most",
+        "keep_count",
+        "poll_interval",
+        "off_peak",
+    ],
+};
+
+pub(super) const OFF_PEAK: Section = Section {
+    home: "under [jobs.off_peak]",
+    keys: &["time_zone", "windows"],
+};
+
+pub(super) const SPILL: Section = Section {
+    home: "in a lane's `spill`",
+    keys: &["backlog", "expected_wait", "batch_size", "max_batches"],
 };
 
 /// What providers and other tools call our keys. No edit distance would find these.

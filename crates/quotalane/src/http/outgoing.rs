@@ -55,7 +55,7 @@ impl Original {
         off_runtime(move || original.rewrite(&target)).await
     }
 
-    fn rewrite(&self, target: &Target) -> Result<Outgoing, Error> {
+    pub(super) fn rewrite(&self, target: &Target) -> Result<Outgoing, Error> {
         let (mut head, mut body) = self.request.clone().into_parts();
         if let Some(name) = self.new_name(target) {
             let rewrite = self.endpoint.with_model(head.uri.path(), &body, name);

@@ -69,7 +69,11 @@ impl Adapter {
         Ok(own.or(&from_headers).or(&self.defaults))
     }
 
-    fn read(&self, endpoint: Endpoint, request: Request<Bytes>) -> Result<(Original, Call), Error> {
+    pub(super) fn read(
+        &self,
+        endpoint: Endpoint,
+        request: Request<Bytes>,
+    ) -> Result<(Original, Call), Error> {
         let (mut head, body) = request.into_parts();
         let Call(mut call) = self.take_call(&mut head)?;
         // Usage can only be read from a plain reply. A client that decompresses adds its own.

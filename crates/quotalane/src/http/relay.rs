@@ -1,6 +1,7 @@
 //! The adapter for requests that came from somebody else.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -11,11 +12,16 @@ use tower::Service;
 pub use super::exchange::strip_hop_by_hop;
 pub use super::fault::causes;
 use super::layer::ViaHttp;
+use super::outgoing::Original;
+pub use super::paths::host_for;
 use super::prepare::{first_to_serve, invalid};
 pub use super::replay::IDEMPOTENCY_KEY;
+pub use super::sent_key::SentKey;
 use super::upstream::Upstream;
 pub use super::upstream::with_key_in;
 use super::{Adapter, BoxError, MeteredBody};
+use crate::call::Options;
+use crate::registry::Target;
 use crate::{Call, Config, Error, Gate};
 
 /// Sends each attempt to its model's provider with that provider's key, and nowhere else.
@@ -23,10 +29,10 @@ use crate::{Call, Config, Error, Gate};
 /// A request's URI has the host of the API that it was written for. That tells its form, and is
 /// never where it goes unless the config says so.
 #[derive(Clone, Debug)]
-pub struct Relay(Adapter);
+pub struct Relay(pub(super) Adapter);
 
 /// Where a provider without a `base_url` is. Azure has no such place.
-pub fn home_host(api: Api) -> Option<&'static str> {
+pub(super) fn home_host(api: Api) -> Option<&'static str> {
     match api {
         Api::OpenAi => Some("api.openai.com"),
         Api::Anthropic => Some("api.anthropic.com"),
@@ -85,16 +91,18 @@ impl Relay {
     ) -> Result<Request<Bytes>, Error> {
         let (mut original, Call(call)) = self.0.prepare(endpoint, request).await?;
         original.lacks_stream_usage = false;
-        let name = call
-            .model
-            .as_ref()
-            .ok_or_else(|| invalid("it names no model"))?;
+        let target = self.likeliest(&original, &call)?;
+        Ok(Arc::new(original).for_model(&target).await?.request)
+    }
+
+    pub(super) fn likeliest(
+        &self,
+        original: &Original,
+        call: &Options,
+    ) -> Result<Arc<Target>, Error> {
+        let name = (call.model.as_ref()).ok_or_else(|| invalid("it names no model"))?;
         let (first, choices) = self.0.gate.registry().resolve(name)?;
         let targets = choices.map_or_else(|| vec![first], |it| it.targets);
-        let target = first_to_serve(&targets, &call, original.api, original.request.uri())?;
-        Ok(std::sync::Arc::new(original)
-            .for_model(target)
-            .await?
-            .request)
+        first_to_serve(&targets, call, original.api, original.request.uri()).cloned()
     }
 }

@@ -18,7 +18,7 @@ impl Call {
     }
 }
 
-pub(super) fn read(headers: &HeaderMap) -> Result<Call, Error> {
+pub(crate) fn read(headers: &HeaderMap) -> Result<Call, Error> {
     let mut call = Call::from_request();
     for (name, value) in headers {
         let Some(option) = name.as_str().strip_prefix(PREFIX) else {
@@ -38,6 +38,11 @@ pub(super) fn read(headers: &HeaderMap) -> Result<Call, Error> {
                 let millis = (millis.parse())
                     .map_err(|_| invalid("must be a whole number of milliseconds"))?;
                 call.max_wait(Duration::from_millis(millis))
+            }
+            ("group" | "not-before" | "off-peak", _) => {
+                return Err(invalid(
+                    "is for jobs; at the gateway, add `Prefer: respond-async`",
+                ));
             }
             _ => {
                 return Err(invalid(

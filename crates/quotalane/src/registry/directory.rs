@@ -37,7 +37,9 @@ pub(super) struct Directory {
     /// Models that a reload removed. They serve the calls that they have, and take no new ones.
     pub(super) retired: HashMap<SmolStr, Arc<Target>>,
     pub(super) closed: bool,
-    lanes: Arc<Lanes>,
+    pub(super) lanes: Arc<Lanes>,
+    #[cfg(feature = "jobs")]
+    pub(super) jobs: Arc<crate::config::JobSettings>,
     template: Option<(ModelConfig, Listing)>,
     /// The models that some route has beside another.
     routed: HashSet<SmolStr>,
@@ -63,6 +65,8 @@ impl Directory {
             retired: HashMap::new(),
             closed: false,
             lanes: Arc::default(),
+            #[cfg(feature = "jobs")]
+            jobs: Arc::default(),
             template: None,
             routed: HashSet::new(),
             listed: 0,
@@ -79,6 +83,10 @@ impl Directory {
     /// Puts `config` in force, or changes nothing.
     pub(super) fn apply(&mut self, tree: &Tree, mut config: Config) -> Result<(), Error> {
         self.lanes = Arc::new(self.lanes_under(&config)?);
+        #[cfg(feature = "jobs")]
+        {
+            self.jobs = config.jobs.take().unwrap_or_default();
+        }
         for (id, lane) in self.lanes.policies.iter().enumerate() {
             let names = &self.context.lane_names;
             names.get_or_init(quotalane_core::LaneId(id), || lane.name.clone());

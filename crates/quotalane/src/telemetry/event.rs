@@ -5,7 +5,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use quotalane_core::ledger::OnFailure;
 use quotalane_core::{
-    Cost, Decision, DriftCause, Failure, FailureKind, Funding, Observation, Reason, Resource, Usage,
+    Cost, Decision, DriftCause, Failure, FailureKind, Funding, JobState, Observation, Reason,
+    Resource, Usage,
 };
 use serde::{Deserialize, Serialize};
 
@@ -284,6 +285,50 @@ pub enum EventKind {
         lasted: Duration,
     },
 
+    /// A job's attempt failed, and it has another.
+    #[serde(rename = "job.retrying")]
+    #[non_exhaustive]
+    JobRetrying {
+        /// Its id.
+        job: String,
+        /// The attempts that it has used.
+        attempts: u32,
+        /// When the next may go.
+        until: Timestamp,
+    },
+
+    /// A job succeeded or failed, and that is stored.
+    #[serde(rename = "job.finished")]
+    #[non_exhaustive]
+    JobFinished {
+        /// Its id.
+        job: String,
+        /// Which of the two.
+        state: JobState,
+    },
+
+    /// Jobs went to a provider's batch API.
+    #[serde(rename = "batch.submitted")]
+    #[non_exhaustive]
+    BatchSubmitted {
+        /// Our name for the batch.
+        batch: String,
+        /// How many jobs it has.
+        jobs: u64,
+    },
+
+    /// A batch is over, or could not be made.
+    #[serde(rename = "batch.ended")]
+    #[non_exhaustive]
+    BatchEnded {
+        /// Our name for the batch.
+        batch: String,
+        /// How many of its jobs went back to their queue.
+        requeued: u64,
+        /// Why it failed as a whole, if it did.
+        cause: Option<String>,
+    },
+
     /// A supervisor started an actor again.
     #[serde(rename = "actor.restarted")]
     #[non_exhaustive]
@@ -342,6 +387,10 @@ impl EventKind {
             Self::ConfigReloaded => "config.reloaded",
             Self::StoreLost { .. } => "store.lost",
             Self::StoreRecovered { .. } => "store.recovered",
+            Self::JobRetrying { .. } => "job.retrying",
+            Self::JobFinished { .. } => "job.finished",
+            Self::BatchSubmitted { .. } => "batch.submitted",
+            Self::BatchEnded { .. } => "batch.ended",
             Self::ActorRestarted { .. } => "actor.restarted",
             Self::Missed { .. } => "events.missed",
         }

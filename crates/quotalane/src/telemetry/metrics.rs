@@ -100,6 +100,14 @@ pub(crate) fn count_lost_records(cause: &'static str, count: u64) {
     counter!(LOST_RECORDS, "cause" => cause).increment(count);
 }
 
+#[cfg(feature = "jobs")]
+pub(crate) fn record_jobs(counts: quotalane_store::jobs::Counts) {
+    describe();
+    for (state, count) in std::iter::zip(crate::JobState::ALL, counts) {
+        metrics::gauge!(names::JOBS, "state" => state.as_str()).set(count as f64);
+    }
+}
+
 pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) {
     match (kind, subject.model, subject.caller) {
         (EventKind::ActorRestarted { actor, .. }, model, _) => {
@@ -107,6 +115,13 @@ pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) 
             counter!(RESTARTS, vec![model, label("actor", actor.as_str())]).increment(1);
         }
         (EventKind::ConfigReloaded, ..) => counter!(RELOADS).increment(1),
+        (EventKind::JobFinished { state, .. }, ..) => {
+            counter!(names::JOBS_FINISHED, "state" => state.as_str()).increment(1);
+        }
+        (EventKind::JobRetrying { .. }, ..) => counter!(names::JOB_RETRIES).increment(1),
+        (EventKind::BatchSubmitted { jobs, .. }, ..) => {
+            counter!(names::JOBS_SPILLED).increment(*jobs)
+        }
         (EventKind::RetryWindowSet { .. }, Some(model), _) => {
             counter!(COOLDOWNS, labels(model, None, &[])).increment(1);
         }

@@ -9,9 +9,11 @@ use serde::de::DeserializeOwned;
 use serde_json::error::Category;
 
 use super::Record;
-use super::lines::Lines;
 use super::record::{Gap, Header, Kind, VERSION, Versioned};
+use crate::lines::Lines;
 
+/// Eight times the longest line that is ever written.
+const MAX_LINE_BYTES: usize = 64 << 10;
 const MAX_NAMED_LINES: usize = 10;
 const MAX_PROBLEM_CHARS: usize = 160;
 
@@ -88,7 +90,7 @@ impl<R: Read> Reader<R> {
     /// Reads UTF-8 or UTF-16, with any line ending. `input` need not be buffered.
     pub fn new(input: R) -> Result<Self, ReadError> {
         Ok(Self {
-            lines: Lines::new(input)?,
+            lines: Lines::new(input, MAX_LINE_BYTES)?,
             line: 0,
             has_records: false,
             is_over: false,

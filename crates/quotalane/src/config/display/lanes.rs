@@ -34,14 +34,17 @@ pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Config) -> fmt::Result
     write_table(f, "  ", header, rows)?;
 
     for (name, lane) in config.lanes() {
-        if lane.pause.is_some() || lane.schedule.is_some() {
+        if lane.pause.is_some() || lane.schedule.is_some() || lane.spill.is_some() {
             writeln!(f, "\nLane {name}")?;
         }
         if let Some(pause) = &lane.pause {
             write_pause(f, pause, config)?;
         }
         if let Some(schedule) = &lane.schedule {
-            write_schedule(f, schedule)?;
+            write_schedule(f, "runs", schedule)?;
+        }
+        if let Some(spill) = lane.spill {
+            super::jobs::write_spill(f, spill)?;
         }
     }
     Ok(())
@@ -69,11 +72,15 @@ fn write_pause(f: &mut Formatter<'_>, pause: &PausePolicy, config: &Config) -> f
     )
 }
 
-fn write_schedule(f: &mut Formatter<'_>, schedule: &Schedule) -> fmt::Result {
+pub(super) fn write_schedule(
+    f: &mut Formatter<'_>,
+    label: &str,
+    schedule: &Schedule,
+) -> fmt::Result {
     let zone = zone_name(&schedule.zone);
     for window in &schedule.windows {
         let (hours, days) = (hours(window), days(window));
-        write_fact(f, "runs", format_args!("{hours} in {zone}, {days}"))?;
+        write_fact(f, label, format_args!("{hours} in {zone}, {days}"))?;
     }
     match schedule.unless_top_lane_under {
         Some(share) => write_fact(

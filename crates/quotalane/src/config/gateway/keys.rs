@@ -5,7 +5,7 @@ use std::fmt;
 use smol_str::SmolStr;
 
 use crate::config::catalog::Catalog;
-use crate::config::error::{Hint, Problem, Result};
+use crate::config::error::{Problem, Result};
 use crate::config::table::{Field, Table};
 use crate::config::{providers, schema};
 
@@ -77,7 +77,9 @@ pub(super) fn clients(
             name: (*name).into(),
             key: key.ok_or_else(|| table.missing("key_env", "\"SUPPORT_KEY\""))?,
             tenant: (tenant != Some(ANY_TENANT)).then(|| tenant.unwrap_or(name).into()),
-            lanes: table.read("lanes", |it| names(it, "lane", |it| lane(it, lanes)))?,
+            lanes: table.read("lanes", |it| {
+                names(it, "lane", |it| crate::config::lanes::named(it, lanes))
+            })?,
             models: table.read("models", |it| {
                 names(it, "model", |it| catalog.model_or_alias(it))
             })?,
@@ -96,16 +98,6 @@ fn names<'a>(
         return Err(field.error(Problem::Empty(what)));
     }
     items.iter().map(|it| read(it).map(Into::into)).collect()
-}
-
-fn lane<'a>(field: &Field<'a>, lanes: &[SmolStr]) -> Result<&'a str> {
-    let name = field.string()?;
-    if lanes.iter().any(|lane| lane == name) {
-        return Ok(name);
-    }
-    let advice = Hint::Advice("name one that `quotalane check` lists");
-    let known = lanes.iter().map(SmolStr::as_str);
-    Err(field.unknown("lane", name, Hint::closest_or(name, known, advice)))
 }
 
 fn sha256(field: &Field<'_>) -> Result<[u8; 32]> {

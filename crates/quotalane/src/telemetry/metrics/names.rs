@@ -34,6 +34,9 @@ catalogue! {
         TENANT_REJECTIONS = "tenant_rejections_total", "A tenant's attempts that the gate refused.";
         FALLBACKS = "fallbacks_total", "Attempts that this model served as a fallback.";
         DOWNGRADES = "budget_downgrades_total", "Calls that a spent budget sent to a cheaper model.";
+        JOBS_FINISHED = "jobs_finished_total", "Jobs that succeeded or failed here.";
+        JOB_RETRIES = "job_retries_total", "Failed attempts after which a job had another.";
+        JOBS_SPILLED = "jobs_spilled_total", "Jobs that were sent to a provider's batch API.";
         RELOADS = "reloads_total", "Configs that were put in force after the first.";
     }
     describe_gauge {
@@ -48,6 +51,7 @@ catalogue! {
         BREAKER_OPEN = "breaker_open", "1 while a model's circuit breaker is open.";
         STORE_UP = "store_up", "0 while the store cannot be reached or written.";
         REPLICAS = "store_replicas", "The replicas that were last known to share the store.";
+        JOBS = "jobs", "The jobs in the store, by state.";
         BUDGET_FILL = "budget_fill_ratio", "The part of a budget that is spent or reserved.";
     }
 }

@@ -1,11 +1,9 @@
-//! Splits a log, however it was saved, into lines of bounded length.
+//! Splits a file of JSON lines, however it was saved, into lines of bounded length.
 
 use std::io::{self, BufRead, BufReader, Chain, Cursor, ErrorKind, Read};
 
-use super::ReadError;
-
-/// Eight times the longest line that is ever written.
-const MAX_LINE_BYTES: usize = 64 << 10;
+use crate::config::Size;
+use crate::usage::ReadError;
 
 #[derive(Clone, Copy, Debug)]
 enum Encoding {
@@ -13,16 +11,21 @@ enum Encoding {
     Utf16(fn([u8; 2]) -> u16),
 }
 
+/// Why a line cannot be read.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-pub(super) enum NotText {
-    #[error("it is longer than 64 KiB")]
-    TooLong,
+pub enum NotText {
+    /// It has more than so many bytes.
+    #[error("it is longer than {}", Size(*.0))]
+    TooLong(usize),
+    /// It is not in the file's encoding.
     #[error("it is not valid {0}")]
     Encoding(&'static str),
 }
 
+/// The lines of a file in UTF-8 or UTF-16. A byte order mark is left in.
 #[derive(Debug)]
-pub(super) struct Lines<R> {
+pub struct Lines<R> {
+    max_bytes: usize,
     input: BufReader<Chain<Cursor<Vec<u8>>, R>>,
     encoding: Encoding,
     /// The start of the present line: one byte too many, if it is too long.
@@ -31,10 +34,11 @@ pub(super) struct Lines<R> {
 }
 
 impl<R: Read> Lines<R> {
-    pub(super) fn new(mut input: R) -> Result<Self, ReadError> {
+    /// A line above `max_bytes` is not kept.
+    pub fn new(mut input: R, max_bytes: usize) -> Result<Self, ReadError> {
         let mut start = Vec::new();
         input.by_ref().take(4).read_to_end(&mut start)?;
-        // A log starts with an ASCII character, so a zero byte beside it marks UTF-16 too.
+        // JSON starts with an ASCII character, so a zero byte beside it marks UTF-16 too.
         let encoding = match start[..] {
             [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] => {
                 return Err(ReadError::Compressed);
@@ -44,6 +48,7 @@ impl<R: Read> Lines<R> {
             _ => Encoding::Utf8,
         };
         Ok(Self {
+            max_bytes,
             input: BufReader::new(Cursor::new(start).chain(input)),
             encoding,
             bytes: Vec::new(),
@@ -51,7 +56,8 @@ impl<R: Read> Lines<R> {
         })
     }
 
-    pub(super) fn read(&mut self) -> io::Result<Option<Result<String, NotText>>> {
+    /// The next line, or `None` at the end.
+    pub fn read(&mut self) -> io::Result<Option<Result<String, NotText>>> {
         loop {
             self.bytes.clear();
             let end = match self.encoding {
@@ -78,7 +84,7 @@ impl<R: Read> Lines<R> {
             };
             let length = (chunk.iter().position(|byte| is_end(*byte))).unwrap_or(chunk.len());
             let end = chunk.get(length).copied();
-            keep(&mut self.bytes, &chunk[..length]);
+            keep(&mut self.bytes, &chunk[..length], self.max_bytes);
             self.input.consume(length + usize::from(end.is_some()));
             if end.is_some() {
                 return Ok(end);
@@ -95,14 +101,14 @@ impl<R: Read> Lines<R> {
             }
             match u8::try_from(unit(pair)) {
                 Ok(end) if is_end(end) => return Ok(Some(end)),
-                _ => keep(&mut self.bytes, &pair),
+                _ => keep(&mut self.bytes, &pair, self.max_bytes),
             }
         }
     }
 
     fn decode(&self) -> Result<String, NotText> {
-        if self.bytes.len() > MAX_LINE_BYTES {
-            return Err(NotText::TooLong);
+        if self.bytes.len() > self.max_bytes {
+            return Err(NotText::TooLong(self.max_bytes));
         }
         match self.encoding {
             Encoding::Utf8 => {
@@ -122,7 +128,7 @@ fn is_end(byte: u8) -> bool {
     matches!(byte, b'\n' | b'\r')
 }
 
-fn keep(line: &mut Vec<u8>, more: &[u8]) {
-    let room = MAX_LINE_BYTES + 1 - line.len();
+fn keep(line: &mut Vec<u8>, more: &[u8], max_bytes: usize) {
+    let room = max_bytes + 1 - line.len();
     line.extend_from_slice(&more[..more.len().min(room)]);
 }

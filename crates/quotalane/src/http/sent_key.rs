@@ -10,11 +10,12 @@ const SHORTEST_IN_ERROR: usize = 8;
 const SHORTEST_IN_ANSWER: usize = 19;
 
 /// The header value that carried the key.
-#[derive(Clone)]
-pub(crate) struct SentKey(HeaderValue);
+#[derive(Clone, Debug)]
+pub struct SentKey(HeaderValue);
 
 impl SentKey {
-    pub(crate) fn in_request(headers: &HeaderMap) -> Option<Self> {
+    /// The key that a request is about to carry.
+    pub fn in_request(headers: &HeaderMap) -> Option<Self> {
         headers
             .values()
             .find(|it| it.is_sensitive())
@@ -22,7 +23,8 @@ impl SentKey {
             .map(Self)
     }
 
-    pub(crate) fn is_secret_in(&self, status: StatusCode) -> bool {
+    /// Whether to look for it in a reply with this status.
+    pub fn is_secret_in(&self, status: StatusCode) -> bool {
         self.key().len()
             >= if status.is_success() {
                 SHORTEST_IN_ANSWER
@@ -32,7 +34,7 @@ impl SentKey {
     }
 
     /// The length stays, so the reply's framing holds.
-    pub(crate) fn hide_in(&self, text: Bytes) -> Bytes {
+    pub fn hide_in(&self, text: Bytes) -> Bytes {
         let (key, mut clean) = (self.key(), None);
         for at in memmem::find_iter(&text, key) {
             clean.get_or_insert_with(|| text.to_vec())[at..at + key.len()].fill(b'*');
@@ -40,7 +42,8 @@ impl SentKey {
         clean.map_or(text, Bytes::from)
     }
 
-    pub(crate) fn hide_in_headers(&self, headers: &mut HeaderMap) {
+    /// Blanks each header that quotes it.
+    pub fn hide_in_headers(&self, headers: &mut HeaderMap) {
         let key = self.key();
         for value in headers.values_mut() {
             if value.len() >= key.len() && memmem::find(value.as_bytes(), key).is_some() {

@@ -8,12 +8,12 @@ use unicode_width::UnicodeWidthStr;
 const MAX_WIDTH: usize = 48;
 
 /// Escapes control characters, and those that are invisible or reorder the text around them.
-pub(super) fn inert(text: &str) -> String {
+pub(crate) fn inert(text: &str) -> String {
     text.escape_debug().to_string()
 }
 
 /// The first `names` columns go to the left, and the figures after them to the right.
-pub(super) fn write<const N: usize>(
+pub(crate) fn write<const N: usize>(
     f: &mut Formatter<'_>,
     names: usize,
     headings: [&str; N],

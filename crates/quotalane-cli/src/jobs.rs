@@ -1,0 +1,179 @@
+//! `quotalane jobs`: hands work to a gateway, and fetches what became of it.
+
+mod api;
+mod file;
+mod progress;
+mod submit;
+mod views;
+
+use anyhow::{Context, bail};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use http::Method;
+use quotalane::JobState;
+use serde::Deserialize;
+
+use crate::grid::inert;
+use crate::{output, remote};
+use api::{Api, encoded};
+pub(crate) use views::Tally;
+
+#[derive(clap::Args)]
+#[command(after_help = "If the gateway has client keys, put yours in QUOTALANE_KEY.")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+    /// Where the gateway listens.
+    #[arg(long, global = true, default_value = remote::DEFAULT_URL)]
+    url: String,
+    /// Whose jobs, if the key may speak for any tenant.
+    #[arg(long, global = true)]
+    tenant: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Submit a file in OpenAI's batch format. Submitting it again adds only what is missing.
+    Submit(submit::Args),
+    /// List jobs, oldest first.
+    List {
+        /// Only those of this group.
+        #[arg(long)]
+        group: Option<String>,
+        /// Only those in this state.
+        #[arg(long, value_parser = states())]
+        state: Option<JobState>,
+        /// The most jobs to list.
+        #[arg(long, default_value_t = 50)]
+        limit: usize,
+        /// Print a line of JSON for each job.
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print one job as JSON, with the provider's reply.
+    Show {
+        /// The job's id.
+        id: String,
+    },
+    /// Show progress until no job is unfinished. Fails if any job has.
+    Wait {
+        /// Only those of this group.
+        #[arg(long)]
+        group: Option<String>,
+    },
+    /// Print the finished jobs in OpenAI's batch output format.
+    Results {
+        /// Only those of this group.
+        #[arg(long)]
+        group: Option<String>,
+        /// First wait until all are finished.
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Queue failed jobs again.
+    #[command(group = clap::ArgGroup::new("which").required(true))]
+    Retry {
+        /// These jobs, which may also be cancelled ones.
+        #[arg(group = "which")]
+        ids: Vec<String>,
+        /// The failed jobs of this group.
+        #[arg(long, group = "which")]
+        group: Option<String>,
+        /// All failed jobs.
+        #[arg(long, group = "which")]
+        all: bool,
+    },
+    /// Cancel unfinished jobs.
+    #[command(group = clap::ArgGroup::new("which").required(true))]
+    Cancel {
+        /// These jobs.
+        #[arg(group = "which")]
+        ids: Vec<String>,
+        /// All of this group.
+        #[arg(long, group = "which")]
+        group: Option<String>,
+    },
+}
+
+fn states() -> impl TypedValueParser<Value = JobState> {
+    let names = PossibleValuesParser::new(JobState::ALL.iter().map(|it| it.as_str()));
+    names.try_map(|name| JobState::from_name(&name).context("it is no state"))
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    remote::block_on(async {
+        obey(&Api::new(&args.url, args.tenant.as_deref())?, &args.command).await
+    })?
+}
+
+async fn obey(api: &Api, command: &Command) -> anyhow::Result<()> {
+    match command {
+        Command::Submit(args) => submit::run(api, args).await,
+        Command::List {
+            group,
+            state,
+            limit,
+            json,
+        } => views::list(api, group.as_deref(), *state, *limit, *json).await,
+        Command::Show { id } => views::show(api, id).await,
+        Command::Wait { group } => progress::wait_for_success(api, group.as_deref()).await,
+        Command::Results { group, wait } => {
+            if *wait {
+                progress::wait(api, group.as_deref()).await?;
+            }
+            views::results(api, group.as_deref()).await
+        }
+        Command::Retry { ids, group, .. } => {
+            let one = (Method::POST, "/retry");
+            change(
+                api,
+                "Queued again",
+                (ids, one),
+                ("/jobs/retry", group.as_deref()),
+            )
+            .await
+        }
+        Command::Cancel { ids, group } => {
+            change(
+                api,
+                "Cancelled",
+                (ids, (Method::DELETE, "")),
+                ("/jobs/cancel", group.as_deref()),
+            )
+            .await
+        }
+    }
+}
+
+/// Changes each of `ids`, or if there are none, all of a group.
+async fn change(
+    api: &Api,
+    done: &str,
+    (ids, (method, suffix)): (&[String], (Method, &str)),
+    (path, group): (&str, Option<&str>),
+) -> anyhow::Result<()> {
+    #[derive(Deserialize)]
+    struct Changed {
+        changed: u64,
+    }
+    if ids.is_empty() {
+        api.known_counts(group).await?;
+        let Changed { changed } = api.ask(Method::POST, &api::of_group(path, group)).await?;
+        return output::print(format_args!("{done}: {changed}\n"));
+    }
+    let mut refused = 0;
+    for id in ids {
+        let path = format!("/jobs/{}{suffix}", encoded(id));
+        if let Err(error) = api.ask::<quotalane::jobs::Job>(method.clone(), &path).await {
+            output::report(
+                "error",
+                format_args!("{}: {:#}", inert(id), anyhow::Error::from(error)),
+            );
+            refused += 1;
+        }
+    }
+    output::print(format_args!("{done}: {}\n", ids.len() - refused))?;
+    if refused > 0 {
+        bail!("{refused} of {} could not be changed", ids.len());
+    }
+    Ok(())
+}

@@ -1,0 +1,222 @@
+//! Takes one job through the gate to its provider, and decides what becomes of it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
+use http_body_util::{BodyExt, Full};
+use parking_lot::Mutex;
+use quotalane_core::{Failure, FailureKind, Intake, Moment};
+use quotalane_store::jobs::Move;
+
+use super::JobState;
+use super::desk::{Desk, put_back};
+use super::record::{About, Note, Queue, Record};
+use super::screening::MAX_BODY_BYTES;
+use super::sender::{TooLong, describe};
+use crate::Error;
+use crate::http::BoxError;
+use crate::telemetry::EventKind;
+
+/// Between tries to store a result.
+const STORE_AGAIN: Duration = Duration::from_secs(1);
+
+/// A queue, and its jobs at the gate.
+pub(super) struct Line {
+    pub(super) queue: Queue,
+    pub(super) intake: Mutex<Intake>,
+}
+
+/// A job that this process holds.
+pub(super) struct Attempt {
+    pub(super) desk: Arc<Desk>,
+    pub(super) line: Arc<Line>,
+    pub(super) id: String,
+    pub(super) holder: String,
+    /// Those that it used before this one.
+    pub(super) attempts: u32,
+    pub(super) began: Moment,
+    pub(super) is_sent: AtomicBool,
+    /// It has only its result left to store.
+    pub(super) is_concluded: AtomicBool,
+}
+
+pub(super) enum Outcome {
+    /// It was not sent, through no fault of its own.
+    TurnedBack,
+    Answered(Response<Bytes>),
+    Failed(Failure, String, Option<Response<Bytes>>),
+}
+
+impl Attempt {
+    pub(super) async fn run(self: Arc<Self>, about: About, body: Bytes, patience: Duration) {
+        let outcome = match self.send(about, body, patience).await {
+            Ok(reply) => judge(reply),
+            Err(error) => match error.downcast::<Error>() {
+                Ok(refusal) => self.refused(&refusal),
+                Err(error) if error.is::<TooLong>() => {
+                    Outcome::Failed(Failure::permanent(), describe(&error), None)
+                }
+                Err(error) => Outcome::Failed(Failure::transient(), describe(&error), None),
+            },
+        };
+        let (desk, change) = (&self.desk, self.conclude(outcome));
+        self.is_concluded.store(true, Ordering::Relaxed);
+        // A result that was paid for waits out the store's outage.
+        let is_stored = loop {
+            match desk.store.apply(desk.now(), vec![change.clone()]).await {
+                Ok(made) => break made.contains(&true),
+                Err(_) => tokio::time::sleep(STORE_AGAIN).await,
+            }
+        };
+        let job = self.id.clone();
+        let event = match (change.to, change.attempts.filter(|_| is_stored)) {
+            (_, None) => return,
+            (JobState::Queued, Some(attempts)) => EventKind::JobRetrying {
+                job,
+                attempts,
+                until: change.due.into(),
+            },
+            (state, _) => EventKind::JobFinished { job, state },
+        };
+        desk.emit(&self.line.queue, event);
+    }
+
+    async fn send(
+        &self,
+        about: About,
+        body: Bytes,
+        patience: Duration,
+    ) -> Result<Response<Bytes>, BoxError> {
+        let queue = &self.line.queue;
+        let mut call = queue.call().max_attempts(1).max_wait(patience);
+        call.0.tags.prompt_version = about.prompt_version.map(Into::into);
+        let (endpoint, request) = queue.request(call, body)?;
+        let (head, body) = self
+            .desk
+            .relay
+            .call(endpoint, request, self)
+            .await?
+            .into_parts();
+        // A reply from the cache was never sent for.
+        self.leave_gate();
+        Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
+    }
+
+    fn leave_gate(&self) {
+        if !self.is_sent.swap(true, Ordering::Relaxed) {
+            self.line
+                .intake
+                .lock()
+                .on_granted(self.desk.now().since(self.began));
+            self.desk.count_sent(&self.line.queue);
+            self.desk.bell.notify_one();
+        }
+    }
+
+    fn refused(&self, error: &Error) -> Outcome {
+        let failure = match (error, error.retry_after()) {
+            (Error::ShuttingDown, _) => return Outcome::TurnedBack,
+            (_, Some(retry_after)) => {
+                let now = self.desk.now();
+                self.line
+                    .intake
+                    .lock()
+                    .on_refused(now, now.since(self.began), retry_after);
+                return Outcome::TurnedBack;
+            }
+            (Error::TooLarge { .. } | Error::BudgetExceeded { .. }, _) => Failure::permanent(),
+            // The job passed when it was submitted, so a config has changed, and may change back.
+            _ => Failure::transient(),
+        };
+        Outcome::Failed(failure, error.to_string(), None)
+    }
+
+    pub(super) fn conclude(&self, outcome: Outcome) -> Move {
+        let (desk, attempts) = (&self.desk, self.attempts + 1);
+        let unchanged = put_back(self.id.clone(), &self.holder);
+        let (failure, cause, reply) = match outcome {
+            Outcome::TurnedBack => return unchanged,
+            Outcome::Answered(reply) => (None, None, Some(reply)),
+            Outcome::Failed(failure, cause, reply) => (Some(failure), Some(cause), reply),
+        };
+        let status = reply.as_ref().map(|reply| reply.status().as_u16());
+        let change = Move {
+            attempts: Some(attempts),
+            note: Some(Note { status, cause }.write()),
+            ..unchanged
+        };
+        let retries = desk.terms().settings.retries;
+        let state = match failure.map(|it| retries.after(&it, attempts, desk.chance())) {
+            Some(Some(wait)) => {
+                return Move {
+                    due: desk.now() + wait,
+                    ..change
+                };
+            }
+            Some(None) => JobState::Failed,
+            None => JobState::Succeeded,
+        };
+        Move {
+            reply: reply.map(|reply| reply.into_body().into()),
+            ..desk.finish(change, state)
+        }
+    }
+}
+
+/// The relay calls this once the gate has let the job through.
+impl<'a> tower::Service<Request<Bytes>> for &'a Attempt {
+    type Response = Response<Full<Bytes>>;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send + 'a>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
+        self.leave_gate();
+        let (sender, timeout) = (&self.desk.sender, self.desk.terms().settings.timeout);
+        Box::pin(async move {
+            Ok(sender
+                .fetch(request, timeout, MAX_BODY_BYTES)
+                .await?
+                .map(Full::new))
+        })
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        if !*self.is_sent.get_mut() {
+            self.line.intake.lock().on_left();
+        }
+    }
+}
+
+fn judge(reply: Response<Bytes>) -> Outcome {
+    let (status, error) = (reply.status(), reply.extensions().get::<Error>());
+    let failure = match error.and_then(Error::failure) {
+        Some(failure) => failure.clone(),
+        None if status.is_success() && error.is_none() => return Outcome::Answered(reply),
+        None => Failure::transient(),
+    };
+    if status == StatusCode::UNAUTHORIZED {
+        // Its message quotes a part of the key.
+        let cause =
+            "the provider did not accept its key; check the variable that its `api_key_env` names";
+        return Outcome::Failed(failure, cause.into(), None);
+    }
+    let kind = match failure.kind {
+        FailureKind::RateLimited => "a rate limit",
+        FailureKind::Overloaded => "an overload",
+        FailureKind::Permanent => "a permanent error",
+        _ => "an error",
+    };
+    let cause = format!("the provider answered {} with {kind}", status.as_u16());
+    Outcome::Failed(failure, cause, Some(reply))
+}

@@ -1,0 +1,90 @@
+//! Why something could not be done with jobs.
+
+use quotalane_store::jobs::StoreError;
+
+use crate::{Error, JobState};
+
+/// Why something could not be done with jobs. What befalls a job later is in its
+/// [`cause`](super::Job::cause).
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum JobError {
+    /// The config keeps its state in memory, where no job would survive a restart.
+    #[error(
+        "jobs need a store that outlives the process; set `url` under [store] to SQLite or Redis"
+    )]
+    NoStore,
+
+    /// A request cannot be a job. Nothing of that submit was kept.
+    #[error("{error}")]
+    #[non_exhaustive]
+    Refused {
+        /// Its place among those that were submitted together, from 0.
+        index: usize,
+        /// What is wrong with it.
+        error: Box<Error>,
+    },
+
+    /// The store has as many jobs as it may. Nothing of that submit was kept.
+    #[error(
+        "the store would hold more than {max_jobs} jobs, finished ones included; raise `max_jobs` under [jobs], or keep fewer results"
+    )]
+    #[non_exhaustive]
+    Full {
+        /// The limit.
+        max_jobs: u64,
+    },
+
+    /// There is no such job, or it is another tenant's.
+    #[error("there is no such job; a finished one may be removed after its `kept_until`")]
+    NotFound,
+
+    /// The job cannot be cancelled or retried as it stands.
+    #[error("the job's state is {}; only an unfinished job can be cancelled, and only a failed or cancelled one retried", state.as_str())]
+    #[non_exhaustive]
+    WrongState {
+        /// How it stands.
+        state: JobState,
+    },
+
+    /// The store failed. It may have done what it was asked, so repeat a submit with its key.
+    #[error("the store of jobs failed: {problem}")]
+    #[non_exhaustive]
+    Store {
+        /// What went wrong.
+        problem: String,
+    },
+
+    /// The runtime is shutting down, or the store cannot be opened.
+    #[error(transparent)]
+    Runtime(Box<Error>),
+}
+
+impl From<Error> for JobError {
+    fn from(error: Error) -> Self {
+        Self::Runtime(error.into())
+    }
+}
+
+pub(super) fn failed(error: impl std::fmt::Display) -> JobError {
+    JobError::Store {
+        problem: error.to_string(),
+    }
+}
+
+pub(super) fn invalid(problem: impl std::fmt::Display) -> Error {
+    Error::InvalidCall {
+        problem: problem.to_string(),
+    }
+}
+
+/// Keeps the store's own error type out of the public API.
+pub(super) trait OrFailed<T> {
+    fn or_failed(self) -> Result<T, JobError>;
+}
+
+impl<T> OrFailed<T> for Result<T, StoreError> {
+    fn or_failed(self) -> Result<T, JobError> {
+        self.map_err(failed)
+    }
+}

@@ -1,0 +1,213 @@
+//! A backlog that spills to the providers' batch APIs.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use quotalane::jobs::JobState;
+use quotalane::{Amount, Call};
+use quotalane_sim::emulator::{BatchFault, Latch};
+use quotalane_test_servers::until;
+
+use crate::rig::{Rig, Store, ask, chat};
+
+on_both_stores!(
+    what_is_above_the_backlog_is_done_in_batches,
+    a_backlog_that_would_wait_too_long_spills,
+    what_failed_or_expired_in_a_batch_is_called_directly,
+    a_batch_that_fails_whole_loses_no_job,
+    a_restart_submits_no_batch_twice,
+    another_batch_of_the_same_size_is_not_taken_for_ours,
+    a_batch_keeps_to_its_tenants_budget,
+);
+
+const APIS: [&str; 3] = ["openai", "anthropic", "gemini"];
+/// Longer than a batch is left to whoever opened it. The calendar must stay near the emulator's.
+const LATER: Duration = Duration::from_secs(15);
+
+/// The lane is closed, so nothing is called directly.
+fn closed(spill: &str) -> String {
+    let day = TimeZone::UTC
+        .to_datetime(Timestamp::now() + Duration::from_hours(72))
+        .weekday();
+    let schedule =
+        format!("schedule = {{ time_zone = 'UTC', windows = [{{ days = '{day:?}' }}] }}");
+    format!("{OPEN}{schedule}\nspill = {{ {spill} }}")
+}
+
+const OPEN: &str = "jobs.poll_interval = '50ms'\n[lanes.interactive]\n[lanes.bulk]\n";
+
+fn sizes(rig: &Rig) -> Vec<usize> {
+    rig.emulator.batches().iter().map(Vec::len).collect()
+}
+
+async fn what_is_above_the_backlog_is_done_in_batches(store: Store) {
+    let rig = Rig::start_at(
+        Timestamp::now(),
+        store,
+        &closed("backlog = 5, batch_size = 10"),
+    )
+    .await;
+
+    for (done, api) in (1..).zip(APIS) {
+        rig.submit_many(api, 25).await;
+        rig.until(|it| it.succeeded == 20 * done).await;
+    }
+
+    assert_eq!((rig.counts().await.unfinished(), rig.calls()), (15, 0));
+    assert!(sizes(&rig).iter().all(|size| *size <= 10));
+    assert_eq!(sizes(&rig).iter().sum::<usize>(), 60);
+    for job in rig
+        .all()
+        .await
+        .into_iter()
+        .filter(|it| it.state == JobState::Succeeded)
+    {
+        let field = ["choices", "content", "candidates"]
+            [APIS.iter().position(|it| *it == job.model).unwrap()];
+        let body: serde_json::Value =
+            serde_json::from_str(job.response.unwrap().body.get()).unwrap();
+        assert!(body[field].is_array() && job.attempts == 1, "{body}");
+    }
+}
+
+async fn a_backlog_that_would_wait_too_long_spills(store: Store) {
+    let rig = Rig::start_at(Timestamp::now(), store, &closed("expected_wait = '1h'")).await;
+
+    rig.submit_many("openai", 10).await;
+
+    rig.until(|it| it.succeeded == 10).await;
+    assert_eq!(rig.calls(), 0);
+}
+
+async fn what_failed_or_expired_in_a_batch_is_called_directly(store: Store) {
+    let mut rig = Rig::start_at(Timestamp::now(), store, &closed("backlog = 0")).await;
+    let (mut succeeded, mut queued) = (0, 0);
+
+    for api in APIS {
+        for (fault, good) in [
+            (BatchFault::ItemErrors { every: 3 }, 4),
+            (BatchFault::Expired { finished: 1 }, 1),
+        ] {
+            // Once its queue rests, a batch gets all six.
+            rig.reload(&closed("backlog = 1000")).await;
+            rig.submit_many(api, 6).await;
+            rig.until(|it| it.running == 0).await;
+            rig.emulator.script_batch(fault);
+            rig.reload(&closed("backlog = 0")).await;
+            (succeeded, queued) = (succeeded + good, queued + 6 - good);
+            rig.until(|it| (it.succeeded, it.queued) == (succeeded, queued))
+                .await;
+        }
+    }
+    rig.restart(&format!("{OPEN}spill.backlog = 0"), LATER)
+        .await;
+
+    rig.until(|it| it.succeeded == 36).await;
+    assert_eq!((sizes(&rig), rig.calls()), (vec![6; 6], 21));
+}
+
+async fn a_batch_that_fails_whole_loses_no_job(store: Store) {
+    let rig = Rig::start_at(
+        Timestamp::now(),
+        store,
+        &closed("backlog = 0, max_batches = 1"),
+    )
+    .await;
+    rig.emulator.script_batch(BatchFault::Refused);
+    rig.emulator.script_batch(BatchFault::Failed);
+    rig.emulator.script_batch(BatchFault::Unavailable);
+
+    rig.submit_many("openai", 16).await;
+
+    rig.until(|it| it.succeeded == 16).await;
+    let sizes = sizes(&rig);
+    assert!(
+        sizes[0] <= 8 && sizes[1] <= 2,
+        "each is half of the one before: {sizes:?}"
+    );
+}
+
+async fn a_restart_submits_no_batch_twice(store: Store) {
+    let config = closed("backlog = 0");
+    let mut rig = Rig::start_at(Timestamp::now(), store, &config).await;
+    let mut done = 0;
+
+    for api in APIS {
+        let faults: [fn(Latch) -> BatchFault; 3] =
+            [BatchFault::Held, BatchFault::ReplyHeld, |_| {
+                BatchFault::ReplyLost
+            }];
+        for fault in faults {
+            let latch = Latch::new();
+            rig.emulator.script_batch(fault(latch.clone()));
+            rig.submit(ask(api, "Hello")).await;
+            done += 1;
+            until("the provider has the batch", async || {
+                sizes(&rig).len() == done
+            })
+            .await;
+
+            rig.restart(&config, LATER * u32::try_from(done).unwrap())
+                .await;
+            latch.release();
+
+            rig.until(|it| it.succeeded == done as u64).await;
+        }
+    }
+    assert_eq!((sizes(&rig), rig.calls()), (vec![1; 9], 0));
+}
+
+async fn another_batch_of_the_same_size_is_not_taken_for_ours(store: Store) {
+    let config = closed("backlog = 0");
+    let mut rig = Rig::start_at(Timestamp::now(), store, &config).await;
+    rig.finished(&rig.submit(ask("anthropic", "First")).await)
+        .await;
+    rig.emulator.script_batch(BatchFault::Unavailable);
+    let id = rig.submit(ask("anthropic", "Second")).await;
+    let is_refused = |it: &quotalane_sim::emulator::Received| it.status.is_some_and(|it| it == 503);
+    until("the provider has refused", async || {
+        rig.emulator.requests().iter().any(is_refused)
+    })
+    .await;
+
+    rig.restart(&config, LATER).await;
+
+    assert_eq!(rig.finished(&id).await.state, JobState::Succeeded);
+    let downloads = rig
+        .emulator
+        .requests()
+        .into_iter()
+        .filter(|it| it.path.ends_with("/results"));
+    assert_eq!(downloads.count(), 3, "the first batch was looked into");
+    assert!(rig.emulator.batches()[1][0].ends_with(&id));
+}
+
+async fn a_batch_keeps_to_its_tenants_budget(store: Store) {
+    let budget = "tenants.acme.budgets = [{ per = 'month', tokens = 300 }]\n";
+    let rig = Rig::start_at(
+        Timestamp::now(),
+        store,
+        &[budget, &closed("backlog = 0")].concat(),
+    )
+    .await;
+    let gate = rig.runtime.gate();
+
+    rig.jobs
+        .of_tenant("acme")
+        .submit_all(vec![chat(); 100])
+        .await
+        .unwrap();
+
+    let small = || {
+        Call::new("openai")
+            .tenant("acme")
+            .input_tokens(30)
+            .max_output_tokens(0)
+    };
+    rig.until(|it| it.succeeded >= 5 && it.batched == 0).await;
+    assert!(gate.try_acquire(small().input_tokens(250)).await.is_err());
+    let used = gate.tenant_status("acme").await.budgets[0].used;
+    assert!(matches!(used, Amount::Tokens(100..=300)), "{used:?}");
+    assert!(sizes(&rig).iter().sum::<usize>() < 30);
+}
