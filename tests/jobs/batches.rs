@@ -9,7 +9,7 @@ use quotalane::{Amount, Call};
 use quotalane_sim::emulator::{BatchFault, Latch};
 use quotalane_test_servers::until;
 
-use crate::rig::{Rig, Store, ask, chat};
+use crate::rig::{Rig, Store, ask, chat, provider};
 
 on_both_stores!(
     what_is_above_the_backlog_is_done_in_batches,
@@ -19,6 +19,7 @@ on_both_stores!(
     a_restart_submits_no_batch_twice,
     another_batch_of_the_same_size_is_not_taken_for_ours,
     a_batch_keeps_to_its_tenants_budget,
+    a_batch_is_given_up_only_after_many_404s,
 );
 
 const APIS: [&str; 3] = ["openai", "anthropic", "gemini"];
@@ -85,13 +86,19 @@ async fn what_failed_or_expired_in_a_batch_is_called_directly(store: Store) {
     let (mut succeeded, mut queued) = (0, 0);
 
     for api in APIS {
+        // The gate turns the first two back, and their queue rests. Then a batch gets all six.
+        let (mut events, mut rejections) = (rig.runtime.events(), 0);
         for (fault, good) in [
             (BatchFault::ItemErrors { every: 3 }, 4),
             (BatchFault::Expired { finished: 1 }, 1),
         ] {
-            // Once its queue rests, a batch gets all six.
             rig.reload(&closed("backlog = 1000")).await;
             rig.submit_many(api, 6).await;
+            while rejections < 2 {
+                let event = events.recv().await.unwrap();
+                rejections +=
+                    u8::from(event.name() == "quota.rejected" && event.model.unwrap() == api);
+            }
             rig.until(|it| it.running == 0).await;
             rig.emulator.script_batch(fault);
             rig.reload(&closed("backlog = 0")).await;
@@ -210,4 +217,23 @@ async fn a_batch_keeps_to_its_tenants_budget(store: Store) {
     let used = gate.tenant_status("acme").await.budgets[0].used;
     assert!(matches!(used, Amount::Tokens(100..=300)), "{used:?}");
     assert!(sizes(&rig).iter().sum::<usize>() < 30);
+}
+
+async fn a_batch_is_given_up_only_after_many_404s(store: Store) {
+    let config = closed("backlog = 0");
+    let mut rig = Rig::start_at(Timestamp::now(), store, &config).await;
+    let mut events = rig.runtime.events();
+    rig.emulator.script_batch(BatchFault::Held(Latch::new()));
+    let id = rig.submit(chat()).await;
+    while events.recv().await.unwrap().name() != "batch.submitted" {}
+
+    rig.swap_provider(provider().await, &config).await;
+
+    assert_eq!(rig.finished(&id).await.state, JobState::Succeeded);
+    let misses = rig
+        .emulator
+        .requests()
+        .into_iter()
+        .filter(|it| it.status.is_some_and(|it| it == 404));
+    assert_eq!(misses.count(), 30);
 }

@@ -64,6 +64,12 @@ pub(crate) fn start_time() -> Timestamp {
     START.parse().unwrap()
 }
 
+pub(crate) async fn provider() -> Emulator {
+    Emulator::start(emulator::Config::default().without_latency())
+        .await
+        .unwrap()
+}
+
 async fn boot(config: Config, now: Timestamp) -> (Runtime, Jobs) {
     let runtime = Runtime::builder(config)
         .wall_time(now)
@@ -81,8 +87,7 @@ impl Rig {
     }
 
     pub(crate) async fn start_at(started: Timestamp, store: Store, config: &str) -> Self {
-        let emulator = emulator::Config::default().without_latency();
-        let emulator = Emulator::start(emulator).await.unwrap();
+        let emulator = provider().await;
         let (runtime, jobs) = boot(store.config(&emulator, config), started).await;
         Self {
             jobs,
@@ -101,6 +106,13 @@ impl Rig {
             self.started + later,
         )
         .await;
+    }
+
+    /// Puts a provider in place that knows nothing of what went before, and gives the old one.
+    pub(crate) async fn swap_provider(&mut self, other: Emulator, config: &str) -> Emulator {
+        let old = std::mem::replace(&mut self.emulator, other);
+        self.reload(config).await;
+        old
     }
 
     pub(crate) async fn reload(&self, config: &str) {

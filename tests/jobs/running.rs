@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
-use quotalane::jobs::{JobError, JobState};
+use quotalane::jobs::{JobError, JobQuery, JobState};
 use quotalane::{Call, EventKind};
 use quotalane_sim::emulator::{Fault, Latch};
 use quotalane_test_servers::until;
@@ -20,10 +20,20 @@ on_both_stores!(
     a_job_waits_for_its_time_and_for_off_peak_hours,
     a_cancelled_job_is_cut_off_and_frees_its_permit,
     a_silent_provider_costs_an_attempt,
+    a_job_that_a_budget_has_no_room_for_lets_smaller_ones_pass,
+    a_stuck_tenant_leaves_room_for_others,
+    a_retry_right_after_a_cancel_is_not_cut_off_too,
+    a_page_in_place_of_an_answer_is_no_success,
     a_key_that_the_provider_quotes_is_not_stored,
 );
 
 const HOUR: Duration = Duration::from_hours(1);
+
+async fn spend(rig: &Rig, tenant: &str, tokens: u64) {
+    let call = Call::new("openai").tenant(tenant).input_tokens(tokens);
+    let permit = rig.runtime.gate().acquire(call.max_output_tokens(0)).await;
+    permit.unwrap().complete(None);
+}
 
 async fn a_job_goes_through_its_lane_with_the_providers_key(store: Store) {
     let rig = Rig::start(store, "").await;
@@ -107,7 +117,7 @@ async fn a_failed_job_is_kept_with_its_cause_and_can_be_retried(store: Store) {
     assert_eq!((refused.state, refused.attempts), (JobState::Failed, 1));
     assert_eq!(
         refused.cause.unwrap(),
-        "the provider answered 400 with a permanent error"
+        "the provider answered 400 with a permanent error (invalid_request_error)"
     );
     assert!(refused.response.unwrap().body.get().contains("error"));
     assert_eq!(
@@ -117,7 +127,7 @@ async fn a_failed_job_is_kept_with_its_cause_and_can_be_retried(store: Store) {
 
     rig.emulator.fail_every(0);
     rig.jobs.retry(&refused.id).await.unwrap();
-    assert_eq!(rig.jobs.retry_failed(None).await.unwrap(), 1);
+    assert_eq!(rig.jobs.retry_all(JobQuery::default()).await.unwrap(), 1);
 
     rig.until(|it| it.succeeded == 2).await;
     let job = rig.get(&exhausted.id).await;
@@ -167,16 +177,7 @@ async fn a_spent_budget_holds_back_only_its_tenant(store: Store) {
         "tenants.poor.budgets = [{ per = 'month', tokens = 1000 }]\njobs.max_attempts = 1",
     )
     .await;
-    let call = Call::new("openai")
-        .tenant("poor")
-        .input_tokens(990)
-        .max_output_tokens(0);
-    rig.runtime
-        .gate()
-        .acquire(call)
-        .await
-        .unwrap()
-        .complete(None);
+    spend(&rig, "poor", 990).await;
     let mut events = rig.runtime.events();
 
     let poor = rig.submit(chat().tenant("poor")).await;
@@ -254,4 +255,70 @@ async fn a_key_that_the_provider_quotes_is_not_stored(store: Store) {
 
         assert_eq!(job.response.as_ref().map(|it| it.body.get()), stored);
     }
+}
+
+async fn a_job_that_a_budget_has_no_room_for_lets_smaller_ones_pass(store: Store) {
+    let rig = Rig::start(
+        store,
+        "tenants.acme.budgets = [{ per = 'month', tokens = 1000 }]",
+    )
+    .await;
+    spend(&rig, "acme", 800).await;
+    let large = ask("openai", &"word ".repeat(400));
+
+    let jobs = rig
+        .jobs
+        .of_tenant("acme")
+        .submit_all(vec![large.clone(), large, chat()])
+        .await
+        .unwrap();
+
+    assert_eq!(rig.finished(&jobs[2].id).await.state, JobState::Succeeded);
+    let waiting = rig.get(&jobs[0].id).await;
+    assert_eq!((waiting.state, waiting.attempts), (JobState::Queued, 0));
+    assert!(waiting.cause.unwrap().contains("budget"));
+}
+
+async fn a_stuck_tenant_leaves_room_for_others(store: Store) {
+    let rig = Rig::start(store, "jobs.max_running = 4").await;
+    let stuck = (0..10).map(|number| chat().tenant("stuck").feature(number.to_string()));
+    (0..2).for_each(|_| rig.emulator.script(Fault::PausedStream(Latch::new())));
+    rig.jobs.submit_all(stuck.collect()).await.unwrap();
+    until("two are at the provider", async || rig.calls() >= 2).await;
+
+    rig.finished(&rig.submit(chat().tenant("other")).await)
+        .await;
+
+    assert_eq!((rig.counts().await.running, rig.calls()), (2, 3));
+}
+
+async fn a_retry_right_after_a_cancel_is_not_cut_off_too(store: Store) {
+    let rig = Rig::start(store, "").await;
+    let (latch, mut events) = (Latch::new(), rig.runtime.events());
+    (0..2).for_each(|_| rig.emulator.script(Fault::PausedStream(latch.clone())));
+    let id = rig.submit(chat()).await;
+    until("it is at the provider", async || rig.calls() == 1).await;
+
+    rig.jobs.cancel(&id).await.unwrap();
+    rig.jobs.retry(&id).await.unwrap();
+    while events.recv().await.unwrap().name() != "request.stop" {}
+    latch.release();
+
+    assert_eq!(
+        (rig.finished(&id).await.state, rig.calls()),
+        (JobState::Succeeded, 2)
+    );
+}
+
+async fn a_page_in_place_of_an_answer_is_no_success(store: Store) {
+    let rig = Rig::start(store, "jobs.overload_backoff = '1ms'").await;
+    rig.emulator.script(Fault::Raw {
+        status: StatusCode::OK,
+        headers: HeaderMap::new(),
+        body: "<html>".into(),
+    });
+
+    let job = rig.finished(&rig.submit(chat()).await).await;
+
+    assert_eq!((job.state, job.attempts), (JobState::Succeeded, 2));
 }

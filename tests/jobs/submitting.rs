@@ -105,7 +105,13 @@ async fn a_tenant_sees_only_its_own_jobs(store: Store) {
             assert!(matches!(result, Err(JobError::NotFound)));
         }
     }
-    assert_eq!(other.cancel_group("g").await.unwrap(), 0);
+    assert_eq!(
+        other
+            .cancel_all(JobQuery::default().group("g"))
+            .await
+            .unwrap(),
+        0
+    );
     assert_eq!(other.counts(None).await.unwrap().queued, 0);
     assert!(
         other
@@ -117,7 +123,12 @@ async fn a_tenant_sees_only_its_own_jobs(store: Store) {
     );
     assert!(rig.jobs.of_tenant("").counts(None).await.is_err());
     assert_eq!(acme.get(&id).await.unwrap().tenant.unwrap(), "a");
-    assert_eq!(acme.cancel_group("g").await.unwrap(), 1);
+    assert_eq!(
+        acme.cancel_all(JobQuery::default().group("g"))
+            .await
+            .unwrap(),
+        1
+    );
     assert_eq!(rig.get(&nobodys).await.state, JobState::Queued);
 }
 

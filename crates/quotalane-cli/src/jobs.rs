@@ -54,7 +54,7 @@ enum Command {
         /// The job's id.
         id: String,
     },
-    /// Show progress until no job is unfinished. Fails if any job has.
+    /// Show progress until no job is unfinished. Fails unless all have succeeded.
     Wait {
         /// Only those of this group.
         #[arg(long)]
@@ -81,6 +81,9 @@ enum Command {
         /// All failed jobs.
         #[arg(long, group = "which")]
         all: bool,
+        /// Take the cancelled jobs, in place of the failed ones.
+        #[arg(long, conflicts_with = "ids")]
+        cancelled: bool,
     },
     /// Cancel unfinished jobs.
     #[command(group = clap::ArgGroup::new("which").required(true))]
@@ -122,44 +125,53 @@ async fn obey(api: &Api, command: &Command) -> anyhow::Result<()> {
             }
             views::results(api, group.as_deref()).await
         }
-        Command::Retry { ids, group, .. } => {
-            let one = (Method::POST, "/retry");
-            change(
+        Command::Retry { ids, .. } if !ids.is_empty() => {
+            change_each(api, "Queued again", ids, (Method::POST, "/retry")).await
+        }
+        Command::Cancel { ids, .. } if !ids.is_empty() => {
+            change_each(api, "Cancelled", ids, (Method::DELETE, "")).await
+        }
+        Command::Retry {
+            group, cancelled, ..
+        } => {
+            let state = if *cancelled { "&state=cancelled" } else { "" };
+            change_all(
                 api,
                 "Queued again",
-                (ids, one),
-                ("/jobs/retry", group.as_deref()),
+                group.as_deref(),
+                ("/jobs/retry", state),
             )
             .await
         }
-        Command::Cancel { ids, group } => {
-            change(
-                api,
-                "Cancelled",
-                (ids, (Method::DELETE, "")),
-                ("/jobs/cancel", group.as_deref()),
-            )
-            .await
+        Command::Cancel { group, .. } => {
+            change_all(api, "Cancelled", group.as_deref(), ("/jobs/cancel", "")).await
         }
     }
 }
 
-/// Changes each of `ids`, or if there are none, all of a group.
-async fn change(
+async fn change_all(
     api: &Api,
     done: &str,
-    (ids, (method, suffix)): (&[String], (Method, &str)),
-    (path, group): (&str, Option<&str>),
+    group: Option<&str>,
+    (path, more): (&str, &str),
 ) -> anyhow::Result<()> {
     #[derive(Deserialize)]
     struct Changed {
         changed: u64,
     }
-    if ids.is_empty() {
-        api.known_counts(group).await?;
-        let Changed { changed } = api.ask(Method::POST, &api::of_group(path, group)).await?;
-        return output::print(format_args!("{done}: {changed}\n"));
-    }
+    api.known_counts(group).await?;
+    let Changed { changed } = api
+        .ask_at_length(&(api::of_group(path, group) + more))
+        .await?;
+    output::print(format_args!("{done}: {changed}\n"))
+}
+
+async fn change_each(
+    api: &Api,
+    done: &str,
+    ids: &[String],
+    (method, suffix): (Method, &str),
+) -> anyhow::Result<()> {
     let mut refused = 0;
     for id in ids {
         let path = format!("/jobs/{}{suffix}", encoded(id));

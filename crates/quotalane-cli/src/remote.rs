@@ -41,7 +41,9 @@ pub(crate) enum RemoteError {
     TimedOut(String, Duration),
 }
 
+#[derive(Clone)]
 pub(crate) struct Remote {
+    timeout: Duration,
     pub(crate) base: String,
     key: Option<HeaderValue>,
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
@@ -73,10 +75,18 @@ impl Remote {
         let connector = connector.https_or_http().enable_http1().build();
         let client = Client::builder(TokioExecutor::new()).build(connector);
         Ok(Self {
+            timeout: TIMEOUT,
             base,
             key: authorization(key_variable)?,
             client,
         })
+    }
+
+    pub(crate) fn with_timeout(&self, timeout: Duration) -> Self {
+        Self {
+            timeout,
+            ..self.clone()
+        }
     }
 
     pub(crate) fn has_key(&self) -> bool {
@@ -91,7 +101,8 @@ impl Remote {
         body: Bytes,
     ) -> Result<Response<Bytes>, RemoteError> {
         let url = [&self.base, path].concat();
-        let patience = TIMEOUT + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let patience =
+            self.timeout + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
         let exchange = async {
             let mut request = Request::builder()
                 .method(method)

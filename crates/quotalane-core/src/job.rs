@@ -7,7 +7,7 @@ mod spill;
 
 use serde::{Deserialize, Serialize};
 
-pub use intake::Intake;
+pub use intake::{Intake, fair_room};
 pub use retries::JobRetries;
 pub use spill::Spill;
 

@@ -45,7 +45,7 @@ pub use calibration::Calibration;
 pub use cost::{Cost, Resource, TokenRule, TokensCounted};
 pub use estimate::{Estimate, Inspected};
 pub use failure::{Failure, FailureKind};
-pub use job::{Intake, JobRetries, JobState, Spill};
+pub use job::{Intake, JobRetries, JobState, Spill, fair_room};
 pub use meter::{Level, MeterSpec, Spent, period_around, slot_width};
 pub use notice::Notice;
 pub use observe::{Decision, Observation};

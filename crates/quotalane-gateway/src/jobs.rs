@@ -33,8 +33,8 @@ pub(crate) enum Order<'a> {
     Submit,
     List,
     Count,
-    RetryFailed,
-    CancelGroup,
+    RetryAll,
+    CancelAll,
     Get(&'a str),
     Cancel(&'a str),
     Retry(&'a str),
@@ -63,6 +63,15 @@ struct Grouping {
     _key: Option<IgnoredAny>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Retrying {
+    group: Option<String>,
+    state: Option<JobState>,
+    #[serde(rename = "key")]
+    _key: Option<IgnoredAny>,
+}
+
 impl<'a> Order<'a> {
     pub(crate) fn of(method: &Method, path: &'a str) -> Option<Self> {
         let segments: Vec<_> = path.strip_prefix("/jobs")?.split('/').take(4).collect();
@@ -70,8 +79,8 @@ impl<'a> Order<'a> {
             ("POST", [""]) => Self::Submit,
             ("GET", [""]) => Self::List,
             ("GET", ["", "counts"]) => Self::Count,
-            ("POST", ["", "retry"]) => Self::RetryFailed,
-            ("POST", ["", "cancel"]) => Self::CancelGroup,
+            ("POST", ["", "retry"]) => Self::RetryAll,
+            ("POST", ["", "cancel"]) => Self::CancelAll,
             ("GET", ["", id]) => Self::Get(id),
             ("DELETE", ["", id]) => Self::Cancel(id),
             ("POST", ["", id, "retry"]) => Self::Retry(id),
@@ -88,13 +97,15 @@ impl Visit<'_> {
             Order::Submit => self.submit_lines(body).await?,
             Order::List => reply(jobs.list(self.query::<Listing>()?.into()).await?),
             Order::Count => reply(jobs.counts(group()?.as_deref()).await?),
-            Order::RetryFailed => {
-                reply(json!({ "changed": jobs.retry_failed(group()?.as_deref()).await? }))
+            Order::RetryAll => {
+                reply(json!({ "changed": jobs.retry_all(self.query::<Retrying>()?.into()).await? }))
             }
-            Order::CancelGroup => {
+            Order::CancelAll => {
                 let group = group()?
                     .ok_or_else(|| Refusal::BadOrder("name the `group` to cancel".into()))?;
-                reply(json!({ "changed": jobs.cancel_group(&group).await? }))
+                reply(
+                    json!({ "changed": jobs.cancel_all(JobQuery::default().group(group)).await? }),
+                )
             }
             Order::Get(id) => reply(jobs.get(id).await?),
             Order::Cancel(id) => reply(jobs.cancel(id).await?),
@@ -111,6 +122,13 @@ impl Visit<'_> {
     fn query<T: DeserializeOwned>(self) -> Result<T, Refusal> {
         let query = Query::try_from_uri(&self.head.uri).map(|Query(query)| query);
         query.map_err(|rejection| Refusal::BadOrder(rejection.body_text()))
+    }
+}
+
+impl From<Retrying> for JobQuery {
+    fn from(Retrying { group, state, .. }: Retrying) -> Self {
+        let query = group.into_iter().fold(Self::default(), Self::group);
+        state.into_iter().fold(query, Self::state)
     }
 }
 

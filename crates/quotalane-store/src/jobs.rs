@@ -228,8 +228,8 @@ operations! {
     fn queues(now: Moment, after: String, most: usize) -> Vec<QueueLoad>;
     /// Takes jobs, with their requests. Those whose holder has died come first.
     fn claim(now: Moment, claim: Claim) -> Vec<StoredJob>;
-    /// Renews the leases on running jobs, each named with its holder. Gives those that it has lost.
-    fn renew(held: Vec<(String, String)>) -> Vec<String>;
+    /// Renews the leases on running jobs, each named with its holder. Says of each whether it could.
+    fn renew(held: Vec<(String, String)>) -> Vec<bool>;
     /// Says of each whether it was made.
     fn apply(now: Moment, moves: Vec<Move>) -> Vec<bool>;
     /// Gives how many it removed.

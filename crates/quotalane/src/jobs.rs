@@ -28,6 +28,7 @@ mod desk;
 mod error;
 mod handle;
 mod job;
+mod outcome;
 mod record;
 mod request;
 mod runner;

@@ -1,6 +1,7 @@
 //! The gateway's routes for jobs.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use bytes::Bytes;
@@ -56,6 +57,19 @@ impl Api {
             &self
                 .remote
                 .send(method, path, &self.headers, Bytes::new())
+                .await?,
+        )
+    }
+
+    /// A POST that goes through a whole group, which may have millions of jobs.
+    pub(super) async fn ask_at_length<T: DeserializeOwned>(
+        &self,
+        path: &str,
+    ) -> Result<T, ApiError> {
+        let remote = self.remote.with_timeout(Duration::from_hours(1));
+        read(
+            &remote
+                .send(Method::POST, path, &self.headers, Bytes::new())
                 .await?,
         )
     }

@@ -115,6 +115,11 @@ pub(super) async fn wait_for_success(api: &Api, group: Option<&str>) -> anyhow::
         "{} failed; `quotalane jobs list --state failed` tells why, and `retry` queues them again",
         counts.failed
     );
+    ensure!(
+        counts.cancelled == 0,
+        "{} cancelled; `quotalane jobs retry --cancelled` queues them again",
+        counts.cancelled
+    );
     Ok(())
 }
 

@@ -74,7 +74,10 @@ pub(super) async fn run(api: &Api, args: &Args) -> anyhow::Result<()> {
     })?;
 
     let known = if new < jobs {
-        format!(", and found {} there already", jobs - new)
+        format!(
+            ", and found {} there already, which stay as they are",
+            jobs - new
+        )
     } else {
         String::new()
     };

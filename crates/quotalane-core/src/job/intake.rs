@@ -19,6 +19,17 @@ const LEAD: Duration = Duration::from_secs(5);
 const SHORTEST_REST: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_mins(1);
 
+/// A job that is too large for now steps aside, so that smaller ones are tried. It is back within
+/// the hour, in case its limit was raised.
+const REST_AFTER_LARGE: Duration = Duration::from_secs(5);
+const LONGEST_ASIDE: Duration = Duration::from_hours(1);
+
+/// How much more of a room of `most` one may take who has `own` of the `taken`. Each gets half of
+/// what the others leave, so one that is stuck shuts nobody out.
+pub fn fair_room(own: usize, taken: usize, most: usize) -> usize {
+    most.saturating_sub(taken).saturating_sub(own).div_ceil(2)
+}
+
 /// The jobs of one queue that are at the gate.
 #[derive(Clone, Copy, Debug)]
 pub struct Intake {
@@ -80,6 +91,21 @@ impl Intake {
             now + (retry_after.saturating_sub(LEAD)).clamp(SHORTEST_REST, LONGEST_REST);
     }
 
+    /// Like [`on_refused`](Self::on_refused), where a smaller job might have gone. Says until when
+    /// this one steps aside, if it does.
+    pub fn on_no_room(
+        &mut self,
+        now: Moment,
+        waited: Duration,
+        retry_after: Duration,
+    ) -> Option<Moment> {
+        self.on_refused(now, waited, retry_after);
+        (retry_after > LONGEST_REST + LEAD).then(|| {
+            self.rests_until = now + REST_AFTER_LARGE;
+            now + retry_after.min(LONGEST_ASIDE)
+        })
+    }
+
     /// How long the next job may wait at the gate.
     pub fn patience(self) -> Duration {
         self.patience
@@ -126,5 +152,25 @@ mod tests {
         intake.on_refused(now, 30 * second, Duration::ZERO);
         assert_eq!(intake.wanted(now + second), FEWEST);
         assert_eq!(intake.patience(), 60 * second);
+    }
+
+    #[test]
+    fn a_job_steps_aside_only_for_a_long_wait() {
+        let (mut intake, now, second) = (Intake::default(), Moment::default(), SHORTEST_REST);
+        let mut aside = |seconds| intake.on_no_room(now, Duration::ZERO, second * seconds);
+
+        assert_eq!(
+            [60, 600, 90_000].map(&mut aside),
+            [None, Some(now + 600 * second), Some(now + 3_600 * second)]
+        );
+        assert_eq!(intake.wanted(now + 5 * second), FEWEST);
+    }
+
+    #[test]
+    fn each_gets_half_of_the_room_that_the_others_leave() {
+        assert_eq!(fair_room(0, 0, 1_000), 500);
+        assert_eq!(fair_room(500, 500, 1_000), 0);
+        assert_eq!(fair_room(0, 500, 1_000), 250);
+        assert_eq!([fair_room(0, 0, 1), fair_room(0, 2, 1)], [1, 0]);
     }
 }

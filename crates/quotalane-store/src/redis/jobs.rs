@@ -170,7 +170,7 @@ impl RedisJobs {
         stored(self.run(arguments).await?)
     }
 
-    pub(crate) async fn renew(&self, held: Vec<(String, String)>) -> Result<Vec<String>> {
+    pub(crate) async fn renew(&self, held: Vec<(String, String)>) -> Result<Vec<bool>> {
         let texts = held.into_iter().flat_map(<[_; 2]>::from);
         (self.run(texts.fold(Arguments::of("renew"), Arguments::bytes))).await
     }

@@ -74,18 +74,15 @@ impl SqliteJobs {
     }
 
     /// A lease lasts as long as the process, so only a change of state can lose one.
-    pub(crate) async fn renew(&self, held: Vec<(String, String)>) -> Result<Vec<String>> {
-        let lost = move |connection: &rusqlite::Connection| {
-            let mut lost = Vec::new();
-            for (id, holder) in held {
+    pub(crate) async fn renew(&self, held: Vec<(String, String)>) -> Result<Vec<bool>> {
+        let check = move |connection: &rusqlite::Connection| {
+            let are_held = held.into_iter().map(|(id, holder)| {
                 let is = changes::standing(connection, &id)?;
-                if is.is_none_or(|it| (it.state, it.holder) != (JobState::Running, holder)) {
-                    lost.push(id);
-                }
-            }
-            Ok(lost)
+                Ok(is.is_some_and(|it| (it.state, it.holder) == (JobState::Running, holder)))
+            });
+            are_held.collect()
         };
-        self.0.run(lost).await
+        self.0.run(check).await
     }
 
     pub(crate) async fn apply(&self, now: Moment, moves: Vec<Move>) -> Result<Vec<bool>> {

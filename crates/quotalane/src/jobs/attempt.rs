@@ -7,14 +7,15 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use parking_lot::Mutex;
-use quotalane_core::{Failure, FailureKind, Intake, Moment};
+use quotalane_core::{Failure, Intake, Moment, Reason};
 use quotalane_store::jobs::Move;
 
 use super::JobState;
 use super::desk::{Desk, put_back};
+use super::outcome::Outcome;
 use super::record::{About, Note, Queue, Record};
 use super::screening::MAX_BODY_BYTES;
 use super::sender::{TooLong, describe};
@@ -45,17 +46,10 @@ pub(super) struct Attempt {
     pub(super) is_concluded: AtomicBool,
 }
 
-pub(super) enum Outcome {
-    /// It was not sent, through no fault of its own.
-    TurnedBack,
-    Answered(Response<Bytes>),
-    Failed(Failure, String, Option<Response<Bytes>>),
-}
-
 impl Attempt {
     pub(super) async fn run(self: Arc<Self>, about: About, body: Bytes, patience: Duration) {
         let outcome = match self.send(about, body, patience).await {
-            Ok(reply) => judge(reply),
+            Ok(reply) => reply.into(),
             Err(error) => match error.downcast::<Error>() {
                 Ok(refusal) => self.refused(&refusal),
                 Err(error) if error.is::<TooLong>() => {
@@ -122,12 +116,7 @@ impl Attempt {
         let failure = match (error, error.retry_after()) {
             (Error::ShuttingDown, _) => return Outcome::TurnedBack,
             (_, Some(retry_after)) => {
-                let now = self.desk.now();
-                self.line
-                    .intake
-                    .lock()
-                    .on_refused(now, now.since(self.began), retry_after);
-                return Outcome::TurnedBack;
+                return self.turn_back(error, retry_after);
             }
             (Error::TooLarge { .. } | Error::BudgetExceeded { .. }, _) => Failure::permanent(),
             // The job passed when it was submitted, so a config has changed, and may change back.
@@ -136,11 +125,41 @@ impl Attempt {
         Outcome::Failed(failure, error.to_string(), None)
     }
 
+    fn turn_back(&self, error: &Error, retry_after: Duration) -> Outcome {
+        let (now, mut intake) = (self.desk.now(), self.line.intake.lock());
+        let waited = now.since(self.began);
+        let until = match error {
+            Error::BudgetExceeded { .. }
+            | Error::RateLimited {
+                reason: Reason::OverLimit | Reason::LaneCap | Reason::TenantLimit,
+                ..
+            } => intake.on_no_room(now, waited, retry_after),
+            _ => {
+                intake.on_refused(now, waited, retry_after);
+                None
+            }
+        };
+        until.map_or(Outcome::TurnedBack, |until| {
+            Outcome::SetAside(until, error.to_string())
+        })
+    }
+
     pub(super) fn conclude(&self, outcome: Outcome) -> Move {
         let (desk, attempts) = (&self.desk, self.attempts + 1);
         let unchanged = put_back(self.id.clone(), &self.holder);
         let (failure, cause, reply) = match outcome {
             Outcome::TurnedBack => return unchanged,
+            Outcome::SetAside(due, cause) => {
+                let note = Note {
+                    status: None,
+                    cause: Some(cause),
+                };
+                return Move {
+                    due,
+                    note: Some(note.write()),
+                    ..unchanged
+                };
+            }
             Outcome::Answered(reply) => (None, None, Some(reply)),
             Outcome::Failed(failure, cause, reply) => (Some(failure), Some(cause), reply),
         };
@@ -196,27 +215,4 @@ impl Drop for Attempt {
             self.line.intake.lock().on_left();
         }
     }
-}
-
-fn judge(reply: Response<Bytes>) -> Outcome {
-    let (status, error) = (reply.status(), reply.extensions().get::<Error>());
-    let failure = match error.and_then(Error::failure) {
-        Some(failure) => failure.clone(),
-        None if status.is_success() && error.is_none() => return Outcome::Answered(reply),
-        None => Failure::transient(),
-    };
-    if status == StatusCode::UNAUTHORIZED {
-        // Its message quotes a part of the key.
-        let cause =
-            "the provider did not accept its key; check the variable that its `api_key_env` names";
-        return Outcome::Failed(failure, cause.into(), None);
-    }
-    let kind = match failure.kind {
-        FailureKind::RateLimited => "a rate limit",
-        FailureKind::Overloaded => "an overload",
-        FailureKind::Permanent => "a permanent error",
-        _ => "an error",
-    };
-    let cause = format!("the provider answered {} with {kind}", status.as_u16());
-    Outcome::Failed(failure, cause, Some(reply))
 }

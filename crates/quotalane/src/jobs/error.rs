@@ -48,7 +48,7 @@ pub enum JobError {
     },
 
     /// The store failed. It may have done what it was asked, so repeat a submit with its key.
-    #[error("the store of jobs failed: {problem}")]
+    #[error("the store of jobs failed, perhaps after it did what was asked: {problem}")]
     #[non_exhaustive]
     Store {
         /// What went wrong.

@@ -157,20 +157,16 @@ impl Jobs {
         self.order_one(Order::Retry, id).await
     }
 
-    /// Cancels all unfinished jobs of `group`, and says how many.
-    pub async fn cancel_group(&self, group: &str) -> Result<u64, JobError> {
-        self.order_all(Order::Cancel, JobQuery::default().group(group))
-            .await
+    /// Cancels all unfinished jobs that `query` finds, over all its pages, and says how many.
+    pub async fn cancel_all(&self, query: JobQuery) -> Result<u64, JobError> {
+        self.order_all(Order::Cancel, query).await
     }
 
-    /// Queues the failed jobs of `group` again, or all that have failed, and says how many.
-    pub async fn retry_failed(&self, group: Option<&str>) -> Result<u64, JobError> {
-        let group = group.map(Into::into);
-        let failed = JobQuery {
-            group,
-            ..JobQuery::default().state(JobState::Failed)
-        };
-        self.order_all(Order::Retry, failed).await
+    /// Queues all jobs again that `query` finds, and says how many. Unless it names a state, those
+    /// are the failed ones.
+    pub async fn retry_all(&self, mut query: JobQuery) -> Result<u64, JobError> {
+        query.state.get_or_insert(JobState::Failed);
+        self.order_all(Order::Retry, query).await
     }
 
     async fn screen(&self, mut requests: Vec<JobRequest>) -> Result<Vec<NewJob>, JobError> {
@@ -238,7 +234,7 @@ impl Jobs {
     }
 
     async fn order_all(&self, order: Order, query: JobQuery) -> Result<u64, JobError> {
-        let (mut next, mut changed) = (Some(0), 0);
+        let (mut next, mut changed) = (Some(query.after), 0);
         while let Some(after) = next {
             let jobs;
             (jobs, next) = self

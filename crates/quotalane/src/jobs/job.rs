@@ -49,7 +49,7 @@ pub struct Job {
     pub finished_at: Option<Timestamp>,
     /// Once it is finished, the time before which it is never removed.
     pub kept_until: Option<Timestamp>,
-    /// Why its last attempt failed.
+    /// Why its last attempt failed, or which limit it has to wait long for.
     pub cause: Option<String>,
     /// The provider's last reply, once the job has succeeded or failed.
     pub response: Option<JobResponse>,

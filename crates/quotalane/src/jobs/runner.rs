@@ -1,6 +1,7 @@
 //! Brings jobs from the store to the gate, and holds only those that can soon run.
 
 mod chores;
+mod room;
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -14,16 +15,16 @@ use tokio::sync::watch;
 use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
-use super::attempt::{Attempt, Line, Outcome};
+use super::attempt::{Attempt, Line};
 use super::desk::{Desk, MAX_QUEUES};
+use super::outcome::Outcome;
 use super::record::{About, Queue, Record};
 use super::{JobState, spill};
+use room::Room;
 
 /// How often leases are renewed, and the store is asked for work that others have added.
 const TICK: Duration = Duration::from_secs(1);
 const QUEUES_PER_TICK: usize = 256;
-/// No more jobs are taken while the requests that are held have this many bytes.
-const MAX_HELD_BYTES: usize = 32 << 20;
 /// For the writes that put jobs back at the end.
 const LAST_WRITES: Duration = Duration::from_secs(2);
 
@@ -36,7 +37,7 @@ struct Runner {
     last_served: String,
     tasks: JoinSet<()>,
     held: HashMap<Id, Held>,
-    held_bytes: usize,
+    room: Room,
     /// For jobs whose task did not come to its end.
     unwritten: Vec<Move>,
 }
@@ -61,7 +62,7 @@ pub(super) fn start(desk: Arc<Desk>, mut handles: watch::Receiver<()>) {
         last_served: String::new(),
         tasks: JoinSet::new(),
         held: HashMap::new(),
-        held_bytes: 0,
+        room: Room::default(),
         unwritten: Vec::new(),
     };
     tokio::spawn(async move {
@@ -143,14 +144,13 @@ impl Runner {
         }
         let leases =
             (self.held.values()).map(|it| (it.attempt.id.clone(), it.attempt.holder.clone()));
-        let lost = self.desk.store.renew(leases.collect()).await?;
-        let lost = self
-            .held
-            .values()
-            .filter(|it| lost.contains(&it.attempt.id));
-        // One that has just stored its own result is lost too, and has yet to tell of it.
-        lost.filter(|it| !it.attempt.is_concluded.load(Ordering::Relaxed))
-            .for_each(|it| it.task.abort());
+        let renewed = self.desk.store.renew(leases.collect()).await?;
+        for (held, is_renewed) in std::iter::zip(self.held.values(), renewed) {
+            // One that has just stored its own result has yet to tell of it.
+            if !is_renewed && !held.attempt.is_concluded.load(Ordering::Relaxed) {
+                held.task.abort();
+            }
+        }
         Ok(())
     }
 
@@ -188,10 +188,8 @@ impl Runner {
             self.desk.terms().settings,
             *line.intake.lock(),
         );
-        let jobs = intake
-            .wanted(now)
-            .min(settings.max_running.saturating_sub(self.held.len()));
-        let bytes = MAX_HELD_BYTES.saturating_sub(self.held_bytes);
+        let (jobs, bytes) = self.room.left_for(&line.queue, settings.max_running);
+        let jobs = jobs.min(intake.wanted(now));
         if jobs == 0 || bytes == 0 {
             return Ok(());
         }
@@ -211,13 +209,18 @@ impl Runner {
             Vec::new()
         };
 
-        let is_dry = claimed.len() < jobs;
+        let size: usize = claimed
+            .iter()
+            .flat_map(|job| &job.payload)
+            .map(Vec::len)
+            .sum();
+        let is_dry = claimed.len() < jobs && size < bytes;
         line.intake.lock().on_brought(claimed.len());
         for job in claimed {
             self.hold(line, job, &holder, intake.patience().min(closes.since(now)));
         }
         if let Some((_, has_work)) = self.lines.get_mut(&name) {
-            *has_work = !is_dry || self.held_bytes >= MAX_HELD_BYTES;
+            *has_work = !is_dry;
         }
         self.last_served = name;
         Ok(())
@@ -242,7 +245,7 @@ impl Runner {
         let task = self
             .tasks
             .spawn(Arc::clone(&attempt).run(about, body.into(), patience));
-        self.held_bytes += bytes;
+        self.room.take(&line.queue, bytes);
         self.held.insert(
             task.id(),
             Held {
@@ -258,7 +261,7 @@ impl Runner {
         let Some(Held { attempt, bytes, .. }) = self.held.remove(&id) else {
             return;
         };
-        self.held_bytes -= bytes;
+        self.room.free(&attempt.line.queue, bytes);
         let outcome = match ended {
             Ok(_) => return,
             Err(error) if error.is_cancelled() => Outcome::TurnedBack,

@@ -90,12 +90,19 @@ async fn the_same_lines_are_the_same_jobs_however_they_were_saved() {
         utf16(u16::to_be_bytes),
     ] {
         rig.save(bytes);
-        let again = format!("Submitted 0 jobs to group {group}, and found 3 there already\n");
+        let again = format!(
+            "Submitted 0 jobs to group {group}, and found 3 there already, which stay as they are\n"
+        );
         assert_eq!(rig.output_of(submit).await, again);
     }
     assert_eq!(
         rig.output_of(&format!("cancel --group {group}")).await,
         "Cancelled: 3\n"
+    );
+    assert!(rig.jobs("wait").await.errors.contains("3 cancelled"));
+    assert_eq!(
+        rig.output_of("retry --all --cancelled").await,
+        "Queued again: 3\n"
     );
 }
 

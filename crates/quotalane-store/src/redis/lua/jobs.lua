@@ -261,17 +261,15 @@ function operations.claim()
 end
 
 function operations.renew()
-  local lost = {}
+  local renewed = {}
   while has_more() do
     local id, holder = argument(), argument()
     local job = load(id)
-    if job and job.state == 'running' and job.holder == holder then
-      call('XCLAIM', stream_key(job.stream, job.queue), GROUP, CONSUMER, 0, job.entry, 'JUSTID')
-    else
-      lost[#lost + 1] = id
-    end
+    local is_held = job and job.state == 'running' and job.holder == holder
+    if is_held then call('XCLAIM', stream_key(job.stream, job.queue), GROUP, CONSUMER, 0, job.entry, 'JUSTID') end
+    renewed[#renewed + 1] = is_held and 1 or 0
   end
-  return lost
+  return renewed
 end
 
 function operations.apply()

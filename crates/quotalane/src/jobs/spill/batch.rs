@@ -49,6 +49,8 @@ pub(super) struct BatchRecord {
     pub(super) size: u64,
     /// What was charged to budgets, and when.
     pub(super) reserved: Option<(Spend, Timestamp)>,
+    /// How often in a row the provider has not known it.
+    pub(super) misses: u32,
     /// Batches that looked like this one, and turned out to be others.
     pub(super) strangers: Vec<String>,
 }

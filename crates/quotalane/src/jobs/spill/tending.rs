@@ -14,12 +14,15 @@ use crate::jobs::JobError;
 const GIVE_UP_AFTER: Duration = Duration::from_hours(4 * 24);
 /// How far the provider's clock may be from ours.
 const SKEW: Duration = Duration::from_mins(5);
+/// One 404 may be a provider's slip, and the batch is paid for.
+const MAX_MISSES: u32 = 30;
 const MAX_PAGES: usize = 50;
 const MAX_STRANGERS: usize = 200;
 
 impl Batch {
     pub(super) async fn tend(&mut self) -> Result<Progress, JobError> {
         let (now, interval) = (self.desk.now(), self.desk.terms().settings.poll_interval);
+        let misses = std::mem::take(&mut self.record.misses);
         // Saving it keeps other replicas away, and whoever was filling it from going on.
         if now < self.record.next_look.into() || !self.save(interval.mul_f64(0.9)).await? {
             return Ok(Progress::Open);
@@ -32,16 +35,29 @@ impl Batch {
         let is_overdue = now.since(self.record.opened.into()) > GIVE_UP_AFTER;
         match step {
             Err(Setback::Store(error)) => Err(error),
-            Err(gone @ Setback::Status(StatusCode::NOT_FOUND)) => self.fail(gone).await,
+            Err(gone @ Setback::Status(StatusCode::NOT_FOUND)) if misses + 1 >= MAX_MISSES => {
+                self.give_up(&gone.to_string()).await
+            }
             Ok(Progress::Open) | Err(_) if is_overdue => {
-                self.fail("it has not ended in four days").await
+                self.give_up("it has not ended in four days").await
             }
             Err(setback) => {
+                if matches!(setback, Setback::Status(StatusCode::NOT_FOUND)) {
+                    self.record.misses = misses + 1;
+                    self.save(interval.mul_f64(0.9)).await?;
+                }
                 tracing::warn!(target: "quotalane", batch = self.name, "a batch is looked at again later: {setback}");
                 Ok(Progress::Open)
             }
             Ok(progress) => Ok(progress),
         }
+    }
+
+    /// It may have run all the same, so its budgets stay charged.
+    async fn give_up(&self, cause: &str) -> Result<Progress, JobError> {
+        let reserved = self.record.reserved.map(|(spend, _)| spend);
+        self.close(reserved.unwrap_or_default(), Some(cause.into()))
+            .await
     }
 
     /// The request to create it got no answer.
