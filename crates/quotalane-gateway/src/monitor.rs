@@ -11,7 +11,7 @@ mod tests;
 mod waits;
 
 use std::cmp::Reverse;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -38,7 +38,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// Watches a gate. Calls touch only the inbox, for one addition.
 pub(crate) struct Monitor {
     gate: Gate,
-    jobs: Option<Jobs>,
+    jobs: OnceLock<Jobs>,
     started: Instant,
     inbox: Mutex<Inbox>,
     histories: Mutex<Histories>,
@@ -48,10 +48,10 @@ pub(crate) struct Monitor {
 
 impl Monitor {
     /// Samples `gate` until the result is dropped.
-    pub(crate) fn start(gate: Gate, jobs: Option<Jobs>) -> Arc<Self> {
+    pub(crate) fn start(gate: Gate) -> Arc<Self> {
         let monitor = Arc::new(Self {
             gate,
-            jobs,
+            jobs: OnceLock::new(),
             started: Instant::now(),
             inbox: Mutex::default(),
             histories: Mutex::default(),
@@ -60,6 +60,11 @@ impl Monitor {
         });
         tokio::spawn(keep_sampling(Arc::downgrade(&monitor)));
         monitor
+    }
+
+    /// Shows `jobs` from now on, and gives them back.
+    pub(crate) fn watch(&self, jobs: Jobs) -> Jobs {
+        self.jobs.get_or_init(|| jobs).clone()
     }
 
     /// Notes how long a call waited for `reply`. A replay was in no queue, and an error served nobody.
@@ -81,7 +86,7 @@ impl Monitor {
         let statuses = self.inspect(names).await;
         let features = self.features.top(&self.gate).await;
         let (budgets, budgets_complete) = self.budgets.lock().await.fullest(&self.gate).await;
-        let jobs = async { self.jobs.as_ref()?.counts(None).await.ok() };
+        let jobs = async { self.jobs.get()?.counts(None).await.ok() };
         let jobs = tokio::time::timeout(PATIENCE, jobs).await.ok().flatten();
 
         let (now, histories) = (Instant::now(), self.histories.lock());

@@ -58,13 +58,21 @@ impl Shared {
                     .map(BodyExt::boxed_unsync))
             }
         };
-        let jobs = match relay::start_jobs(gate.clone(), send).await {
+        let monitor = Monitor::start(gate.clone());
+        // Weak, since the monitor holds the jobs.
+        let watcher = Arc::downgrade(&monitor);
+        let on_reply = move |lane: &str, reply: &_| {
+            if let Some(monitor) = watcher.upgrade() {
+                monitor.record(lane, reply);
+            }
+        };
+        let jobs = match relay::start_jobs(gate.clone(), send, on_reply).await {
             Err(JobError::NoStore) => None,
-            started => Some(started?),
+            started => Some(monitor.watch(started?)),
         };
         Ok(Self {
             relay: Relay::new(gate.clone()),
-            monitor: Monitor::start(gate.clone(), jobs.clone()),
+            monitor,
             gate,
             held: Held::default(),
             jobs,

@@ -172,3 +172,20 @@ async fn pass_on_one_status(front: TcpListener, gateway: String) {
         });
     }
 }
+
+#[tokio::test]
+async fn it_shows_the_backlog_of_jobs() {
+    let rig = Rig::start(OPEN).await;
+    for _ in 0..3 {
+        let job = rig.chat().header("prefer", "respond-async");
+        let later = job.header("x-quotalane-not-before", "2100-01-01T00:00:00Z");
+        assert_eq!(outcome(later).await, "202");
+    }
+
+    let page = open(&rig.url).await;
+
+    assert_shows(
+        &page,
+        &["<th>Backlog</th>", "<tr><td>3</td><td>3</td><td>0</td>"],
+    );
+}

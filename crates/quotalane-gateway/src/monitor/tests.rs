@@ -12,7 +12,7 @@ const ONE_MODEL: &str = "[models.m]\nrpm = 100\ntpm = 10_000\n";
 
 async fn watch(config: &str) -> (Runtime, Arc<Monitor>) {
     let runtime = Runtime::start(config.parse().unwrap()).await.unwrap();
-    let monitor = Monitor::start(runtime.gate(), None);
+    let monitor = Monitor::start(runtime.gate());
     (runtime, monitor)
 }
 

@@ -98,7 +98,9 @@ impl Attempt {
             .into_parts();
         // A reply from the cache was never sent for.
         self.leave_gate();
-        Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
+        let reply = Response::from_parts(head, body.collect().await?.to_bytes());
+        (self.desk.sender.on_reply)(&queue.lane, &reply);
+        Ok(reply)
     }
 
     fn leave_gate(&self) {

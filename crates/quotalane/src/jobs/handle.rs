@@ -44,7 +44,8 @@ impl Jobs {
     /// Opens the jobs in the runtime's store, and begins to send them through `gate` with `client`.
     /// With SQLite it can be called once for a runtime.
     pub async fn start(gate: Gate, client: reqwest::Client) -> Result<Self, JobError> {
-        start_jobs(gate, move |request| with_reqwest(client.clone(), request)).await
+        let send = move |request| with_reqwest(client.clone(), request);
+        start_jobs(gate, send, |_, _| {}).await
     }
 
     pub(super) async fn start_with(gate: Gate, sender: Sender) -> Result<Self, JobError> {

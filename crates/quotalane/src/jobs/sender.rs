@@ -22,21 +22,27 @@ type Sending = Pin<Box<dyn Future<Output = Result<Response<ReplyBody>, BoxError>
 #[error("the provider's reply is over {0}")]
 pub(super) struct TooLong(Size);
 
-pub(super) struct Sender(Box<dyn Fn(Request<Bytes>) -> Sending + Send + Sync>);
+type Observer = Box<dyn Fn(&str, &Response<Bytes>) + Send + Sync>;
 
-/// [`Jobs::start`] with any client.
+pub(super) struct Sender {
+    send: Box<dyn Fn(Request<Bytes>) -> Sending + Send + Sync>,
+    pub(super) on_reply: Observer,
+}
+
+/// [`Jobs::start`] with any client. `on_reply` is shown each job's lane and reply.
 pub async fn start_jobs<F>(
     gate: Gate,
     send: impl Fn(Request<Bytes>) -> F + Send + Sync + 'static,
+    on_reply: impl Fn(&str, &Response<Bytes>) + Send + Sync + 'static,
 ) -> Result<Jobs, JobError>
 where
     F: Future<Output = Result<Response<ReplyBody>, BoxError>> + Send + 'static,
 {
-    Jobs::start_with(
-        gate,
-        Sender(Box::new(move |request| Box::pin(send(request)))),
-    )
-    .await
+    let sender = Sender {
+        send: Box::new(move |request| Box::pin(send(request))),
+        on_reply: Box::new(on_reply),
+    };
+    Jobs::start_with(gate, sender).await
 }
 
 pub(super) async fn with_reqwest(
@@ -56,7 +62,7 @@ impl Sender {
         &self,
         request: Request<Bytes>,
     ) -> Result<Response<ReplyBody>, BoxError> {
-        self.0(request).await
+        (self.send)(request).await
     }
 
     /// The whole reply, without the key if it quotes that.

@@ -54,6 +54,11 @@ async fn a_request_becomes_a_job_whose_reply_can_be_fetched() {
         body(rig.get("/status").send().await.unwrap()).await["jobs"]["succeeded"],
         1
     );
+    let status = async || body(rig.get("/status").send().await.unwrap()).await;
+    until("it counts as served", async || {
+        status().await["models"][0]["lanes"][2]["waits"]["calls"] == 1
+    })
+    .await;
 }
 
 #[tokio::test]

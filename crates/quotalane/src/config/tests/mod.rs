@@ -4,6 +4,7 @@ mod errors;
 mod files;
 mod gateway;
 mod hostile;
+mod jobs;
 mod meaning;
 mod routes;
 mod shared;
