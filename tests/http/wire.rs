@@ -56,10 +56,10 @@ async fn a_plain_call_passes_byte_for_byte(way: Way) {
 
 async fn unrelated_requests_pass_untouched(way: Way) {
     let mut rig = Rig::new(way).await;
-    for (method, path) in [
-        (Method::POST, "/v1/files"),
-        (Method::POST, "/v1/messages/batches"),
-        (Method::PUT, CHAT.path),
+    for (method, path, status) in [
+        (Method::POST, "/v1/files", 400),
+        (Method::POST, "/v1/messages/batches", 400),
+        (Method::PUT, CHAT.path, 404),
     ] {
         let mut request = rig
             .post(path, "not JSON")
@@ -69,10 +69,11 @@ async fn unrelated_requests_pass_untouched(way: Way) {
 
         let response = rig.send(request).await;
 
-        assert_eq!(response.status(), 404);
+        assert_eq!(response.status(), status);
         assert!(response.extensions().get::<Error>().is_none());
-        assert!(response.text().await.unwrap().contains(path));
+        assert!(response.text().await.unwrap().contains("error"));
         let sent = rig.last_sent();
+        assert_eq!(sent.path, path);
         assert_eq!((sent.method, sent.body), (method, "not JSON".into()));
         assert_eq!(sent.headers["accept-encoding"], "br");
         assert!(!sent.headers.contains_key("x-quotalane-max-wait-ms"));
