@@ -94,7 +94,7 @@ impl Visit<'_> {
         let jobs = self.jobs()?;
         let group = || self.query::<Grouping>().map(|it| it.group);
         Ok(match order {
-            Order::Submit => self.submit_lines(body).await?,
+            Order::Submit => self.submit_lines(&jobs, body).await?,
             Order::List => reply(jobs.list(self.query::<Listing>()?.into()).await?),
             Order::Count => reply(jobs.counts(group()?.as_deref()).await?),
             Order::RetryAll => {

@@ -11,6 +11,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request};
 use jiff::Timestamp;
+use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
 use crate::Api;
@@ -207,6 +208,22 @@ impl Place {
 const QUERY: &percent_encoding::AsciiSet =
     &percent_encoding::NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 const JSON: &str = "application/json";
+
+/// A page as OpenAI and Anthropic both give it, and if more follow, the id of its last batch.
+fn read_page<B: DeserializeOwned>(
+    body: &[u8],
+    id: fn(&B) -> &String,
+) -> Result<(Vec<B>, Option<String>), Unexpected> {
+    #[derive(serde::Deserialize)]
+    struct List<B> {
+        data: Vec<B>,
+        #[serde(default)]
+        has_more: bool,
+    }
+    let List { data, has_more } = serde_json::from_slice(body)?;
+    let next = data.last().filter(|_| has_more).map(id).cloned();
+    Ok((data, next))
+}
 
 /// Whether an id from a provider can stand in a URL and in JSON as it is.
 fn is_plain(id: &str) -> bool {

@@ -1,13 +1,13 @@
 //! Prints jobs and their results.
 
-use std::fmt::{self, Display, Formatter, Write};
+use std::fmt::{self, Display, Formatter};
 
 use http::Method;
 use quotalane::jobs::{Job, JobCounts, JobPage, JobResponse, JobState, Jobs};
 use serde::Serialize;
 
 use super::api::{Api, encoded, of_group};
-use crate::report::text::is_active;
+use crate::report::text::{pretty_json, write_json_line};
 use crate::{grid, output};
 
 /// The states that have any jobs.
@@ -88,11 +88,7 @@ pub(super) async fn show(api: &Api, id: &str) -> anyhow::Result<()> {
     let job: Job = api
         .ask(Method::GET, &format!("/jobs/{}", encoded(id)))
         .await?;
-    let mut shown = String::new();
-    for line in serde_json::to_string_pretty(&job)?.lines() {
-        write_inert(&mut shown, line)?;
-    }
-    output::print(shown)
+    output::print(pretty_json(&job)?)
 }
 
 pub(super) async fn results(api: &Api, group: Option<&str>) -> anyhow::Result<()> {
@@ -116,22 +112,9 @@ pub(super) async fn results(api: &Api, group: Option<&str>) -> anyhow::Result<()
 fn print_lines(items: impl IntoIterator<Item: Serialize>) -> anyhow::Result<()> {
     let mut lines = String::new();
     for item in items {
-        write_inert(&mut lines, &serde_json::to_string(&item)?)?;
+        write_json_line(&mut lines, &serde_json::to_string(&item)?)?;
     }
     output::print(lines)
-}
-
-/// Writes JSON as one line, in which no text can act on a terminal.
-/// A tab or a line break can only be a space between values, as strings have theirs escaped.
-fn write_inert(out: &mut impl Write, json: &str) -> fmt::Result {
-    for c in json.chars() {
-        match c {
-            '\t' | '\n' | '\r' => out.write_char(' ')?,
-            _ if is_active(c) => write!(out, "\\u{:04x}", u32::from(c))?,
-            _ => out.write_char(c)?,
-        }
-    }
-    out.write_char('\n')
 }
 
 impl From<Job> for ResultLine {

@@ -1,4 +1,6 @@
-//! Keeps names from the log from acting on a terminal or a spreadsheet.
+//! Keeps users' text from acting on a terminal or a spreadsheet.
+
+use std::fmt::{self, Write};
 
 /// Characters that move the cursor, or reorder the text around them.
 pub(crate) fn is_active(c: char) -> bool {
@@ -35,4 +37,26 @@ pub(super) fn field(name: &str) -> String {
         starts_cell = c == ';' || (starts_cell && (c.is_whitespace() || c == '"'));
     }
     field
+}
+
+/// Writes JSON as one line, in which no text can act on a terminal.
+/// A tab or a line break can only be a space between values, as strings have theirs escaped.
+pub(crate) fn write_json_line(out: &mut impl Write, json: &str) -> fmt::Result {
+    for c in json.chars() {
+        match c {
+            '\t' | '\n' | '\r' => out.write_char(' ')?,
+            _ if is_active(c) => write!(out, "\\u{:04x}", u32::from(c))?,
+            _ => out.write_char(c)?,
+        }
+    }
+    out.write_char('\n')
+}
+
+/// The same for indented JSON.
+pub(crate) fn pretty_json(value: &impl serde::Serialize) -> anyhow::Result<String> {
+    let mut json = String::new();
+    for line in serde_json::to_string_pretty(value)?.lines() {
+        write_json_line(&mut json, line)?;
+    }
+    Ok(json)
 }

@@ -158,20 +158,16 @@ impl Rig {
         (reply, latch)
     }
 
+    pub(crate) async fn metrics(&self) -> String {
+        let reply = self.get("/metrics").send().await.unwrap();
+        reply.text().await.unwrap()
+    }
+
     /// Waits until this many calls wait in `lane`.
     pub(crate) async fn until_queued(&self, lane: &str, calls: usize) {
         let gauge = format!("quotalane_queue_depth{{model=\"m\",lane=\"{lane}\"}} {calls}\n");
         let seen = async {
-            while !(self
-                .get("/metrics")
-                .send()
-                .await
-                .unwrap()
-                .text()
-                .await
-                .unwrap())
-            .contains(&gauge)
-            {
+            while !self.metrics().await.contains(&gauge) {
                 sleep(Duration::from_millis(10)).await;
             }
         };

@@ -216,14 +216,7 @@ async fn a_closed_gateway_says_that_its_store_is_lost_and_then_recovers() {
     let status = body(rig.get("/status").send().await.unwrap()).await;
     assert!(status["store"]["outage"].is_string());
     assert_eq!(status["models"][0]["state"], "store_unavailable");
-    let metrics = rig
-        .get("/metrics")
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap();
+    let metrics = rig.metrics().await;
     assert!(metrics.contains("\nquotalane_store_up 0\n"));
 
     redis.thaw();

@@ -60,8 +60,12 @@ impl Visit<'_> {
         Ok((StatusCode::ACCEPTED, headers, replayed, body).into_response())
     }
 
-    pub(super) async fn submit_lines(self, body: &mut Body) -> Result<Response, Refusal> {
-        let (jobs, Submission { dry_run, .. }) = (self.jobs()?, self.query()?);
+    pub(super) async fn submit_lines(
+        self,
+        jobs: &Jobs,
+        body: &mut Body,
+    ) -> Result<Response, Refusal> {
+        let Submission { dry_run, .. } = self.query()?;
         if self.head.headers.contains_key(IDEMPOTENCY_KEY) {
             let advice = "many jobs cannot share an idempotency key; set x-quotalane-group, within which each `custom_id` is one";
             return Err(Refusal::BadOrder(advice.into()));

@@ -6,7 +6,9 @@ use http::Method;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Call, Ended, Flow, ItemResult, JSON, Listed, Page, Place, Unexpected, is_plain};
+use super::{
+    Call, Ended, Flow, ItemResult, JSON, Listed, Page, Place, Unexpected, is_plain, read_page,
+};
 
 pub(super) struct Anthropic;
 
@@ -45,19 +47,8 @@ impl Flow for Anthropic {
     }
 
     fn read_list(&self, body: &[u8]) -> Result<Page, Unexpected> {
-        #[derive(Deserialize)]
-        struct List {
-            data: Vec<Batch>,
-            #[serde(default)]
-            has_more: bool,
-        }
-        let list: List = serde_json::from_slice(body)?;
-        let next = list
-            .data
-            .last()
-            .filter(|_| list.has_more)
-            .map(|it| it.id.clone());
-        let batches = list.data.into_iter().map(|batch| Listed {
+        let (data, next) = read_page(body, |batch: &Batch| &batch.id)?;
+        let batches = data.into_iter().map(|batch| Listed {
             name: None,
             created: batch.created_at.and_then(|it| it.parse().ok()),
             size: Some(

@@ -6,7 +6,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::{Call, Ended, Flow, ItemResult, JSON, Listed, Page, Place, Unexpected, is_plain};
+use super::{
+    Call, Ended, Flow, ItemResult, JSON, Listed, Page, Place, Unexpected, is_plain, read_page,
+};
 
 const CALLS: [&str; 4] = [
     "/chat/completions",
@@ -74,19 +76,8 @@ impl Flow for OpenAi {
     }
 
     fn read_list(&self, body: &[u8]) -> Result<Page, Unexpected> {
-        #[derive(Deserialize)]
-        struct List {
-            data: Vec<Batch>,
-            #[serde(default)]
-            has_more: bool,
-        }
-        let list: List = serde_json::from_slice(body)?;
-        let next = list
-            .data
-            .last()
-            .filter(|_| list.has_more)
-            .map(|it| it.id.clone());
-        let batches = list.data.into_iter().map(|batch| Listed {
+        let (data, next) = read_page(body, |batch: &Batch| &batch.id)?;
+        let batches = data.into_iter().map(|batch| Listed {
             name: batch
                 .metadata
                 .get(NAME_KEY)
