@@ -5,35 +5,16 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
-use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HeaderName};
+use http::Request;
 use http::request::Parts;
-use http::{Request, Version};
-use quotalane::relay::{IDEMPOTENCY_KEY, strip_hop_by_hop};
-use quotalane_providers::{Api, strip_credentials};
+use quotalane::internal::{IDEMPOTENCY_KEY, strip_hop_by_hop};
+use quotalane_providers::Api;
 
 use crate::jobs::{Order, Visit, prefers_async};
 use crate::refusal::Refusal;
 use crate::route::{self, Route};
 use crate::state::Shared;
-use crate::{intake, lasting, listing, reply, screen};
-
-/// The beginnings of headers that describe the way to the gateway, or could make the provider, or
-/// a proxy before it, choose another method, model or host.
-const NOT_PASSED_ON: [&str; 12] = [
-    "azureml-model-",
-    "expect",
-    "forwarded",
-    "helicone-target-",
-    "origin",
-    "referer",
-    "x-forwarded-",
-    "x-http-method",
-    "x-method-override",
-    "x-ms-model-",
-    "x-portkey-",
-    "x-real-ip",
-];
+use crate::{anonymous, intake, lasting, listing, reply, screen};
 
 pub(crate) async fn serve(State(shared): State<Arc<Shared>>, request: Request<Body>) -> Response {
     let (head, mut body) = request.into_parts();
@@ -83,7 +64,7 @@ async fn answer(
         .read(body, &terms.settings, lane == terms.top_lane))
     .await?;
     screen::check(caller, &endpoint, &body, terms.settings.max_json_depth).await?;
-    let mut request = anonymous(head, url, body)?;
+    let mut request = anonymous::request(head, url, body)?;
     request.extensions_mut().insert(call);
 
     if let Some(count) = count {
@@ -101,33 +82,8 @@ async fn answer(
     }
     let reply = shared
         .relay
-        .call(endpoint, request, &terms.upstream)
+        .call(endpoint, request, &terms.upstream, None)
         .await?;
     shared.monitor.record(&lane, &reply);
     reply::pass_on(reply).await
-}
-
-/// The request without anything that tells who sent it to the gateway, or how.
-fn anonymous(mut head: Parts, url: http::Uri, body: Bytes) -> Result<Request<Bytes>, Refusal> {
-    (head.uri, head.version) = (url, Version::HTTP_11);
-    head.extensions.clear();
-    let idempotency_key = head.headers.remove(IDEMPOTENCY_KEY);
-    strip_hop_by_hop(&mut head.headers);
-    strip_credentials(&mut head).map_err(|_| Refusal::UnknownPath)?;
-    let is_stopped =
-        |name: &&HeaderName| NOT_PASSED_ON.iter().any(|it| name.as_str().starts_with(it));
-    for name in head
-        .headers
-        .keys()
-        .filter(is_stopped)
-        .cloned()
-        .collect::<Vec<_>>()
-    {
-        head.headers.remove(name);
-    }
-    if let Some(key) = idempotency_key {
-        head.headers.insert(IDEMPOTENCY_KEY, key);
-    }
-    head.headers.insert(CONTENT_LENGTH, body.len().into());
-    Ok(Request::from_parts(head, body))
 }

@@ -6,11 +6,11 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::Query;
 use axum::response::{IntoResponse, Response};
-use http::Method;
 use http::header::CACHE_CONTROL;
 use http::request::Parts;
+use http::{Method, Uri};
 use quotalane::jobs::{JobError, JobQuery, JobState, Jobs};
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -51,16 +51,12 @@ struct Listing {
     limit: Option<usize>,
     #[serde(default)]
     responses: bool,
-    #[serde(rename = "key")]
-    _key: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Grouping {
     group: Option<String>,
-    #[serde(rename = "key")]
-    _key: Option<IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -68,8 +64,6 @@ struct Grouping {
 struct Retrying {
     group: Option<String>,
     state: Option<JobState>,
-    #[serde(rename = "key")]
-    _key: Option<IgnoredAny>,
 }
 
 impl<'a> Order<'a> {
@@ -119,8 +113,13 @@ impl Visit<'_> {
         Ok(tenant.map_or_else(|| jobs.clone(), |tenant| jobs.of_tenant(tenant)))
     }
 
+    /// All of the query but the client's key, which Google's SDKs put there.
     fn query<T: DeserializeOwned>(self) -> Result<T, Refusal> {
-        let query = Query::try_from_uri(&self.head.uri).map(|Query(query)| query);
+        let pairs = self.head.uri.query().unwrap_or_default().split('&');
+        let pairs: Vec<_> = pairs.filter(|pair| !pair.starts_with("key=")).collect();
+        let uri =
+            Uri::try_from(format!("/?{}", pairs.join("&"))).map_err(|_| Refusal::UnknownPath)?;
+        let query = Query::try_from_uri(&uri).map(|Query(query)| query);
         query.map_err(|rejection| Refusal::BadOrder(rejection.body_text()))
     }
 }

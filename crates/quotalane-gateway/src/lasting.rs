@@ -4,24 +4,19 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use quotalane::http::MeteredBody;
-use quotalane::relay::Relay;
+use quotalane::internal::Relay;
 use quotalane_providers::Endpoint;
 use tokio::sync::{Semaphore, oneshot, watch};
-use tokio::time::sleep;
 
 use crate::BoxError;
 use crate::state::Terms;
 use crate::upstream::Watched;
-
-/// A 429 must be taken in before its call is dropped, or the others would not cool down.
-const TIME_TO_READ_ERROR: Duration = Duration::from_millis(100);
 
 type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -40,14 +35,12 @@ pub(crate) async fn call(
     let (mut client, reply) = oneshot::channel();
     tokio::spawn(async move {
         let (is_at_provider, mut attempts) = watch::channel(false);
-        let upstream = tower::service_fn(|request| attempt(&terms, &is_at_provider, request));
-        let call: BoxFuture<'_, _> = Box::pin(relay.call(endpoint, request, upstream));
+        let call = relay.call(endpoint, request, &terms.upstream, Some(&is_at_provider));
+        let call: BoxFuture<'_, _> = Box::pin(call);
         let pointless = async {
             client.closed().await;
-            let room = terms.orphans.try_acquire();
-            while room.is_ok() && *attempts.borrow_and_update() {
-                _ = attempts.changed().await;
-                sleep(TIME_TO_READ_ERROR).await;
+            if let Ok(_room) = terms.orphans.try_acquire() {
+                _ = attempts.wait_for(|is_at_provider| !is_at_provider).await;
             }
         };
         let reply = tokio::select! {
@@ -63,19 +56,6 @@ pub(crate) async fn call(
         }));
     });
     reply.await.map_err(|_| quotalane::Error::ShuttingDown)?
-}
-
-async fn attempt(
-    terms: &Terms,
-    is_at_provider: &watch::Sender<bool>,
-    request: Request<Bytes>,
-) -> Result<Response<Watched>, BoxError> {
-    is_at_provider.send_replace(true);
-    let reply = terms.upstream.send(request).await;
-    if !reply.as_ref().is_ok_and(|it| it.status().is_success()) {
-        is_at_provider.send_replace(false);
-    }
-    reply
 }
 
 impl Body for Lasting {

@@ -7,6 +7,7 @@
 
 mod access;
 mod admin;
+mod anonymous;
 mod calls;
 mod error;
 mod intake;

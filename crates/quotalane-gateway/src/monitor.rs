@@ -17,8 +17,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use quotalane::http::Served;
+use quotalane::internal::running_models;
 use quotalane::jobs::Jobs;
-use quotalane::relay::running_models;
 use quotalane::{Error, Gate, Status};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 

@@ -10,8 +10,8 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
+use quotalane::internal::{Size, causes};
 use quotalane::jobs::JobError;
-use quotalane::relay::{Size, causes};
 use quotalane::{Error, Reason};
 use quotalane_providers::{Api, BadRequest};
 

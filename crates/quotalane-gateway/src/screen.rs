@@ -5,15 +5,13 @@ mod nesting;
 use std::fmt;
 
 use bytes::Bytes;
+use quotalane::internal::INLINE_BODY_BYTES;
 use quotalane_providers::Endpoint;
 use serde::Deserializer;
-use serde::de::{IgnoredAny, MapAccess, Visitor};
+use serde::de::{Error, IgnoredAny, MapAccess, Visitor};
 
 use crate::access::Caller;
 use crate::refusal::Refusal;
-
-/// A larger body takes long enough to scan that it would hold up other requests.
-const INLINE_BODY_BYTES: usize = 256 << 10;
 
 pub(crate) async fn check(
     caller: Caller<'_>,
@@ -39,32 +37,40 @@ pub(crate) async fn check(
 }
 
 fn only_model(endpoint: &Endpoint, body: &[u8]) -> Result<String, Refusal> {
-    let model = endpoint.inspect(body)?.model;
-    match serde_json::Deserializer::from_slice(body).deserialize_map(NamesOneModel) {
-        Ok(true) => Ok(model),
-        Ok(false) | Err(_) => Err(Refusal::AmbiguousModel),
-    }
+    let in_body = serde_json::Deserializer::from_slice(body).deserialize_map(OnlyModel);
+    let model = in_body
+        .ok()
+        .and_then(|it| endpoint.model_in_path().map(Into::into).or(it));
+    // The library has the clearer words for a body that is no request at all.
+    model.ok_or_else(|| {
+        endpoint
+            .inspect(body)
+            .map_or_else(Into::into, |_| Refusal::AmbiguousModel)
+    })
 }
 
 /// Servers differ in which of two keys they take and in whether case matters, and some take a
 /// list of `models` to fall back on.
-struct NamesOneModel;
+struct OnlyModel;
 
-impl<'de> Visitor<'de> for NamesOneModel {
-    type Value = bool;
+impl<'de> Visitor<'de> for OnlyModel {
+    type Value = Option<String>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<bool, A::Error> {
-        let (mut is_named, mut is_plain) = (false, true);
-        while let Some((key, IgnoredAny)) = members.next_entry::<String, _>()? {
-            if matches!(&*key.to_uppercase(), "MODEL" | "MODELS") {
-                is_plain &= key == "model" && !is_named;
-                is_named = true;
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
+        let mut model = None;
+        while let Some(key) = members.next_key::<String>()? {
+            if key == "model" && model.is_none() {
+                model = Some(members.next_value::<Option<String>>()?);
+            } else if matches!(&*key.to_uppercase(), "MODEL" | "MODELS") {
+                return Err(A::Error::duplicate_field("model"));
+            } else {
+                members.next_value::<IgnoredAny>()?;
             }
         }
-        Ok(is_plain)
+        Ok(model.flatten())
     }
 }

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use http_body_util::BodyExt;
 use parking_lot::RwLock;
+use quotalane::internal::{self, GatewaySettings, Relay};
 use quotalane::jobs::{JobError, Jobs};
-use quotalane::relay::{self, GatewaySettings, Relay};
 use quotalane::{Config, Gate};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
@@ -18,8 +18,6 @@ use crate::access::Keys;
 use crate::intake::Held;
 use crate::monitor::Monitor;
 use crate::upstream::{Tls, Upstream};
-
-const OTHER_MODELS: &str = "*";
 
 pub(crate) struct Shared {
     pub(crate) gate: Gate,
@@ -66,7 +64,7 @@ impl Shared {
                 monitor.record(lane, reply);
             }
         };
-        let jobs = match relay::start_jobs(gate.clone(), send, on_reply).await {
+        let jobs = match internal::start_jobs(gate.clone(), send, on_reply).await {
             Err(JobError::NoStore) => None,
             started => Some(monitor.watch(started?)),
         };
@@ -100,24 +98,20 @@ impl Shared {
 
 impl Terms {
     pub(crate) fn new(config: &Config, address: SocketAddr, tls: &Tls) -> Result<Self, Error> {
-        let settings = relay::settings(config).clone();
+        let settings = internal::settings(config).clone();
         if settings.clients.is_empty() && !address.ip().to_canonical().is_loopback() {
             return Err(Error::OpenToAll(address));
         }
-        let models = relay::callable_names(config);
-        // A top-level `profile` covers all other models too, which nobody need mean to call.
-        let mut unreachable = Relay::unreachable_models(config).into_iter();
-        if let Some((model, reason)) =
-            unreachable.find(|(model, _)| model != OTHER_MODELS || models.is_empty())
-        {
+        let models = internal::callable_names(config);
+        if let Some((model, reason)) = Relay::unreachable_model(config, models.is_empty()) {
             return Err(Error::Unreachable { model, reason });
         }
         Ok(Self {
             keys: Keys::read(&settings)?,
             upstream: Upstream::new(&settings, tls),
             orphans: Semaphore::new(settings.max_connections).into(),
-            top_lane: relay::top_lane(config),
-            job_lanes: relay::job_lanes(config),
+            top_lane: internal::top_lane(config),
+            job_lanes: internal::job_lanes(config),
             models,
             settings,
         })

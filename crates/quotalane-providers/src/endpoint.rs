@@ -54,6 +54,11 @@ impl Endpoint {
         }
     }
 
+    /// The model that the path names. It outranks one in the body.
+    pub fn model_in_path(&self) -> Option<&str> {
+        self.path_model.as_deref()
+    }
+
     /// Finds a request's model and estimates its size.
     ///
     /// Unknown fields and odd shapes are not errors: judging them is left to the provider.

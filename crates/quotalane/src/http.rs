@@ -23,19 +23,20 @@ mod body;
 #[cfg(feature = "jobs")]
 pub(crate) mod examined;
 mod exchange;
-mod fault;
+pub(crate) mod fault;
+pub(crate) mod hop_by_hop;
 mod layer;
 mod middleware;
 mod outcome;
 mod outgoing;
-mod paths;
-mod prepare;
+pub(crate) mod paths;
+pub(crate) mod prepare;
 pub(crate) mod relay;
-mod replay;
-mod sent_key;
+pub(crate) mod replay;
+pub(crate) mod sent_key;
 pub(crate) mod tags;
 mod transport;
-mod upstream;
+pub(crate) mod upstream;
 
 pub use body::MeteredBody;
 pub use layer::{GateLayer, GateService};

@@ -49,6 +49,8 @@ mod error;
 mod gate;
 #[cfg(feature = "http")]
 pub mod http;
+#[doc(hidden)]
+pub mod internal;
 #[cfg(feature = "jobs")]
 pub mod jobs;
 mod lanes;
@@ -58,8 +60,6 @@ mod model;
 mod permit;
 mod refusal;
 mod registry;
-#[doc(hidden)]
-pub mod relay;
 mod runtime;
 mod status;
 mod store;

@@ -5,8 +5,8 @@ use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use quotalane::internal::{Lines, NotText};
 use quotalane::jobs::{JobRequest, Jobs};
-use quotalane::relay::{Lines, NotText};
 use quotalane::usage::ReadError;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};

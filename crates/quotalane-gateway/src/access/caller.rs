@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 use quotalane::Call;
-use quotalane::relay::Client;
+use quotalane::internal::Client;
 use smol_str::SmolStr;
 
 use crate::refusal::Refusal;

@@ -4,11 +4,10 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
+use quotalane::internal::IDEMPOTENCY_KEY;
 use quotalane::jobs::{JobError, JobRequest, Jobs};
-use quotalane::relay::IDEMPOTENCY_KEY;
 use quotalane_providers::Endpoint;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::{Visit, reply};
@@ -22,8 +21,6 @@ const RESPOND_ASYNC: &str = "respond-async";
 struct Submission {
     #[serde(default)]
     dry_run: bool,
-    #[serde(rename = "key")]
-    _key: Option<IgnoredAny>,
 }
 
 /// RFC 7240: a list of preferences, each of which may have a value and parameters.

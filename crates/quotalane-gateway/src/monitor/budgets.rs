@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use quotalane::relay::{budgets_of, tenants_with_budgets};
+use quotalane::internal::{budgets_of, tenants_with_budgets};
 use quotalane::{Amount, BudgetStatus, Gate};
 use tokio::time::timeout;
 

@@ -6,12 +6,12 @@ mod destinations;
 mod errors;
 mod hints;
 mod media;
+mod nesting;
 mod paths;
 mod quotas;
 mod replies;
 mod requests;
 mod rewrites;
-mod robustness;
 mod streams;
 #[cfg(feature = "bpe-openai")]
 mod tokenizer;

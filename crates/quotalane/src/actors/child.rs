@@ -30,7 +30,6 @@ pub(super) trait Role: Send + Sync + 'static {
     fn close(&self);
     #[cfg(test)]
     fn wake(&self);
-    #[cfg(test)]
     fn children(&self) -> Vec<Arc<Child>> {
         Vec::new()
     }

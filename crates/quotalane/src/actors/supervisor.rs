@@ -84,7 +84,6 @@ impl Role for Family {
         self.address.wake();
     }
 
-    #[cfg(test)]
     fn children(&self) -> Vec<Arc<Child>> {
         self.members()
     }

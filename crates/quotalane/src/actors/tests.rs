@@ -33,13 +33,7 @@ impl Fuse {
 }
 
 fn posts(runtime: &Runtime) -> Vec<Arc<Child>> {
-    let mut posts = vec![Arc::clone(&runtime.gate().registry().tree.root)];
-    let mut next = 0;
-    while let Some(post) = posts.get(next) {
-        posts.extend(post.role.children());
-        next += 1;
-    }
-    posts
+    runtime.gate().registry().tree.posts()
 }
 
 fn post(runtime: &Runtime, kind: ActorKind, model: &str) -> Arc<Child> {

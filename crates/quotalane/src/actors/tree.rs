@@ -23,7 +23,7 @@ use crate::telemetry::ActorKind;
 pub(crate) struct Tree {
     context: Arc<Context>,
     family: Family,
-    pub(super) root: Arc<Child>,
+    root: Arc<Child>,
     staffs: Mutex<HashMap<SmolStr, Staff>>,
 }
 
@@ -92,6 +92,23 @@ impl Tree {
 
     pub(crate) fn close(&self) {
         self.root.close();
+    }
+
+    pub(crate) fn kill(&self, nth: usize) {
+        let posts = self.posts();
+        if let Some(actor) = posts[nth % posts.len()].actor() {
+            actor.kill();
+        }
+    }
+
+    /// The root, and all that are below it.
+    pub(super) fn posts(&self) -> Vec<Arc<Child>> {
+        let (mut posts, mut next) = (vec![Arc::clone(&self.root)], 0);
+        while let Some(post) = posts.get(next) {
+            posts.extend(post.role.children());
+            next += 1;
+        }
+        posts
     }
 
     fn worker(

@@ -57,6 +57,8 @@ pub use self::gateway::{Client, GatewaySettings, Key};
 pub(crate) use self::jobs::JobSettings;
 pub use self::mode::Mode;
 pub(crate) use self::models::ModelConfig;
+#[cfg(feature = "http")]
+pub(crate) use self::models::WILDCARD;
 pub(crate) use self::providers::ProviderConfig;
 pub(crate) use self::replay::Retention;
 pub(crate) use self::routes::Route;
@@ -116,6 +118,12 @@ impl Config {
         source::read(path)
             .and_then(|text| text.parse())
             .map_err(|error| error.in_file(path))
+    }
+
+    /// The lanes for a job that names none, the best first.
+    pub(crate) fn job_lanes(&self) -> impl Iterator<Item = &SmolStr> {
+        let named = self.jobs.iter().filter_map(|it| it.lane.as_ref());
+        named.chain(self.lane_names.iter().rev())
     }
 
     /// Settings that are legal but probably not meant, one sentence each.

@@ -20,7 +20,7 @@ use super::table::{Field, Table};
 use super::{ProviderConfig, breaker, limits, money, secret};
 
 /// The entry that covers models which are not listed.
-pub(super) const WILDCARD: &str = "*";
+pub(crate) const WILDCARD: &str = "*";
 
 pub(super) const MAX_MODELS: usize = 4096;
 const MAX_TRANSIT: Duration = Duration::from_hours(1);

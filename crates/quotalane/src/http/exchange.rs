@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::response::Parts;
-use http::{HeaderMap, Request, Response};
+use http::{Request, Response};
 use http_body::Body;
 use quotalane_core::{Failure, Tokens};
 use quotalane_providers::Endpoint;
@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::body::MeteredBody;
 use super::fault::Fault;
+use super::hop_by_hop::strip_hop_by_hop;
 use super::outgoing::{Original, Outgoing};
 use super::prepare::collect;
 use super::replay::{Lookup, Recorder};
@@ -26,16 +27,6 @@ use crate::active_call::ActiveCall;
 const ERROR_BYTES: usize = 64 << 10;
 /// A plain reply up to this size is settled before the caller sees it. A larger one, as it is read.
 const PLAIN_REPLY_BYTES: usize = 4 << 20;
-
-/// Headers that describe one connection (RFC 9110, section 7.6.1).
-const HOP_BY_HOP: [&str; 6] = [
-    "connection",
-    "keep-alive",
-    "proxy-connection",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 
 type Reply<T> = Response<MeteredBody<<T as Transport>::Body>>;
 
@@ -116,6 +107,7 @@ impl Adapter {
                 }
                 Sent::Lost(error) => Err(error),
                 Sent::Failed(failed, failure, last) => {
+                    transport.on_failed_attempt();
                     match timed(&mut waited, failed.retry(failure)).await {
                         Ok(next) => {
                             permit = next;
@@ -194,15 +186,6 @@ impl Adapter {
             }
         }
         Sent::Answered(permit, head, body)
-    }
-}
-
-/// The body is framed anew, and whoever relays the reply must not repeat the old framing.
-pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    let listed: Vec<_> = headers.get_all(CONNECTION).iter().cloned().collect();
-    let lists = listed.iter().filter_map(|list| list.to_str().ok());
-    for name in lists.flat_map(|list| list.split(',')).chain(HOP_BY_HOP) {
-        headers.remove(name.trim());
     }
 }
 

@@ -127,7 +127,10 @@ where
     }
 }
 
-async fn call_when_ready<S, R>(service: &mut S, request: R) -> Result<S::Response, BoxError>
+pub(super) async fn call_when_ready<S, R>(
+    service: &mut S,
+    request: R,
+) -> Result<S::Response, BoxError>
 where
     S: Service<R, Error: Into<BoxError>>,
 {
@@ -160,7 +163,7 @@ where
     }
 }
 
-pub(super) struct ViaHttp<S, In>(pub(super) S, pub(super) PhantomData<In>);
+struct ViaHttp<S, In>(S, PhantomData<In>);
 
 impl<S, In, Out> Transport for ViaHttp<S, In>
 where

@@ -3,11 +3,19 @@
 use percent_encoding::percent_decode_str;
 use quotalane_providers::Api;
 
-use super::relay::home_host;
-
 /// These two tell a request's form. A call goes only where its provider's config says.
 const AZURE: &str = "resource.openai.azure.com";
 const VERTEX: &str = "aiplatform.googleapis.com";
+
+/// Where a provider without a `base_url` is. Azure has no such place.
+pub(super) fn home_host(api: Api) -> Option<&'static str> {
+    match api {
+        Api::OpenAi => Some("api.openai.com"),
+        Api::Anthropic => Some("api.anthropic.com"),
+        Api::Gemini => Some("generativelanguage.googleapis.com"),
+        Api::Azure => None,
+    }
+}
 
 /// The host for which a call to `path` was written. `None` if it is no call.
 pub fn host_for(path: &str) -> Option<&'static str> {

@@ -21,7 +21,7 @@ use crate::registry::{Choices, Target};
 use crate::{Call, Error};
 
 /// A body above this takes long enough to read and rewrite that it would hold up other tasks.
-pub(super) const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
+pub const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
     8 << 10
 } else {
     256 << 10

@@ -1,26 +1,24 @@
 //! The adapter for requests that came from somebody else.
 
-use std::marker::PhantomData;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
 use quotalane_providers::{Api, Endpoint};
+use tokio::sync::watch;
 use tower::Service;
 
-pub use super::exchange::strip_hop_by_hop;
-pub use super::fault::causes;
-use super::layer::ViaHttp;
+use super::fault::Fault;
+use super::layer::call_when_ready;
 use super::outgoing::Original;
-pub use super::paths::host_for;
+use super::paths::home_host;
 use super::prepare::{first_to_serve, invalid};
-pub use super::replay::IDEMPOTENCY_KEY;
-pub use super::sent_key::SentKey;
+use super::transport::Transport;
 use super::upstream::Upstream;
-pub use super::upstream::with_key_in;
 use super::{Adapter, BoxError, MeteredBody};
 use crate::call::Options;
+use crate::config::WILDCARD;
 use crate::registry::Target;
 use crate::{Call, Config, Error, Gate};
 
@@ -31,16 +29,6 @@ use crate::{Call, Config, Error, Gate};
 #[derive(Clone, Debug)]
 pub struct Relay(pub(super) Adapter);
 
-/// Where a provider without a `base_url` is. Azure has no such place.
-pub(super) fn home_host(api: Api) -> Option<&'static str> {
-    match api {
-        Api::OpenAi => Some("api.openai.com"),
-        Api::Anthropic => Some("api.anthropic.com"),
-        Api::Gemini => Some("generativelanguage.googleapis.com"),
-        Api::Azure => None,
-    }
-}
-
 impl Relay {
     /// A relay through `gate`.
     pub fn new(gate: Gate) -> Self {
@@ -50,9 +38,17 @@ impl Relay {
         })
     }
 
-    /// For each model of `config` that no request can be sent to, its name and why not.
-    pub fn unreachable_models(config: &Config) -> Vec<(String, String)> {
-        let unreachable = config.entries().filter_map(|(name, model)| {
+    /// A model of `config` that no request can be sent to, and why not. `"*"` counts only if
+    /// `must_serve_unlisted`: a top-level `profile` covers all other models too, which nobody need
+    /// mean to call.
+    pub fn unreachable_model(
+        config: &Config,
+        must_serve_unlisted: bool,
+    ) -> Option<(String, String)> {
+        let mut models = config
+            .entries()
+            .filter(|(name, _)| must_serve_unlisted || *name != WILDCARD);
+        models.find_map(|(name, model)| {
             let provider = model.provider.as_ref();
             let api = provider.map_or(Api::OpenAi, |it| it.api);
             let host = provider
@@ -61,23 +57,29 @@ impl Relay {
             let upstream = Upstream::new(provider);
             let obstacle = upstream.obstacle(api, host, true)?;
             Some((name.to_owned(), format!("its provider {obstacle}")))
-        });
-        unreachable.collect()
+        })
     }
 
     /// Admits, sends, retries and settles a call.
+    ///
+    /// `is_at_provider` is true from when an attempt is sent until it has failed. Whenever it is
+    /// false, the call can be dropped without wasting a reply or overlooking a 429.
     pub async fn call<S, Out>(
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
         client: S,
+        is_at_provider: Option<&watch::Sender<bool>>,
     ) -> Result<Response<MeteredBody<Out>>, BoxError>
     where
         S: Service<Request<Bytes>, Response = Response<Out>, Future: Send> + Send,
         S::Error: Into<BoxError>,
         Out: Body<Data = Bytes, Error: Into<BoxError>>,
     {
-        let transport = ViaHttp::<S, Bytes>(client, PhantomData);
+        let transport = Relaying {
+            client,
+            is_at_provider,
+        };
         let mut reply = self.0.exchange_whole(endpoint, request, transport).await?;
         // Nothing has been passed on yet, so the client can still be told with a status.
         reply.body_mut().take_error().map_or(Ok(reply), Err)
@@ -104,5 +106,37 @@ impl Relay {
         let (first, choices) = self.0.gate.registry().resolve(name)?;
         let targets = choices.map_or_else(|| vec![first], |it| it.targets);
         first_to_serve(&targets, call, original.api, original.request.uri()).cloned()
+    }
+}
+
+struct Relaying<'a, S> {
+    client: S,
+    is_at_provider: Option<&'a watch::Sender<bool>>,
+}
+
+impl<S, Out> Transport for Relaying<'_, S>
+where
+    S: Service<Request<Bytes>, Response = Response<Out>, Future: Send> + Send,
+    S::Error: Into<BoxError>,
+    Out: Body<Data = Bytes, Error: Into<BoxError>>,
+{
+    type Body = Out;
+    type Error = BoxError;
+
+    async fn send(&mut self, request: Request<Bytes>) -> Result<Response<Out>, BoxError> {
+        self.is_at_provider.map(|it| it.send_replace(true));
+        call_when_ready(&mut self.client, request).await
+    }
+
+    fn on_failed_attempt(&mut self) {
+        self.is_at_provider.map(|it| it.send_replace(false));
+    }
+
+    fn fault(error: &BoxError) -> Fault {
+        Fault::of(error.as_ref())
+    }
+
+    fn refused(error: Error) -> BoxError {
+        error.into()
     }
 }

@@ -19,6 +19,9 @@ pub(super) trait Transport: Send {
         request: Request<Bytes>,
     ) -> impl Future<Output = Result<Response<Self::Body>, Self::Error>> + Send;
 
+    /// The failure is booked before the call next yields.
+    fn on_failed_attempt(&mut self) {}
+
     fn fault(error: &Self::Error) -> Fault;
 
     /// The gate's error as this transport's.

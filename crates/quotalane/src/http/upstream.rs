@@ -8,8 +8,8 @@ use quotalane_providers::{Api, BaseUrl, Endpoint, strip_credentials};
 use secrecy::zeroize::Zeroizing;
 use secrecy::{ExposeSecret, SecretString};
 
+use super::paths::home_host;
 use super::prepare::invalid;
-use super::relay::home_host;
 use crate::Error;
 use crate::config::ProviderConfig;
 

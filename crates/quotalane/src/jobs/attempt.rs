@@ -93,7 +93,7 @@ impl Attempt {
         let (head, body) = self
             .desk
             .relay
-            .call(endpoint, request, self)
+            .call(endpoint, request, self, None)
             .await?
             .into_parts();
         // A reply from the cache was never sent for.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::JobError;
 use super::error::{failed, invalid};
-use crate::http::relay::host_for;
+use crate::http::paths::host_for;
 use crate::{Call, Error};
 
 pub(super) trait Record: Serialize + DeserializeOwned {

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::error::invalid;
-use crate::http::relay::IDEMPOTENCY_KEY;
+use crate::http::replay::IDEMPOTENCY_KEY;
 use crate::http::tags;
 use crate::{Call, Error};
 

@@ -12,7 +12,8 @@ use super::{JobError, Jobs};
 use crate::Gate;
 use crate::config::Size;
 use crate::http::BoxError;
-use crate::http::relay::{SentKey, causes};
+use crate::http::fault::causes;
+use crate::http::sent_key::SentKey;
 
 /// The body of a provider's reply.
 pub type ReplyBody = UnsyncBoxBody<Bytes, BoxError>;

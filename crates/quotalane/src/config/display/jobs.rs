@@ -7,13 +7,12 @@ use quotalane_core::Spill;
 use super::lanes::write_schedule;
 use super::layout::{Count, NONE, Time, or, write_fact};
 use crate::config::Config;
-use crate::relay::job_lanes;
 
 pub(super) fn write_jobs(f: &mut Formatter<'_>, config: &Config) -> fmt::Result {
     let Some(jobs) = &config.jobs else {
         return Ok(());
     };
-    let (lane, retries) = (or(job_lanes(config).first(), NONE), jobs.retries);
+    let (lane, retries) = (or(config.job_lanes().next(), NONE), jobs.retries);
     let (running, timeout) = (Count(jobs.max_running), Time(jobs.timeout));
     let [first, cap, overload, jitter] = [
         retries.rate_limit_backoff,

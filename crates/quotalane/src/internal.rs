@@ -1,11 +1,12 @@
-//! What the gateway and the command are built on. It is no part of the stable API.
+//! What the gateway, the command and the soak are built on. It is no part of the stable API.
 
 use smol_str::SmolStr;
 
 pub use crate::config::{Client, GatewaySettings, Key, Size};
 #[cfg(feature = "http")]
-pub use crate::http::relay::{
-    IDEMPOTENCY_KEY, Relay, SentKey, causes, host_for, strip_hop_by_hop, with_key_in,
+pub use crate::http::{
+    fault::causes, hop_by_hop::strip_hop_by_hop, paths::host_for, prepare::INLINE_BODY_BYTES,
+    relay::Relay, replay::IDEMPOTENCY_KEY, sent_key::SentKey, upstream::with_key_in,
 };
 #[cfg(feature = "jobs")]
 pub use crate::jobs::sender::{ReplyBody, start_jobs};
@@ -61,9 +62,10 @@ pub fn budgets_of(gate: &Gate, tenant: &str) -> Vec<BudgetStatus> {
 
 /// The lanes for a job that names none, the best first.
 pub fn job_lanes(config: &Config) -> Vec<SmolStr> {
-    let named = config.jobs.iter().filter_map(|it| it.lane.as_ref());
-    named
-        .chain(config.lane_names.iter().rev())
-        .cloned()
-        .collect()
+    config.job_lanes().cloned().collect()
+}
+
+/// Kills the `nth` actor, counting round the tree, if it is running.
+pub fn kill_actor(gate: &Gate, nth: usize) {
+    gate.registry().tree.kill(nth);
 }

@@ -1,0 +1,69 @@
+//! Requests: their estimates, and the two edits that are made to them.
+
+use quotalane_providers::{BadRequest, Inspection};
+use serde_json::Value;
+
+use crate::{CHAT, GEMINI, MESSAGES, endpoint};
+
+const PATHS: [&str; 8] = [
+    CHAT,
+    "/v1/completions",
+    "/v1/responses",
+    "/v1/embeddings",
+    MESSAGES,
+    GEMINI,
+    "/v1/models/gemini-embedding-2:batchEmbedContents",
+    "/v1/publishers/google/models/text-embedding-005:predict",
+];
+
+/// What `serde_json` takes for JSON is read alike, and an edit changes nothing but what it is for.
+/// Says whether the request was accepted.
+pub fn check(body: &[u8]) -> bool {
+    let json = serde_json::from_slice::<Value>(body).ok();
+    let mut is_accepted = false;
+    for path in PATHS {
+        let with_usage = endpoint(path).with_stream_usage(body);
+        let renamed = endpoint(path).with_model(path, body, "other");
+        let before = match endpoint(path).inspect(body) {
+            Ok(inspection) => inspection,
+            Err(error) => {
+                assert!(json.is_none() || !matches!(error, BadRequest::NotJson { .. }));
+                continue;
+            }
+        };
+        is_accepted = true;
+
+        assert_eq!(with_usage.is_some(), before.lacks_stream_usage);
+        let with_usage = with_usage.as_deref().unwrap_or(body);
+        let after = endpoint(path).inspect(with_usage).unwrap();
+        assert!(!after.lacks_stream_usage);
+        assert_eq!(size(&after), size(&before));
+
+        let new_body = renamed.body.as_deref().unwrap_or(body);
+        let after = endpoint(renamed.path.as_deref().unwrap_or(path)).inspect(new_body);
+        assert_eq!(after.unwrap().model, "other");
+
+        if let Some(json) = json.as_ref().filter(|_| renamed.path.is_none()) {
+            assert_eq!(json["model"], before.model);
+            assert_eq!(without("model", new_body), without("model", body));
+            let options = "stream_options";
+            assert_eq!(without(options, with_usage), without(options, body));
+        }
+    }
+    is_accepted
+}
+
+fn size(request: &Inspection) -> [Option<u64>; 4] {
+    [
+        Some(request.requests),
+        Some(request.text_tokens.0),
+        Some(request.exact_tokens.0),
+        request.max_output_tokens.map(|it| it.0),
+    ]
+}
+
+fn without(key: &str, json: &[u8]) -> Value {
+    let mut json: Value = serde_json::from_slice(json).unwrap();
+    json.as_object_mut().unwrap().remove(key);
+    json
+}
