@@ -76,7 +76,7 @@ async fn tokens_are_counted_by_the_providers_rule() {
             .acquire(call(10_000).max_output_tokens(500))
             .await
             .unwrap();
-        permit.complete(Usage::new(10_000, 100).cached(8_000));
+        permit.complete(Usage::new(10_000, 100).cached_tokens(8_000));
 
         assert_eq!(used(&gate).await, [expected], "{api}{more}");
     }

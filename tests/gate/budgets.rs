@@ -32,7 +32,7 @@ async fn the_cap_is_reserved_and_reported_usage_is_priced_exactly() {
         .await
         .unwrap();
     assert_eq!(spent(&gate).await, [money("0.035")]);
-    permit.complete(Usage::new(10_000, 100).cached(8_000));
+    permit.complete(Usage::new(10_000, 100).cached_tokens(8_000));
     assert_eq!(spent(&gate).await, [money("0.008")]);
 }
 

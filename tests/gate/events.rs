@@ -129,7 +129,7 @@ async fn a_slow_subscriber_slows_nothing_and_is_told_how_many_it_missed() {
     assert!(began.elapsed().is_zero());
     let first = events.recv().await.unwrap().kind;
     assert!(
-        matches!(first, EventKind::Missed { count: 384, .. }),
+        matches!(first, EventKind::EventsMissed { count: 384, .. }),
         "{first:?}"
     );
     assert_eq!(drain(&mut events).len(), 16);

@@ -1,4 +1,6 @@
-use quotalane::{Call, Error, Failure, Gate, Permit, Reason, Runtime};
+use quotalane::http::{GateLayer, GateMiddleware};
+use quotalane::jobs::{JobError, Jobs};
+use quotalane::{Call, Config, ConfigError, Error, Events, Failure, Gate, Permit, Reason, Runtime};
 use tokio::runtime::{Builder, Handle};
 use tokio::time::{Instant, sleep};
 
@@ -101,6 +103,8 @@ async fn handles_can_be_sent_to_other_threads() {
     fn shared<T: Send + Sync + 'static>(value: T) -> T {
         value
     }
+    shared::<Option<(Config, ConfigError, Call, Events, Jobs, JobError)>>(None);
+    shared::<Option<(GateLayer, GateMiddleware)>>(None);
     let (_runtime, gate) = shared::<(Runtime, Gate)>(start("models.m.max_concurrency = 1").await);
     let permit = shared::<Result<Permit, Error>>(gate.acquire(call(0)).await).unwrap();
 

@@ -31,11 +31,29 @@ async fn provider_429s_are_counted_apart_from_our_own_refusals() {
         r#"quotalane_charged_total{model="m",lane="interactive",resource="tokens"} 250"#,
         r#"quotalane_wait_seconds_count{model="m",lane="interactive"} 2"#,
         r#"quotalane_estimate_ratio_sum{model="m"} 1.1"#,
-        r#"quotalane_quota_fill_ratio{model="m",scope="model",resource="tokens",window="1m"} 0.25"#,
-        r#"quotalane_lane_fill_ratio{model="m",lane="interactive",scope="model",resource="tokens",window="1m"} 0.25"#,
+        r#"quotalane_quota_fill_ratio{model="m",scope="model",resource="tokens",per="1m"} 0.25"#,
+        r#"quotalane_lane_fill_ratio{model="m",lane="interactive",scope="model",resource="tokens",per="1m"} 0.25"#,
         r#"quotalane_queue_depth{model="m",lane="bulk"} 1"#,
         r#"quotalane_cooling_down{model="m"} 1"#,
         r#"quotalane_cooldowns_total{model="m"} 1"#,
+    ] {
+        assert!(page.lines().any(|it| it == line), "no {line} in\n{page}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lanes_fill_of_a_bucket_is_of_its_amount_and_not_its_burst() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _scope = metrics::set_default_local_recorder(&recorder);
+    let (_runtime, gate) = start("models.m = { tpm = 1000, burst = 200 }").await;
+
+    gate.acquire(call(100)).await.unwrap().complete(None);
+    gate.record_gauges();
+
+    let page = recorder.handle().render();
+    for line in [
+        r#"quotalane_quota_fill_ratio{model="m",scope="model",resource="tokens",per="1m"} 0.5"#,
+        r#"quotalane_lane_fill_ratio{model="m",lane="interactive",scope="model",resource="tokens",per="1m"} 0.1"#,
     ] {
         assert!(page.lines().any(|it| it == line), "no {line} in\n{page}");
     }

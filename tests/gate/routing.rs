@@ -177,7 +177,7 @@ async fn with_every_breaker_open_a_call_waits_for_a_probe_or_is_told_when() {
 
     assert_eq!(
         reason(gate.acquire(call(0).max_wait(SECOND)).await),
-        Reason::CircuitOpen
+        Reason::BreakerOpen
     );
     assert_eq!(gate.acquire(call(0)).await.unwrap().waited(), SECOND * 10);
 }

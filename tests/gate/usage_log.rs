@@ -61,7 +61,7 @@ async fn a_line_has_the_stored_names_and_values() {
 
     let permit = log.gate.acquire(call).await.unwrap();
     sleep(SECOND * 3 / 2).await;
-    permit.complete(Usage::new(1_050, 180).cached(50));
+    permit.complete(Usage::new(1_050, 180).cached_tokens(50));
     log.runtime.shutdown().await;
 
     let line: Value = serde_json::from_slice(&fs::read(&log.path).unwrap()).unwrap();

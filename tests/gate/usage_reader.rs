@@ -81,7 +81,10 @@ fn additions_are_passed_over_and_a_newer_version_is_named() {
         (1, 0, 2)
     );
     assert!(omissions.warnings()[0].contains("format version 7"));
-    assert!(matches!(read(newer), Err(ReadError::NewerVersion(7))));
+    assert!(matches!(
+        read(newer),
+        Err(ReadError::NewerVersion { version: 7, .. })
+    ));
 }
 
 #[test]

@@ -93,7 +93,6 @@ async fn a_daily_gemini_quota_holds_until_pacific_midnight(way: Way) {
 
     let Error::RateLimited {
         retry_at,
-        retry_after,
         quota_metric,
         ..
     } = explanation(&response)
@@ -102,7 +101,7 @@ async fn a_daily_gemini_quota_holds_until_pacific_midnight(way: Way) {
     };
     assert!(*retry_at >= midnight);
     // The cooldown adds a little jitter.
-    assert!(*retry_after < Duration::from_secs(12 * 3_600 + 60));
+    assert!(*retry_at < midnight + Duration::from_secs(60));
     assert!(quota_metric.is_some());
     let state = rig.status().await.state;
     assert!(matches!(state, State::CoolingDown { until, .. } if until >= midnight));

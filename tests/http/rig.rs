@@ -150,7 +150,7 @@ impl Log {
                 reserved,
                 charged,
                 estimated_input_tokens,
-                usage,
+                reported: usage,
                 ..
             } => Some(Settled {
                 reserved,

@@ -30,7 +30,7 @@ async fn mostly_cached(way: Way, api: Api) -> (Settled, u64) {
 
     let log = rig.log();
     let settled = log.settled();
-    let reported = Usage::new(10_000, OUTPUT).cached(8_000);
+    let reported = Usage::new(10_000, OUTPUT).cached_tokens(8_000);
     assert_eq!(settled.usage, Some(reported), "{api:?}");
     assert_eq!(log.ending(), (CallOutcome::Completed, 1), "{api:?}");
     let stream_events: &[&str] = if api.streams {

@@ -29,7 +29,7 @@ async fn a_stop_waits_for_a_call_at_the_provider_and_keeps_its_result(store: Sto
     let (id, latch) = at_the_provider(&rig).await;
 
     tokio::join!(biased; rig.runtime.shutdown(), async {
-        assert!(matches!(rig.jobs.submit(chat()).await, Err(JobError::Runtime(_))));
+        assert!(matches!(rig.jobs.submit(chat()).await, Err(JobError::Runtime { .. })));
         latch.release();
     });
 

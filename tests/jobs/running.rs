@@ -214,9 +214,17 @@ async fn a_cancelled_job_is_cut_off_and_frees_its_permit(store: Store) {
     rig.emulator.script(Fault::PausedStream(Latch::new()));
     let id = rig.submit(chat()).await;
     until("it is at the provider", async || rig.calls() == 1).await;
+    let mut events = rig.runtime.events();
 
     rig.jobs.cancel(&id).await.unwrap();
 
+    assert!(std::iter::from_fn(|| events.try_recv()).any(|it| matches!(
+        it.kind,
+        quotalane::EventKind::JobFinished {
+            state: JobState::Cancelled,
+            ..
+        }
+    )));
     assert_eq!(
         rig.finished(&rig.submit(chat()).await).await.state,
         JobState::Succeeded

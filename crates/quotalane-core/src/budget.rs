@@ -20,6 +20,7 @@ pub struct Money(u64);
 
 /// Text that is not a plain decimal number, or one too large or too fine to hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct NotMoney;
 
 impl Money {
@@ -307,7 +308,7 @@ mod tests {
             output: money("10"),
         };
 
-        let spend = prices.spend(Usage::new(10_000, 500).cached(8_000));
+        let spend = prices.spend(Usage::new(10_000, 500).cached_tokens(8_000));
 
         assert_eq!((spend.tokens, spend.money), (10_500, money("0.010000001")));
     }

@@ -174,7 +174,7 @@ mod tests {
 
     #[test]
     fn cached_input_is_charged_by_the_rule() {
-        let usage = Usage::new(10_000, 500).cached(8_000);
+        let usage = Usage::new(10_000, 500).cached_tokens(8_000);
         let cost = |counted, cached| {
             let cost = rule(counted, cached).cost(1, usage);
             [

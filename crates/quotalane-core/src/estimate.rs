@@ -73,7 +73,10 @@ impl Estimate {
 
         let requests = self.inspected.map_or(1, |body| body.requests.max(1));
         let cost = |[input, cached, output]: [Tokens; 3]| {
-            rule.cost(requests, Usage::new(input.0, output.0).cached(cached.0))
+            rule.cost(
+                requests,
+                Usage::new(input.0, output.0).cached_tokens(cached.0),
+            )
         };
         let least = cost([input, most_cached, known_output.unwrap_or_default()]);
         let likely = cost([input, cached, output].map(|tokens| tokens.scaled(multiplier)));

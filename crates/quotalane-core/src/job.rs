@@ -54,6 +54,7 @@ impl JobState {
     }
 
     /// The state of this name.
+    #[doc(hidden)]
     pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|it| it.as_str() == name)
     }

@@ -1,6 +1,7 @@
 //! The decisions behind Quotalane. Nothing here does I/O or reads a clock: time is an argument.
 //!
-//! Services import the `quotalane` crate. This one is its implementation and has no stable API.
+//! Services import the `quotalane` crate. This one is its implementation, and only what that
+//! re-exports is stable.
 //! Start reading at [`Scheduler`].
 
 mod aimd;

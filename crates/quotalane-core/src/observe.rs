@@ -9,6 +9,7 @@ use crate::{Admission, Checks, Moment, Reason, Refusal, Request, Scheduler};
 /// What an enforcing gate would have done with an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Decision {
     /// It would have gone at once.
     Admit,

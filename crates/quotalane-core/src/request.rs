@@ -142,7 +142,7 @@ pub enum Reason {
     /// The lane's schedule does not let it run now.
     OutsideSchedule,
     /// Every model that could serve the call keeps failing.
-    CircuitOpen,
+    BreakerOpen,
     /// The shared store is out of reach, and its `on_failure` is `closed`.
     StoreUnavailable,
 }
@@ -162,7 +162,7 @@ impl Reason {
             Self::TenantLimit => "tenant_limit",
             Self::Paused => "paused",
             Self::OutsideSchedule => "outside_schedule",
-            Self::CircuitOpen => "circuit_open",
+            Self::BreakerOpen => "breaker_open",
             Self::StoreUnavailable => "store_unavailable",
         }
     }
@@ -199,7 +199,7 @@ impl fmt::Display for Reason {
             Self::TenantLimit => "the tenant has reached its own limit",
             Self::Paused => "the lane is paused while another is unhealthy",
             Self::OutsideSchedule => "the lane is outside its schedule",
-            Self::CircuitOpen => "every model that could serve it keeps failing",
+            Self::BreakerOpen => "every model that could serve it keeps failing",
             Self::StoreUnavailable => "the store is out of reach",
         })
     }

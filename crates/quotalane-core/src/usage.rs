@@ -78,7 +78,7 @@ impl Usage {
 
     /// Says how many of the input tokens were read from the provider's prompt cache.
     #[must_use]
-    pub fn cached(self, tokens: u64) -> Self {
+    pub fn cached_tokens(self, tokens: u64) -> Self {
         Self {
             cached_tokens: tokens.min(self.input_tokens),
             ..self

@@ -7,7 +7,7 @@ import { amount, count, percent, period, time, words } from "./format.js";
 const CHARTS = [
   { title: "Quota used, by lane", field: "fill", format: percent, least: 1, stacked: true },
   { title: "Calls waiting", field: "queued", format: count, least: 4, stacked: true },
-  { title: "Longest wait", field: "max_wait_ms", format: time, least: 100 },
+  { title: "Longest wait", field: "longest_wait_ms", format: time, least: 100 },
 ];
 const TONES = { ready: "good", unavailable: "bad" };
 
@@ -75,7 +75,7 @@ function lanes(model) {
 
 function modelCard(model) {
   const lasting = model.ready_in_ms ? ` for ${time(model.ready_in_ms)}` : "";
-  const isBroken = model.breaker_open_ms !== null;
+  const isBroken = model.next_probe_in_ms !== null;
   const band = (flags, tone, text) =>
     flags.includes(true) && html("span", { class: "legend" }, html("i", { class: `key band ${tone}` }), text);
   return html("section", { class: "card" },

@@ -93,7 +93,8 @@ impl From<Error> for Refusal {
 impl From<JobError> for Refusal {
     fn from(error: JobError) -> Self {
         match error {
-            JobError::Refused { error, .. } | JobError::Runtime(error) => Self::Gate(error),
+            JobError::Refused { error, .. } | JobError::Runtime { error, .. } => Self::Gate(error),
+            JobError::Invalid { problem, .. } => Self::BadOrder(problem),
             other => Self::Job(other),
         }
     }

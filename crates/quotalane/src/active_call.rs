@@ -243,8 +243,8 @@ impl ActiveCall {
         let Some((cheaper, _)) = cheaper else {
             return false;
         };
-        let to = cheaper.name.to_string();
-        self.emit(self.now(), EventKind::BudgetDowngrade { to });
+        let to_model = cheaper.name.to_string();
+        self.emit(self.now(), EventKind::BudgetDowngrade { to_model });
         // The budget lets only this model through, so its own fallbacks are of no use.
         self.routing = None;
         self.aim(cheaper);

@@ -118,7 +118,7 @@ impl Call {
 
     /// The version of the prompt, for telemetry.
     pub fn prompt_version(mut self, version: impl AsRef<str>) -> Self {
-        self.0.tags.prompt_version = Some(SmolStr::new(version));
+        self.0.tags.prompt_version = Some(SmolStr::new(version)).filter(|it| !it.is_empty());
         self
     }
 

@@ -17,11 +17,12 @@ use crate::BudgetStatus;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The call could go later than it was willing to wait.
+    /// The call could go later than it was willing to wait, or the provider's 429s outlasted its
+    /// attempts.
     #[error(
         "call to {model:?} is rate limited: {reason}{}; retry in {}",
         Quota(limit.as_ref(), quota_metric.as_deref()),
-        Rounded(*retry_after)
+        Rounded(retry_at.saturating_duration_since(Instant::now()))
     )]
     #[non_exhaustive]
     RateLimited {
@@ -29,14 +30,12 @@ pub enum Error {
         model: String,
         /// When to try again. For [`Reason::NoPermits`] it is a guess.
         retry_at: Instant,
-        /// The same, counted from when the error was made.
-        retry_after: Duration,
         /// What was in the way.
         reason: Reason,
         /// The limit concerned, if it is one from the config or the call.
         limit: Option<Rate>,
         /// The provider's name for the quota, if it answered 429 and gave one.
-        quota_metric: Option<Box<str>>,
+        quota_metric: Option<String>,
         /// The last attempt's failure, if the call was sent at all.
         #[source]
         failure: Option<Box<Failure>>,
@@ -149,7 +148,7 @@ pub enum Error {
     #[non_exhaustive]
     IdempotencyConflict {
         /// What the key was used for.
-        problem: &'static str,
+        problem: String,
     },
 
     /// The first call with this `Idempotency-Key` did not end within the repeat's own `max_wait`.
@@ -186,7 +185,7 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
 
-    /// The runtime did not start, because its store cannot be opened. A file is left as it was.
+    /// The runtime or its jobs did not start, because the store cannot be opened. A file is left as it was.
     #[error("cannot open the store {url}: {problem}")]
     #[non_exhaustive]
     Store {

@@ -24,6 +24,7 @@ mod body;
 pub(crate) mod examined;
 mod exchange;
 pub(crate) mod fault;
+mod future;
 pub(crate) mod hop_by_hop;
 mod layer;
 mod middleware;
@@ -39,6 +40,7 @@ mod transport;
 pub(crate) mod upstream;
 
 pub use body::MeteredBody;
+pub use future::ResponseFuture;
 pub use layer::{GateLayer, GateService};
 pub use middleware::GateMiddleware;
 pub use outcome::{GateErrorExt, Replayed, Served};

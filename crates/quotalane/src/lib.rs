@@ -36,8 +36,11 @@
 //! | `prometheus` | no | a recorder for `/metrics` |
 //! | `sqlite` | no | keeps what is spent in a file, through restarts |
 //! | `redis` | no | shares limits between replicas, through Redis or Valkey |
-//! | `jobs` | no | work that waits for spare quota, and survives restarts |
+//! | `jobs` | no | work that waits for spare quota, and survives restarts; implies `http` and `sqlite` |
 //! | `bpe-openai` | no | exact token counts for OpenAI's models |
+//!
+//! The API has types of tokio 1 and jiff 1, and with `http`, of reqwest 0.13, reqwest-middleware 0.5,
+//! tower 0.5 and http 1. A recorder of your own must be for `metrics` 0.25.
 
 mod active_call;
 mod actors;
@@ -73,8 +76,8 @@ pub use gate::Gate;
 pub use permit::{Attempt, Permit};
 pub use quotalane_core::ledger::OnFailure;
 pub use quotalane_core::{
-    Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, JobState, Money, Period,
-    QuotaReport, Rate, Reason, Resource, Usage,
+    Amount, Cost, Decision, DriftCause, Failure, FailureKind, Funding, JobState, Money, NotMoney,
+    Period, QuotaReport, Rate, Reason, Resource, Usage,
 };
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{

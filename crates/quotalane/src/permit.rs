@@ -139,7 +139,7 @@ impl Permit {
     }
 
     /// Passes on what the provider's reply said about its quotas, as soon as it is known. Our view
-    /// of a limit is lowered when the provider's is lower.
+    /// of a limit is lowered when the provider's is lower. Only the first eight are read.
     ///
     /// ```
     /// # use quotalane::{Permit, QuotaReport, Resource};

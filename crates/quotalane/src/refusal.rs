@@ -2,13 +2,13 @@
 
 use quotalane_core::{Blocked, Failure, FailureKind, Moment, Reason, Refusal};
 
-use crate::Error;
 use crate::model::Model;
 use crate::telemetry::{EventKind, Rejection};
+use crate::{BudgetStatus, Error};
 
 pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
     match refusal {
-        Refusal::Later(blocked) => rate_limited(model, model.context.clock.now(), &blocked, None),
+        Refusal::Later(blocked) => rate_limited(model, &blocked, None),
         Refusal::TooLarge {
             limit,
             needed,
@@ -25,7 +25,7 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
         },
         Refusal::OverBudget(over) => Error::BudgetExceeded {
             model: model.name.to_string(),
-            budget: Box::new((&over.budget).into()),
+            budget: Box::new(BudgetStatus::new(&over.budget)),
             retry_at: over.retry_at.map(|at| model.context.clock.instant(at)),
         },
         Refusal::Closed => Error::ShuttingDown,
@@ -49,7 +49,7 @@ pub(crate) fn given_up(model: &Model, failure: Failure, attempts: u32, due: Mome
         quota_metric: failure.quota_metric.as_deref().map(Into::into),
         ..Blocked::until(Reason::ProviderRefused, retry_at)
     };
-    rate_limited(model, model.context.clock.now(), &blocked, Some(failure))
+    rate_limited(model, &blocked, Some(failure))
 }
 
 pub(crate) fn permanent(model: &Model, failure: Failure) -> Error {
@@ -67,14 +67,13 @@ pub(crate) fn after_failure(mut error: Error, last: Failure) -> Error {
     error
 }
 
-fn rate_limited(model: &Model, now: Moment, blocked: &Blocked, failure: Option<Failure>) -> Error {
+fn rate_limited(model: &Model, blocked: &Blocked, failure: Option<Failure>) -> Error {
     Error::RateLimited {
         model: model.name.to_string(),
         retry_at: model.context.clock.instant(blocked.retry_at),
-        retry_after: blocked.retry_at.since(now),
         reason: blocked.reason,
         limit: blocked.limit,
-        quota_metric: blocked.quota_metric.as_deref().map(Box::from),
+        quota_metric: blocked.quota_metric.as_deref().map(Into::into),
         failure: failure.map(Box::new),
     }
 }

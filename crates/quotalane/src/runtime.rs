@@ -122,7 +122,7 @@ impl RuntimeBuilder {
         self
     }
 
-    /// Starts the actors on the current tokio runtime, which needs its time driver.
+    /// Starts the actors, as [`Runtime::start`] does.
     pub async fn start(self) -> Result<Runtime, Error> {
         #[cfg(feature = "bpe-openai")]
         // Loading the tokenizers takes too long for an async task, or for the first call.

@@ -113,7 +113,7 @@ pub struct LaneStatus {
 }
 
 /// How the store stands.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct StoreStatus {
     /// The `url` under `[store]` without its password, or `memory`.

@@ -95,9 +95,9 @@ impl Store {
         };
         let url = Location::Sqlite(JobStore::file_beside(&state)).to_string();
         let opened = tokio::task::spawn_blocking(move || JobStore::beside(&state));
-        (opened.await.map_err(|_| Error::ShuttingDown)?).map_err(|problem| {
+        (opened.await.map_err(|_| JobError::shutting_down())?).map_err(|problem| {
             let problem = problem.to_string();
-            Error::Store { url, problem }.into()
+            JobError::runtime(Error::Store { url, problem })
         })
     }
 

@@ -181,7 +181,7 @@ pub(crate) fn publish_notice(model: &Model, now: Moment, notice: Notice) {
             }));
         }
         Notice::BudgetLow(level) => {
-            let budget = Box::new((&level).into());
+            let budget = Box::new(crate::BudgetStatus::new(&level));
             (tags.tenant, tags.feature) = (level.tenant, level.feature);
             EventKind::BudgetWarning { budget }
         }

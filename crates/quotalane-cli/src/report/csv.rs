@@ -44,8 +44,8 @@ pub(super) fn render(report: &Report) -> anyhow::Result<String> {
             let (name, kind) = match &row.group {
                 Group::Named(name) => (name.as_str(), "named"),
                 Group::Untagged => ("", "untagged"),
-                Group::Other => ("", "other"),
                 Group::Total => ("", "total"),
+                _ => ("", "other"),
             };
             let names = [model.model.as_deref().unwrap_or_default(), name, kind].map(text::field);
             let figures = FIGURES.map(|(_, figure)| figure(row));

@@ -94,8 +94,8 @@ fn name(group: &Group) -> String {
     match group {
         Group::Named(name) => text::cell(name),
         Group::Untagged => "(untagged)".to_owned(),
-        Group::Other => "(others)".to_owned(),
         Group::Total => "(total)".to_owned(),
+        _ => "(others)".to_owned(),
     }
 }
 

@@ -66,7 +66,7 @@ fn write_model(f: &mut Formatter<'_>, model: &Model) -> fmt::Result {
     if let Some(ms) = model.ready_in_ms {
         write!(f, " for {}", time(ms))?;
     }
-    if let Some(ms) = model.breaker_open_ms {
+    if let Some(ms) = model.next_probe_in_ms {
         write!(f, ", breaker open, next probe in {}", time(ms))?;
     }
     if let Some(most) = model.max_concurrency {

@@ -11,7 +11,7 @@ pub struct JobRetries {
     /// Attempts in all, the first included.
     pub max_attempts: u32,
     /// The first wait after a rate limit. It doubles each time.
-    pub rate_limit_backoff: Duration,
+    pub base_backoff: Duration,
     /// Where that doubling stops.
     pub max_backoff: Duration,
     /// The wait after an overload or a failed connection, times the attempt's number.
@@ -24,7 +24,7 @@ impl Default for JobRetries {
     fn default() -> Self {
         Self {
             max_attempts: 5,
-            rate_limit_backoff: Duration::from_mins(1),
+            base_backoff: Duration::from_mins(1),
             max_backoff: Duration::from_mins(10),
             overload_backoff: Duration::from_secs(30),
             jitter: Duration::from_secs(10),
@@ -40,7 +40,7 @@ impl JobRetries {
             FailureKind::Permanent => return None,
             FailureKind::RateLimited => {
                 let doublings = 2_u32.saturating_pow(attempt.saturating_sub(1));
-                (self.rate_limit_backoff.saturating_mul(doublings)).min(self.max_backoff)
+                (self.base_backoff.saturating_mul(doublings)).min(self.max_backoff)
             }
             FailureKind::Overloaded | FailureKind::Transient => (self.overload_backoff)
                 .saturating_mul(attempt)

@@ -36,6 +36,7 @@ pub struct ModelReport {
 /// Whose calls a row counts. No tag can pass for one of the other kinds.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(tag = "kind", content = "name", rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Group {
     /// The calls with this tag, or in this lane.
     Named(String),

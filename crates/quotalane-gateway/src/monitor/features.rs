@@ -41,7 +41,7 @@ fn largest(report: &Report) -> Vec<Feature> {
         let (kind, name) = match &row.group {
             Group::Named(name) => ("named", Some(name.clone())),
             Group::Untagged => ("untagged", None),
-            Group::Other | Group::Total => ("other", None),
+            _ => ("other", None),
         };
         Feature {
             kind: kind.to_owned(),

@@ -42,7 +42,7 @@ struct LaneSeries {
 struct LaneSample {
     fill: f64,
     queued: usize,
-    max_wait_ms: Option<u64>,
+    longest_wait_ms: Option<u64>,
 }
 
 impl Histories {
@@ -80,7 +80,7 @@ impl Histories {
             let sample = LaneSample {
                 fill,
                 queued: lane.queued,
-                max_wait_ms: waits.max_ms(),
+                longest_wait_ms: waits.max_ms(),
             };
             push(&mut series.samples, sample, MAX_SAMPLES);
             push(&mut series.waits, waits, WAIT_SAMPLES);
@@ -121,7 +121,7 @@ impl History {
         let history = LaneHistory {
             fill: lane.samples.iter().map(|it| it.fill).collect(),
             queued: lane.samples.iter().map(|it| it.queued).collect(),
-            max_wait_ms: lane.samples.iter().map(|it| it.max_wait_ms).collect(),
+            longest_wait_ms: lane.samples.iter().map(|it| it.longest_wait_ms).collect(),
         };
         Some((waits.summary(), history))
     }

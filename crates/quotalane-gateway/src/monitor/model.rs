@@ -35,7 +35,7 @@ impl Model {
             name: status.model.clone(),
             state: state.to_owned(),
             ready_in_ms: ready_at.map(from_now),
-            breaker_open_ms: status.breaker_open_until.map(from_now),
+            next_probe_in_ms: status.breaker_open_until.map(from_now),
             queued: status.queued,
             in_flight: status.in_flight,
             max_concurrency: status.max_concurrency,

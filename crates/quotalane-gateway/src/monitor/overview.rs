@@ -45,7 +45,7 @@ pub struct Model {
     /// How long `cooling_down` or `over_limit` will last.
     pub ready_in_ms: Option<u64>,
     /// While its circuit breaker is open, the time until the next probe.
-    pub breaker_open_ms: Option<u64>,
+    pub next_probe_in_ms: Option<u64>,
     /// Calls that are waiting, in all lanes.
     pub queued: usize,
     /// Calls that hold a permit, in all lanes.
@@ -139,7 +139,7 @@ pub struct LaneHistory {
     /// Calls that were waiting.
     pub queued: Vec<usize>,
     /// The longest wait of the calls served since the sample before, if there were any.
-    pub max_wait_ms: Vec<Option<u64>>,
+    pub longest_wait_ms: Vec<Option<u64>>,
 }
 
 /// One feature's use of one model in the last three hours.

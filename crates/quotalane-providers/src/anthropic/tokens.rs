@@ -44,5 +44,5 @@ pub(crate) fn record(counts: &mut Counts, path: &[u8], count: Tokens) {
 /// Anthropic's `input_tokens` leaves out what was written to the cache and read from it.
 pub(crate) fn usage(counts: Counts) -> Usage {
     let input = counts.input + counts.extra_input + counts.cached;
-    Usage::new(input.0, counts.output.0).cached(counts.cached.0)
+    Usage::new(input.0, counts.output.0).cached_tokens(counts.cached.0)
 }

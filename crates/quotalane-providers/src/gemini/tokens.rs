@@ -43,5 +43,5 @@ pub(crate) fn usage(counts: Counts) -> Usage {
         Tokens(0) => counts.total - output,
         input => input + counts.extra_input,
     };
-    Usage::new(input.0, output.0).cached(counts.cached.0)
+    Usage::new(input.0, output.0).cached_tokens(counts.cached.0)
 }

@@ -74,5 +74,5 @@ pub(crate) fn usage(counts: Counts) -> Usage {
     };
     // Some compatible hosts count reasoning in the total alone.
     let output = counts.output.max(counts.total - input);
-    Usage::new(input.0, output.0).cached(counts.cached.0)
+    Usage::new(input.0, output.0).cached_tokens(counts.cached.0)
 }

@@ -10,7 +10,7 @@ fn usage_means_the_same_for_every_api() {
     let reasoning = json!({"reasoning_tokens": 300});
     let embedding =
         |count| json!({"embeddings": {"statistics": {"token_count": count}, "values": [1]}});
-    let full = Some(Usage::new(10_000, 500).cached(8_000));
+    let full = Some(Usage::new(10_000, 500).cached_tokens(8_000));
     #[rustfmt::skip]
     let rows = [
         (CHAT, full, json!({"usage": {"prompt_tokens": 10_000, "prompt_tokens_details": cached,

@@ -98,7 +98,7 @@ data: "cache_read_input_tokens":null,"output_tokens":2}}"#;
             "{start}"
         );
         let whole = start + &end;
-        let usage = Some(Usage::new(9, 2).cached(cached));
+        let usage = Some(Usage::new(9, 2).cached_tokens(cached));
         assert_eq!(
             read(path, content_type, false, &whole).usage,
             usage,
@@ -173,6 +173,6 @@ fn a_refusal_in_a_stream_keeps_its_hint_and_leaves_usage_open() {
         (failure.kind, failure.retry_after),
         (RateLimited, Some(Duration::from_secs(2)))
     );
-    assert_eq!(reader.usage(), Some(Usage::new(9, 1).cached(5)));
+    assert_eq!(reader.usage(), Some(Usage::new(9, 1).cached_tokens(5)));
     assert!(!reader.is_complete());
 }

@@ -68,7 +68,7 @@ async fn through_gate(gate: &Gate, call: &OpenCall) -> Result<(), Cause> {
         permit.report(headers(&reply.levels));
         let Err(rejection) = reply.outcome else {
             let used = call.order().job.actual;
-            permit.complete(Usage::new(used.input, used.output).cached(used.cached));
+            permit.complete(Usage::new(used.input, used.output).cached_tokens(used.cached));
             return Ok(());
         };
         admitted = permit.retry(failure(rejection)).await;

@@ -66,7 +66,7 @@ fn emulate(rate: Rate) -> Option<Limit> {
 
 /// Makes a call of known usage, and tells the rule by what stays charged.
 async fn charging(runtime: &Runtime, model: &str) -> Result<Charging, Error> {
-    let usage = Usage::new(1_000, 10).cached(500);
+    let usage = Usage::new(1_000, 10).cached_tokens(500);
     let call = Call::new(model).input_tokens(1).output_tokens(100).bypass();
     let permit = runtime.gate().acquire(call).await?;
     let mut events = runtime.events();

@@ -142,8 +142,8 @@ impl ActiveCall {
         if let Some(routing) = &self.routing
             && routing.position(&self.target) >= Some(routing.choices.pool.max(1))
         {
-            let from = routing.choices.targets[0].name.to_string();
-            self.emit(now, EventKind::RouteFallback { from });
+            let from_model = routing.choices.targets[0].name.to_string();
+            self.emit(now, EventKind::RouteFallback { from_model });
         }
     }
 
@@ -157,7 +157,7 @@ impl ActiveCall {
         {
             let passed = target.breaker.lock().pass(self.now());
             let refusal = if let Err(until) = passed {
-                Refusal::Later(Blocked::until(Reason::CircuitOpen, until))
+                Refusal::Later(Blocked::until(Reason::BreakerOpen, until))
             } else {
                 self.aim(Arc::clone(&target));
                 match self.ask(Moment::default()).await {
@@ -186,11 +186,11 @@ impl ActiveCall {
                 break;
             };
             self.aim(Arc::clone(target));
-            if blocked.reason == Reason::CircuitOpen {
+            if blocked.reason == Reason::BreakerOpen {
                 if blocked.retry_at > deadline {
                     continue;
                 }
-                self.begin_wait(Some(Reason::CircuitOpen), blocked.retry_at);
+                self.begin_wait(Some(Reason::BreakerOpen), blocked.retry_at);
                 target.context.sleep_until(blocked.retry_at).await;
                 return (*target.context.closing.borrow())
                     .then_some(Err(Box::new(Refusal::Closed)));

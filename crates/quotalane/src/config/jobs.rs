@@ -97,13 +97,9 @@ pub(super) fn spill(field: &Field<'_>) -> Result<Spill> {
 
 fn retries(table: &Table<'_>) -> Result<JobRetries> {
     let default = JobRetries::default();
-    let (rate_limit_backoff, max_backoff) = range(
+    let (base_backoff, max_backoff) = range(
         table,
-        (
-            "rate_limit_backoff",
-            "`rate_limit_backoff`",
-            default.rate_limit_backoff,
-        ),
+        ("base_backoff", "`base_backoff`", default.base_backoff),
         ("max_backoff", default.max_backoff),
     )?;
     let max_attempts = table.read("max_attempts", |it| it.integer(1..=MAX_ATTEMPTS))?;
@@ -111,7 +107,7 @@ fn retries(table: &Table<'_>) -> Result<JobRetries> {
     let overload_backoff = overload_backoff.unwrap_or(default.overload_backoff);
     Ok(JobRetries {
         max_attempts: max_attempts.unwrap_or(default.max_attempts),
-        rate_limit_backoff,
+        base_backoff,
         max_backoff,
         overload_backoff,
         jitter: (table.read("jitter", Field::duration)?).unwrap_or(overload_backoff / 3),

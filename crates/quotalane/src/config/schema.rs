@@ -303,7 +303,7 @@ pub(super) const JOBS: Section = Section {
     keys: &[
         "lane",
         "max_attempts",
-        "rate_limit_backoff",
+        "base_backoff",
         "max_backoff",
         "overload_backoff",
         "jitter",

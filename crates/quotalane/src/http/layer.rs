@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::marker::PhantomData;
-use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -15,10 +14,8 @@ use super::prepare::recognise;
 use super::transport::{
     Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
 };
-use super::{Adapter, BoxError, MeteredBody, tags};
+use super::{Adapter, BoxError, MeteredBody, ResponseFuture, tags};
 use crate::{Call, Error, Gate};
-
-type BoxFuture<T> = Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send>>;
 
 /// Sends a tower client's LLM calls through a [`Gate`]. See the [module's docs](super).
 ///
@@ -78,7 +75,7 @@ where
 {
     type Response = reqwest::Response;
     type Error = BoxError;
-    type Future = BoxFuture<Self::Response>;
+    type Future = ResponseFuture<Self::Response>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         Poll::Ready(Ok(()))
@@ -86,7 +83,7 @@ where
 
     fn call(&mut self, mut request: reqwest::Request) -> Self::Future {
         let Self { adapter, mut inner } = self.clone();
-        Box::pin(async move {
+        ResponseFuture::new(async move {
             let Some(endpoint) = recognise(request.method(), request.url().path()) else {
                 tags::strip(request.headers_mut());
                 return call_when_ready(&mut inner, request).await;
@@ -107,7 +104,7 @@ where
 {
     type Response = Response<MeteredBody<Out>>;
     type Error = BoxError;
-    type Future = BoxFuture<Self::Response>;
+    type Future = ResponseFuture<Self::Response>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         Poll::Ready(Ok(()))
@@ -115,7 +112,7 @@ where
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
         let Self { adapter, mut inner } = self.clone();
-        Box::pin(async move {
+        ResponseFuture::new(async move {
             let Some(endpoint) = recognise(request.method(), request.uri().path()) else {
                 tags::strip(request.headers_mut());
                 let response = call_when_ready(&mut inner, request).await?;

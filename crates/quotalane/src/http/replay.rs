@@ -167,14 +167,15 @@ impl Replays {
 }
 
 fn check_request(identity: &Identity, first: &[u8]) -> Result<(), Error> {
-    let problem = "was first used for another request";
-    (first == identity.request)
-        .then_some(())
-        .ok_or(Error::IdempotencyConflict { problem })
+    if first == identity.request {
+        return Ok(());
+    }
+    let problem = "was first used for another request".into();
+    Err(Error::IdempotencyConflict { problem })
 }
 
 fn too_large() -> Error {
-    let problem = "was used for a call whose reply was too large to keep";
+    let problem = "was used for a call whose reply was too large to keep".into();
     Error::IdempotencyConflict { problem }
 }
 

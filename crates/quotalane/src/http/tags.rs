@@ -10,7 +10,8 @@ const PREFIX: &str = "x-quotalane-";
 
 impl Call {
     /// A call whose model and size are read from its HTTP request. Estimates that are set on it
-    /// replace those that would be made.
+    /// replace those that would be made. It is for the [HTTP adapters](crate::http) only: by
+    /// itself it names no model.
     ///
     /// To charge another model than the request names, start from [`Call::new`] instead.
     pub fn from_request() -> Self {

@@ -55,14 +55,31 @@ pub enum JobError {
         problem: String,
     },
 
+    /// An argument makes no sense, such as an empty name for a group.
+    #[error("{problem}")]
+    #[non_exhaustive]
+    Invalid {
+        /// What is wrong with it.
+        problem: String,
+    },
+
     /// The runtime is shutting down, or the store cannot be opened.
     #[error(transparent)]
-    Runtime(Box<Error>),
+    #[non_exhaustive]
+    Runtime {
+        /// Which of the two.
+        error: Box<Error>,
+    },
 }
 
-impl From<Error> for JobError {
-    fn from(error: Error) -> Self {
-        Self::Runtime(error.into())
+impl JobError {
+    pub(crate) fn runtime(error: Error) -> Self {
+        let error = error.into();
+        Self::Runtime { error }
+    }
+
+    pub(crate) fn shutting_down() -> Self {
+        Self::runtime(Error::ShuttingDown)
     }
 }
 

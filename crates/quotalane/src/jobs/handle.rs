@@ -9,11 +9,11 @@ use quotalane_store::jobs::{Listing, Move, NewJob, Payload, Scope, StoredJob, Su
 use tokio::sync::watch;
 
 use super::desk::{Desk, put_back};
-use super::error::{OrFailed, invalid};
+use super::error::OrFailed;
 use super::record::{About, Queue, Record};
 use super::sender::{Sender, start_jobs, with_reqwest};
 use super::{Job, JobCounts, JobError, JobPage, JobQuery, JobRequest, JobState, Receipt, runner};
-use crate::{Error, Gate};
+use crate::{Error, EventKind, Gate};
 
 const DEFAULT_PAGE: usize = 100;
 const FIRST_POLL: Duration = Duration::from_millis(20);
@@ -42,7 +42,8 @@ impl Jobs {
     pub const MAX_AT_ONCE: usize = 1_000;
 
     /// Opens the jobs in the runtime's store, and begins to send them through `gate` with `client`.
-    /// With SQLite it can be called once for a runtime.
+    /// Give it a plain client, without the gate's middleware. With SQLite it can be called once for
+    /// a runtime.
     pub async fn start(gate: Gate, client: reqwest::Client) -> Result<Self, JobError> {
         let send = move |request| with_reqwest(client.clone(), request);
         start_jobs(gate, send, |_, _| {}).await
@@ -60,7 +61,8 @@ impl Jobs {
         })
     }
 
-    /// A handle that sees only this tenant's jobs, and submits all as that tenant.
+    /// A handle that sees only this tenant's jobs, and submits all as that tenant. It is a
+    /// filter and no barrier: calling this on it gives another tenant's.
     pub fn of_tenant(&self, tenant: impl Into<String>) -> Self {
         Self {
             tenant: Some(tenant.into()),
@@ -172,28 +174,26 @@ impl Jobs {
 
     async fn screen(&self, mut requests: Vec<JobRequest>) -> Result<Vec<NewJob>, JobError> {
         if *self.desk.gate.registry().context.closing.borrow() {
-            return Err(Error::ShuttingDown.into());
+            return Err(JobError::shutting_down());
         }
         if requests.len() > Self::MAX_AT_ONCE {
-            let error = invalid("at most 1,000 jobs can be submitted at once").into();
-            return Err(JobError::Refused {
-                index: Self::MAX_AT_ONCE,
-                error,
-            });
+            let problem = "at most 1,000 jobs can be submitted at once".into();
+            return Err(JobError::Invalid { problem });
         }
         if let Some(tenant) = self.scope(None)?.tenant {
             requests = requests.into_iter().map(|it| it.tenant(&tenant)).collect();
         }
         let desk = Arc::clone(&self.desk);
         let screened = tokio::task::spawn_blocking(move || desk.screen(requests));
-        screened.await.map_err(|_| Error::ShuttingDown)?
+        screened.await.map_err(|_| JobError::shutting_down())?
     }
 
     /// To a store, an empty name would mean all.
     fn scope(&self, group: Option<String>) -> Result<Scope, JobError> {
         let tenant = self.tenant.clone();
         if tenant.iter().chain(&group).any(String::is_empty) {
-            return Err(invalid("the name of a tenant or a group is empty").into());
+            let problem = "the name of a tenant or a group is empty".into();
+            return Err(JobError::Invalid { problem });
         }
         Ok(Scope { tenant, group })
     }
@@ -249,16 +249,20 @@ impl Jobs {
     /// Says how many of `jobs` were in a state for it.
     async fn order(&self, order: Order, jobs: Vec<StoredJob>) -> Result<u64, JobError> {
         let (desk, mut queues, mut moves) = (&self.desk, HashSet::new(), Vec::new());
+        let mut cancelled = Vec::new();
         for job in jobs {
             let change = Move {
                 holder: None,
                 ..put_back(job.id, "")
             };
             moves.push(match order {
-                Order::Cancel => Move {
-                    from: &[JobState::Queued, JobState::Running, JobState::Batched],
-                    ..desk.finish(change, JobState::Cancelled)
-                },
+                Order::Cancel => {
+                    cancelled.push((change.id.clone(), Queue::read(&job.queue)?));
+                    Move {
+                        from: &[JobState::Queued, JobState::Running, JobState::Batched],
+                        ..desk.finish(change, JobState::Cancelled)
+                    }
+                }
                 Order::Retry => {
                     queues.insert(job.queue);
                     Move {
@@ -273,12 +277,16 @@ impl Jobs {
         }
         let made = desk.store.apply(desk.now(), moves).await.or_failed()?;
         desk.announce(queues);
+        for ((job, queue), _) in std::iter::zip(cancelled, &made).filter(|(_, is_made)| **is_made) {
+            let state = JobState::Cancelled;
+            desk.emit(&queue, EventKind::JobFinished { job, state });
+        }
         Ok(made.into_iter().map(u64::from).sum())
     }
 }
 
 fn conflict(index: usize) -> JobError {
-    let problem = "(or this `custom_id` in its group) belongs to a job with another request";
+    let problem = "(or this `custom_id` in its group) belongs to a job with another request".into();
     JobError::Refused {
         index,
         error: Error::IdempotencyConflict { problem }.into(),

@@ -177,11 +177,13 @@ impl JobRequest {
     }
 
     /// The path that it will be sent to.
+    #[doc(hidden)]
     pub fn path(&self) -> &str {
         &self.path
     }
 
     /// Its JSON.
+    #[doc(hidden)]
     pub fn body(&self) -> &Bytes {
         &self.body
     }

@@ -72,7 +72,7 @@ impl Flight {
             reserved: call.price.cost,
             charged,
             estimated_input_tokens: call.price.expected_input,
-            usage,
+            reported: usage,
             funding: self.funding(),
             held,
         };

@@ -55,19 +55,6 @@ pub struct BudgetStatus {
     pub resets_at: Timestamp,
 }
 
-impl From<&BudgetLevel> for BudgetStatus {
-    fn from(level: &BudgetLevel) -> Self {
-        Self {
-            tenant: level.tenant.as_deref().map(str::to_owned),
-            feature: level.feature.as_deref().map(str::to_owned),
-            per: level.per,
-            amount: level.amount,
-            used: level.used,
-            resets_at: level.resets.into(),
-        }
-    }
-}
-
 impl fmt::Display for BudgetStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the budget of {} a {}", self.amount, self.per.as_str())?;
@@ -86,11 +73,22 @@ impl fmt::Display for BudgetStatus {
 }
 
 impl BudgetStatus {
+    pub(crate) fn new(level: &BudgetLevel) -> Self {
+        Self {
+            tenant: level.tenant.as_deref().map(str::to_owned),
+            feature: level.feature.as_deref().map(str::to_owned),
+            per: level.per,
+            amount: level.amount,
+            used: level.used,
+            resets_at: level.resets.into(),
+        }
+    }
+
     /// Those of `tenant`, or for `None` those of features over all tenants.
     pub(crate) fn all_of(registry: &Registry, tenant: Option<&SmolStr>) -> Vec<Self> {
         let (context, (tenants, ledger)) = (&registry.context, registry.tenants());
         let levels = tenants.budget_levels(context.clock.now(), &ledger, tenant);
-        levels.iter().map(Self::from).collect()
+        levels.iter().map(Self::new).collect()
     }
 }
 

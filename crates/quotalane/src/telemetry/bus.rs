@@ -52,7 +52,7 @@ impl Bus {
 /// A subscription to a runtime's [events](Event).
 ///
 /// One that falls behind by more than the config's `event_buffer` slows nothing down: it loses
-/// the oldest events, and gets [`EventKind::Missed`] in their place.
+/// the oldest events, and gets [`EventKind::EventsMissed`] in their place.
 #[derive(Debug)]
 pub struct Events {
     receiver: Receiver<Arc<Event>>,
@@ -89,7 +89,7 @@ impl Events {
             feature: None,
             tenant: None,
             prompt_version: None,
-            kind: EventKind::Missed { count },
+            kind: EventKind::EventsMissed { count },
         }
     }
 }

@@ -46,6 +46,7 @@ pub struct Event {
 pub enum EventKind {
     /// A call came to the gate.
     #[serde(rename = "request.start")]
+    #[non_exhaustive]
     RequestStart,
 
     /// A call is over. Every `request.start` has exactly one.
@@ -136,7 +137,7 @@ pub enum EventKind {
         /// The input that was expected, before `estimate_multiplier`.
         estimated_input_tokens: u64,
         /// What the provider reported.
-        usage: Option<Usage>,
+        reported: Option<Usage>,
         /// Whose quota it went on, if its tenant has limits for the model.
         funding: Option<Funding>,
         /// How long the permit was held.
@@ -173,10 +174,12 @@ pub enum EventKind {
 
     /// A reply began as a stream.
     #[serde(rename = "stream.started")]
+    #[non_exhaustive]
     StreamStarted,
 
     /// A stream came to its end.
     #[serde(rename = "stream.completed")]
+    #[non_exhaustive]
     StreamCompleted,
 
     /// A stream broke off, or carried an error.
@@ -189,6 +192,7 @@ pub enum EventKind {
 
     /// The caller left a stream before its end.
     #[serde(rename = "stream.stopped")]
+    #[non_exhaustive]
     StreamStopped,
 
     /// Adaptive concurrency moved a model's limit.
@@ -231,7 +235,7 @@ pub enum EventKind {
     #[non_exhaustive]
     BudgetDowngrade {
         /// The cheaper model.
-        to: String,
+        to_model: String,
     },
 
     /// An attempt goes to this model as a fallback.
@@ -239,7 +243,7 @@ pub enum EventKind {
     #[non_exhaustive]
     RouteFallback {
         /// The model that was the first choice.
-        from: String,
+        from_model: String,
     },
 
     /// A model keeps failing, and calls that have another choice skip it.
@@ -252,18 +256,22 @@ pub enum EventKind {
 
     /// A probe succeeded, and the model serves again.
     #[serde(rename = "breaker.closed")]
+    #[non_exhaustive]
     BreakerClosed,
 
     /// A lane paused on this model, because the lane that it yields to is unhealthy.
     #[serde(rename = "lane.paused")]
+    #[non_exhaustive]
     LanePaused,
 
     /// A paused lane runs again.
     #[serde(rename = "lane.resumed")]
+    #[non_exhaustive]
     LaneResumed,
 
     /// A new config is in force.
     #[serde(rename = "config.reloaded")]
+    #[non_exhaustive]
     ConfigReloaded,
 
     /// The store cannot be reached or written, or has lost what it held.
@@ -297,7 +305,7 @@ pub enum EventKind {
         until: Timestamp,
     },
 
-    /// A job succeeded or failed, and that is stored.
+    /// A job succeeded, failed or was cancelled, and that is stored.
     #[serde(rename = "job.finished")]
     #[non_exhaustive]
     JobFinished {
@@ -344,7 +352,7 @@ pub enum EventKind {
     /// This subscriber fell behind.
     #[serde(rename = "events.missed")]
     #[non_exhaustive]
-    Missed {
+    EventsMissed {
         /// How many events it lost.
         count: u64,
     },
@@ -392,7 +400,7 @@ impl EventKind {
             Self::BatchSubmitted { .. } => "batch.submitted",
             Self::BatchEnded { .. } => "batch.ended",
             Self::ActorRestarted { .. } => "actor.restarted",
-            Self::Missed { .. } => "events.missed",
+            Self::EventsMissed { .. } => "events.missed",
         }
     }
 

@@ -185,7 +185,7 @@ fn record_call(
         EventKind::QuotaSettled {
             charged,
             estimated_input_tokens: estimated,
-            usage,
+            reported: usage,
             funding,
             ..
         } => {

@@ -36,7 +36,11 @@ pub struct Prometheus(PrometheusHandle);
 pub struct RecorderInstalled(#[source] BuildError);
 
 impl Prometheus {
-    /// Installs the global `metrics` recorder. Do so inside tokio, before the first call is made.
+    /// Installs the global `metrics` recorder. Do so before the first call is made.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
     pub fn install() -> Result<Self, RecorderInstalled> {
         let buckets = [
             (WAIT, &SECONDS[..]),

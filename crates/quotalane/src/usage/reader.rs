@@ -45,10 +45,14 @@ pub enum ReadError {
     Empty,
     /// A later release wrote it.
     #[error(
-        "the usage log is in format version {0}, and this release reads up to {VERSION}; \
+        "the usage log is in format version {version}, and this release reads up to {VERSION}; \
          upgrade Quotalane"
     )]
-    NewerVersion(u64),
+    #[non_exhaustive]
+    NewerVersion {
+        /// The newest that it has.
+        version: u64,
+    },
     /// No line is a record. This is the first.
     #[error("no line is a usage record, one JSON object to a line ({0}); is this the right file?")]
     NoRecords(DamagedLine),
@@ -118,9 +122,9 @@ impl<R: Read> Reader<R> {
         }
         match self.omissions.first_damaged.first() {
             _ if self.has_records => Ok(None),
-            _ if self.omissions.newer > 0 => {
-                Err(ReadError::NewerVersion(self.omissions.newest_version))
-            }
+            _ if self.omissions.newer > 0 => Err(ReadError::NewerVersion {
+                version: self.omissions.newest_version,
+            }),
             Some(first) => Err(ReadError::NoRecords(first.clone())),
             None => Err(ReadError::Empty),
         }

@@ -15,7 +15,7 @@ pub(super) fn write_jobs(f: &mut Formatter<'_>, config: &Config) -> fmt::Result 
     let (lane, retries) = (or(config.job_lanes().next(), NONE), jobs.retries);
     let (running, timeout) = (Count(jobs.max_running), Time(jobs.timeout));
     let [first, cap, overload, jitter] = [
-        retries.rate_limit_backoff,
+        retries.base_backoff,
         retries.max_backoff,
         retries.overload_backoff,
         retries.jitter,

@@ -11,8 +11,8 @@ fn each_mistake_is_named() {
             "`keep_at_least`",
         ),
         (
-            "jobs = { rate_limit_backoff = '2m', max_backoff = '1m' }",
-            "`rate_limit_backoff`",
+            "jobs = { base_backoff = '2m', max_backoff = '1m' }",
+            "`base_backoff`",
         ),
         (
             "jobs.off_peak.windows = [{ days = 'sat' }]",

@@ -9,7 +9,6 @@ use quotalane_store::jobs::{Claim, StoredJob};
 
 use super::Progress;
 use super::batch::{Batch, JOBS_PER_STEP, Setback, Stage};
-use crate::Error;
 use crate::jobs::desk::Desk;
 use crate::jobs::error::OrFailed;
 use crate::jobs::record::Queue;
@@ -97,7 +96,7 @@ impl Batch {
                 .try_for_each(|body| filling.add(&desk, &queue, body.into()));
             filling
         });
-        Ok((ids, filling.await.map_err(|_| Error::ShuttingDown)?))
+        Ok((ids, filling.await.map_err(|_| JobError::shutting_down())?))
     }
 
     /// Says how many of the jobs the budgets allow.

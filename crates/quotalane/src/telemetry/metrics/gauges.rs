@@ -50,20 +50,21 @@ fn record_model(model: &Target) {
             Some(Sharing::Quota(_)) => "quota",
         };
         let per = SignedDuration::try_from(level.limit.per).unwrap_or(SignedDuration::MAX);
-        let window = label("window", &format!("{per:#}"));
-        let set = |name, lane, amount: u64| {
+        let per = label("per", &format!("{per:#}"));
+        let set = |name, lane, part: u64, whole: u64| {
             let more = [
                 ("scope", scope),
                 ("resource", level.limit.resource.as_str()),
             ];
             let mut labels = labels(model, lane, &more);
-            labels.push(window.clone());
-            gauge!(name, labels).set(amount as f64 / level.capacity as f64);
+            labels.push(per.clone());
+            gauge!(name, labels).set(part as f64 / whole as f64);
         };
-        set(FILL, None, level.used);
-        set(WITHHELD, None, level.withheld);
+        set(FILL, None, level.used, level.capacity);
+        // These are amounts for each window, and a bucket's capacity is only its burst.
+        set(WITHHELD, None, level.withheld, level.limit.amount);
         for (lane, used) in level.used_by_lane.iter().enumerate() {
-            set(LANE_FILL, Some(LaneId(lane)), *used);
+            set(LANE_FILL, Some(LaneId(lane)), *used, level.limit.amount);
         }
     }
 }

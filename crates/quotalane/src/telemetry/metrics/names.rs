@@ -34,7 +34,7 @@ catalogue! {
         TENANT_REJECTIONS = "tenant_rejections_total", "A tenant's attempts that the gate refused.";
         FALLBACKS = "fallbacks_total", "Attempts that this model served as a fallback.";
         DOWNGRADES = "budget_downgrades_total", "Calls that a spent budget sent to a cheaper model.";
-        JOBS_FINISHED = "jobs_finished_total", "Jobs that succeeded or failed here.";
+        JOBS_FINISHED = "jobs_finished_total", "Jobs that succeeded, failed or were cancelled here.";
         JOB_RETRIES = "job_retries_total", "Failed attempts after which a job had another.";
         JOBS_SPILLED = "jobs_spilled_total", "Jobs that were sent to a provider's batch API.";
         RELOADS = "reloads_total", "Configs that were put in force after the first.";
