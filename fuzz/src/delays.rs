@@ -50,7 +50,6 @@ fn header(line: &[u8]) -> Option<(HeaderName, HeaderValue)> {
 
 fn plain_retry_after(headers: &HeaderMap) -> Option<Duration> {
     let seconds = headers.get("retry-after")?.to_str().ok()?.parse().ok()?;
-    let is_overruled =
-        headers.contains_key("retry-after-ms") || headers.contains_key("x-should-retry");
+    let is_overruled = headers.contains_key("retry-after-ms");
     (seconds > 0 && !is_overruled).then(|| Duration::from_secs(seconds))
 }

@@ -45,7 +45,7 @@ async fn provider_429s_are_counted_apart_from_our_own_refusals() {
 async fn a_lanes_fill_of_a_bucket_is_of_its_amount_and_not_its_burst() {
     let recorder = PrometheusBuilder::new().build_recorder();
     let _scope = metrics::set_default_local_recorder(&recorder);
-    let (_runtime, gate) = start("models.m = { tpm = 1000, burst = 200 }").await;
+    let (_runtime, gate) = start("safety_margin = 0\nmodels.m = { tpm = 1000, burst = 200 }").await;
 
     gate.acquire(call(100)).await.unwrap().complete(None);
     gate.record_gauges();

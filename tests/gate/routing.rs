@@ -157,6 +157,35 @@ async fn an_open_breaker_skips_the_model_until_a_probe_succeeds() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_spent_account_moves_its_calls_and_opens_its_breaker() {
+    let (_runtime, gate) = start(&format!("breaker.failures = 1\n{CHAIN}")).await;
+    let broke = || Some(Failure::account_refused());
+
+    assert_eq!(run(&gate, call(0), broke()).await.1, ["m", "spare"]);
+    assert_eq!(run(&gate, call(0), broke()).await.1, ["spare"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_models_hint_holds_after_its_fallback_has_failed_too() {
+    let config = format!("retry.max_attempts = 9\n{CHAIN}");
+    for (spares_failure, next) in [
+        (Failure::transient(), "spare"),
+        (Failure::rate_limited().retry_after(SECOND * 90), "m"),
+    ] {
+        let (runtime, gate) = start(&config).await;
+        let (permit, began) = (gate.acquire(call(0)).await.unwrap(), Instant::now());
+        let busy = Failure::overloaded().retry_after(SECOND * 30);
+        let permit = permit.retry(busy).await.unwrap();
+        runtime.reload(config.parse().unwrap()).await.unwrap();
+
+        let permit = permit.retry(spares_failure).await.unwrap();
+
+        assert_eq!(permit.attempt().model(), next);
+        assert_eq!(began.elapsed() >= SECOND * 30, next == "m");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn calls_that_their_callers_gave_up_on_open_no_breaker() {
     let (_runtime, gate) = start(CHAIN).await;
 

@@ -15,6 +15,7 @@ every_way!(
     text_is_reserved_by_its_script,
     an_image_is_reserved_by_its_providers_rule,
     an_alias_is_estimated_as_its_model,
+    a_guess_at_a_file_never_makes_a_call_too_large,
 );
 
 async fn estimates_converge_on_reported_usage(way: Way) {
@@ -115,4 +116,17 @@ async fn an_alias_is_estimated_as_its_model(way: Way) {
 
     assert!(direct >= 2_833 + 4 * 5_667);
     assert_eq!(aliased, direct);
+}
+
+async fn a_guess_at_a_file_never_makes_a_call_too_large(way: Way) {
+    let mut rig = Rig::with(way, "safety_margin = 0\nmodels.m.input_tpm = 10_000").await;
+    let file = json!({ "type": "document", "source": { "type": "file", "file_id": "f" } });
+    let messages = json!([{ "role": "user", "content": [file] }]);
+    let body = json!({ "model": "m", "max_tokens": 9, "messages": messages });
+
+    rig.text(rig.post(ANTHROPIC.path, body.to_string())).await;
+
+    let settled = rig.log().settled();
+    assert!(settled.estimated_input > 10_000);
+    assert_eq!(settled.reserved.input_tokens, 10_000);
 }

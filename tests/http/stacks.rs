@@ -107,3 +107,19 @@ async fn an_inner_services_own_error_is_returned_and_not_retried() {
     assert_eq!(calls.load(Ordering::Relaxed), 1);
     assert_eq!(rig.log().ending(), (CallOutcome::Failed, 1));
 }
+
+#[tokio::test]
+async fn a_timeout_layer_below_the_gate_is_the_callers_own_timeout() {
+    let mut rig = Rig::new(Way::LayerOverReqwest).await;
+    let service = ServiceBuilder::new()
+        .layer(GateLayer::new(rig.runtime.gate()))
+        .timeout(Duration::from_millis(1))
+        .service_fn(|_: reqwest::Request| {
+            std::future::pending::<Result<reqwest::Response, BoxError>>()
+        });
+
+    let request = reqwest::Request::try_from(rig.request(CHAT, 10)).unwrap();
+    service.oneshot(request).await.unwrap_err();
+
+    assert_eq!(rig.log().ending(), (CallOutcome::Dropped, 1));
+}

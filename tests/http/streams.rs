@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quotalane::{Call, CallOutcome, FailureKind, Resource, State};
+use quotalane::{Amount, Call, CallOutcome, FailureKind, Resource, State, Usage};
 use quotalane_sim::emulator::Fault;
 
 use crate::apis::{ANTHROPIC, CAP, CHAT, OUTPUT, RESPONSES, STREAMS};
@@ -19,6 +19,8 @@ every_way!(
     an_overload_event_counts_as_an_overload,
     a_rate_limit_event_cools_the_model_down,
     a_stream_that_breaks_fails_and_is_not_sent_again,
+    a_finished_stream_without_a_last_event_is_settled_from_its_usage,
+    a_stream_that_is_only_a_rate_limit_costs_no_budget,
 );
 
 async fn the_first_chunk_arrives_while_the_provider_is_paused(way: Way) {
@@ -161,4 +163,32 @@ async fn a_stream_that_breaks_fails_and_is_not_sent_again(way: Way) {
         assert!(rig.used(Resource::Tokens).await >= log.settled().reserved.tokens);
         assert_eq!(rig.status().await.in_flight, 0);
     }
+}
+
+const EVENTS: [(&str, &str); 1] = [("content-type", "text/event-stream")];
+
+async fn a_finished_stream_without_a_last_event_is_settled_from_its_usage(way: Way) {
+    for (finish_reason, usage) in [(r#""stop""#, Some(Usage::new(7, 2))), ("null", None)] {
+        let mut rig = Rig::new(way).await;
+        let choices = format!(r#""choices":[{{"finish_reason":{finish_reason}}}]"#);
+        let counts = r#""usage":{"prompt_tokens":7,"completion_tokens":2}"#;
+        rig.script_reply(200, &EVENTS, format!("data: {{{choices},{counts}}}\n\n"));
+
+        rig.text(rig.request(CHAT.streamed(), 100)).await;
+
+        assert_eq!(rig.log().settled().usage, usage);
+    }
+}
+
+async fn a_stream_that_is_only_a_rate_limit_costs_no_budget(way: Way) {
+    let budget = "[tenants.t]\nbudgets = [{ per = 'month', tokens = 1_000_000 }]";
+    let rig = Rig::with(way, &format!("{ROOMY}{budget}")).await;
+    let event = r#"{"type":"error","code":"rate_limit_exceeded"}"#;
+    rig.script_reply(200, &EVENTS, format!("event: error\ndata: {event}\n\n"));
+
+    let request = rig.request(RESPONSES.streamed(), 100);
+    rig.text(request.header("x-quotalane-tenant", "t")).await;
+
+    let budgets = rig.runtime.gate().tenant_status("t").await.budgets;
+    assert_eq!(budgets[0].used, Amount::Tokens(0));
 }

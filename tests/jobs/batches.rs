@@ -133,6 +133,13 @@ async fn a_batch_that_fails_whole_loses_no_job(store: Store) {
         sizes[0] <= 8 && sizes[1] <= 2,
         "each is half of the one before: {sizes:?}"
     );
+    let paths = rig.emulator.requests().into_iter().map(|it| it.path);
+    let paths: Vec<_> = paths.take(3).collect();
+    assert_eq!(paths[..2], ["/v1/files", "/v1/batches"]);
+    assert!(
+        paths[2].starts_with("/v1/files/"),
+        "the refused upload is deleted: {paths:?}"
+    );
 }
 
 async fn a_restart_submits_no_batch_twice(store: Store) {

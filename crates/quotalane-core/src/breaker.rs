@@ -67,11 +67,9 @@ impl Breaker {
         (granted, now): (Moment, Moment),
         failure: Option<&Failure>,
     ) {
-        let failed = match failure.map(|failure| (failure.kind, failure.status)) {
+        let failed = match failure.map(|failure| (failure.kind, failure.is_account_refused())) {
             None => false,
-            Some((FailureKind::Overloaded | FailureKind::Transient, _) | (_, Some(401 | 402))) => {
-                true
-            }
+            Some((FailureKind::Overloaded | FailureKind::Transient, _) | (_, true)) => true,
             Some(_) => return,
         };
         let stretch = match self.open {

@@ -26,6 +26,8 @@ pub struct Inspected {
     pub text: Tokens,
     /// Input counted exactly, or by the provider's rule for media.
     pub exact: Tokens,
+    /// The part of `exact` that may be far too high, for files that could not be measured.
+    pub guessed: Tokens,
     /// The provider adds input that the body does not hold, so its report teaches nothing.
     pub has_hidden_input: bool,
     /// Any part of the input may turn out to be cached.
@@ -44,6 +46,12 @@ impl Estimate {
     pub fn input(&self, calibration: &Calibration) -> Tokens {
         let counted = |body: Inspected| calibration.correct_text(body.text) + body.exact;
         (self.input.or(self.inspected.map(counted))).unwrap_or_default()
+    }
+
+    /// The part of [`input`](Self::input) that is too unsure to refuse the call for.
+    pub fn guessed_input(&self) -> Tokens {
+        let counted = self.inspected.filter(|_| self.input.is_none());
+        counted.map(|body| body.guessed).unwrap_or_default()
     }
 
     /// The cost to reserve. Guesses and the `multiplier` never push it past `largest`: only what
@@ -78,7 +86,11 @@ impl Estimate {
                 Usage::new(input.0, output.0).cached_tokens(cached.0),
             )
         };
-        let least = cost([input, most_cached, known_output.unwrap_or_default()]);
+        let least = cost([
+            input - self.guessed_input(),
+            most_cached,
+            known_output.unwrap_or_default(),
+        ]);
         let likely = cost([input, cached, output].map(|tokens| tokens.scaled(multiplier)));
         likely.zip(least.zip(largest, u64::max), u64::min)
     }

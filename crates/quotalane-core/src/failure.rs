@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+/// The quotas that providers name when traffic has grown too fast, however much is left.
+pub(crate) const RAMP_LIMITS: [&str; 2] = ["slow_down", "ramp_limit_exceeded"];
+
 /// The cause of a [`Failure`]. It decides whether and when the call is tried again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -46,6 +49,7 @@ pub struct Failure {
     pub retry_after: Option<Duration>,
     /// The provider's name for the quota that ran out.
     pub quota_metric: Option<String>,
+    is_account_refused: bool,
     source: Option<Arc<dyn Error + Send + Sync>>,
 }
 
@@ -57,6 +61,7 @@ impl Failure {
             status: None,
             retry_after: None,
             quota_metric: None,
+            is_account_refused: false,
             source: None,
         }
     }
@@ -81,9 +86,23 @@ impl Failure {
         Self::new(FailureKind::Permanent)
     }
 
+    /// The provider does not accept the key, or the account has no credit. It is permanent, but the
+    /// call moves to a fallback, and it counts toward the model's breaker.
+    pub fn account_refused() -> Self {
+        Self {
+            is_account_refused: true,
+            ..Self::permanent()
+        }
+    }
+
+    /// Whether it is [such a refusal](Self::account_refused).
+    pub fn is_account_refused(&self) -> bool {
+        self.is_account_refused
+    }
+
     /// The usual meaning of an HTTP error status.
     ///
-    /// A 429 that reports a lack of credit is [permanent](Self::permanent); only its body tells.
+    /// A 429 that reports a lack of credit is [`account_refused`](Self::account_refused); only its body tells.
     pub fn from_status(status: u16) -> Self {
         let kind = match status {
             429 => FailureKind::RateLimited,
@@ -94,6 +113,7 @@ impl Failure {
         };
         Self {
             status: Some(status),
+            is_account_refused: matches!(status, 401 | 402),
             ..Self::new(kind)
         }
     }

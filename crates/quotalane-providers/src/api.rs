@@ -18,13 +18,19 @@ pub enum Api {
 }
 
 impl Api {
+    /// The API whose quotas apply at `host`. Google also serves its models in OpenAI's form.
+    #[must_use]
+    pub fn of_quotas(self, host: Option<&str>) -> Self {
+        match self {
+            Self::OpenAi if is_under(host, "generativelanguage.googleapis.com") => Self::Gemini,
+            api => api,
+        }
+    }
+
     /// How this API charges `model` against a token limit. `host` tells compatible hosts apart.
     pub fn token_rule(self, host: Option<&str>, model: &str) -> TokenRule {
         let standard = TokenRule::default();
-        match self {
-            Self::OpenAi if is_under(host, "generativelanguage.googleapis.com") => {
-                Self::Gemini.token_rule(host, model)
-            }
+        match self.of_quotas(host) {
             Self::OpenAi => TokenRule {
                 counts_cached: !is_under(host, "groq.com"),
                 ..standard
@@ -46,10 +52,12 @@ impl Api {
         }
     }
 
-    /// Whether `stream_options.include_usage` may be added to a request for this host.
-    pub fn accepts_stream_usage(self, host: Option<&str>) -> bool {
-        // Mistral answers 422 to fields that it doesn't know, and reports usage unasked.
-        matches!(self, Self::OpenAi | Self::Azure) && !is_under(host, "mistral.ai")
+    /// Whether a stream from this host must be asked for its usage.
+    pub fn needs_stream_usage(self, host: Option<&str>) -> bool {
+        // Mistral answers 422 to fields that it doesn't know. Both report usage unasked.
+        matches!(self, Self::OpenAi | Self::Azure)
+            && !is_under(host, "mistral.ai")
+            && !is_under(host, "openrouter.ai")
     }
 
     /// What the headers of a reply from `host`, of any status, say about its quotas.

@@ -88,6 +88,9 @@ trait Flow: Sync {
     fn upload(&self, _place: &Place, _name: &str, _items: &[u8]) -> Call {
         None
     }
+    fn remove_upload(&self, _place: &Place, _file: &str) -> Call {
+        None
+    }
     /// `input` is the uploaded file's id, or else the items.
     fn create(&self, place: &Place, name: &str, input: &[u8]) -> Call;
     fn list(&self, place: &Place, after: Option<&str>) -> Call;
@@ -139,6 +142,12 @@ impl BatchApi {
     /// input for [`create`](Self::create).
     pub fn upload(&self, name: &str, items: &[u8]) -> Call {
         self.flow.upload(&self.place, name, items)
+    }
+
+    /// Deletes the uploaded file, if `input` is the id of one.
+    pub fn remove_upload(&self, input: &[u8]) -> Call {
+        let file = str::from_utf8(input).ok().filter(|it| is_plain(it))?;
+        self.flow.remove_upload(&self.place, file)
     }
 
     /// Creates a batch called `name`, which has the letters of an item's id.

@@ -195,7 +195,13 @@ impl ActiveCall {
             .is_stale()
             .then(|| self.target.context.registry())??;
         let (mut first, choices) = registry.resolve(self.options.model.as_deref()?).ok()?;
-        self.routing = Self::route(&self.options, &mut first, choices);
+        let routing = Self::route(&self.options, &mut first, choices);
+        if let (Some(old), Some(new)) = (
+            std::mem::replace(&mut self.routing, routing),
+            &mut self.routing,
+        ) {
+            new.hints = old.hints;
+        }
         let same = (self.routing.as_ref()).and_then(|routing| routing.find(&self.target.name));
         self.aim(same.unwrap_or(first));
         Some(())

@@ -210,3 +210,46 @@ async fn a_provider_that_hangs_is_left_for_its_fallback() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_relayed_429_says_when_to_come_back_only_if_waiting_helps() {
+    let rig = Rig::start(ALL_APIS).await;
+    rig.emulator.script(Fault::InsufficientQuota);
+    rig.emulator
+        .script(raw(429, &[("retry-after", "300")], String::new()));
+
+    for least_wait in [None, Some(300)] {
+        let reply = rig.chat().send().await.unwrap();
+
+        assert_eq!(
+            (reply.status().as_u16(), header(&reply, "x-should-retry")),
+            (429, "false")
+        );
+        let wait = header(&reply, "retry-after").parse::<u64>().ok();
+        assert_eq!(wait.map(|it| it.min(300)), least_wait);
+    }
+    assert_eq!(rig.emulator.requests().len(), 2);
+}
+
+#[tokio::test]
+async fn a_compressed_error_keeps_its_bytes_and_loses_its_hop_by_hop_headers() {
+    let rig = Rig::start(ALL_APIS).await;
+    let bytes = "\x1f\x08\0 not text".to_owned();
+    let headers = [
+        ("content-encoding", "gzip"),
+        ("keep-alive", "timeout=5"),
+        ("connection", "x-hop"),
+        ("x-hop", "1"),
+    ];
+    rig.emulator.script(raw(422, &headers, bytes.clone()));
+
+    let reply = rig.chat().send().await.unwrap();
+
+    assert_eq!(
+        headers.map(|(name, _)| header(&reply, name)),
+        ["gzip", "", "", ""]
+    );
+    assert_eq!(reply.status(), 422);
+    assert_eq!(reply.content_length(), Some(bytes.len() as u64));
+    assert_eq!(reply.bytes().await.unwrap(), bytes);
+}

@@ -51,11 +51,13 @@ impl Quota {
     }
 
     /// Cuts the fullest limit, which is the likeliest to have been hit, unless figures explain it.
-    pub(crate) fn on_rate_limit(&mut self, now: Moment) {
-        if self
-            .memories
-            .iter()
-            .any(|it| it.follower.has_fresh_report(now))
+    /// None explain a limit on how fast traffic may ramp up.
+    pub(crate) fn on_rate_limit(&mut self, now: Moment, is_ramp: bool) {
+        if !is_ramp
+            && self
+                .memories
+                .iter()
+                .any(|it| it.follower.has_fresh_report(now))
         {
             return;
         }

@@ -7,6 +7,7 @@ use smol_str::SmolStr;
 
 use super::obstacles::Location;
 use super::{Grant, PermitId, Scheduler};
+use crate::failure::RAMP_LIMITS;
 use crate::gate::Gate;
 use crate::ledger::{Booking, KeptCooldown, Receipt};
 use crate::queue::{FlowId, size};
@@ -175,7 +176,10 @@ impl<W> Scheduler<W> {
                 attempt,
             } => {
                 if self.policy.follows_provider && self.cooldown.is_news(granted) {
-                    self.quota.on_rate_limit(now);
+                    let is_ramp = quota_metric
+                        .as_deref()
+                        .is_some_and(|it| RAMP_LIMITS.contains(&it));
+                    self.quota.on_rate_limit(now, is_ramp);
                 }
                 let report = (retry_after, quota_metric, attempt);
                 cooling_until =

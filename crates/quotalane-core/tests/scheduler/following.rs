@@ -164,3 +164,24 @@ fn a_bare_429_lowers_the_rate_at_bulks_expense_and_it_recovers() {
     driver.used();
     assert_eq!(drifts(&mut driver), [(1_000, DriftCause::Recovery)]);
 }
+
+#[test]
+fn being_told_to_slow_down_cuts_the_limit_however_much_is_left() {
+    for (metric, expected) in [
+        ("slow_down", vec![(50, DriftCause::RateLimited)]),
+        ("tokens", vec![]),
+    ] {
+        let mut driver = rpm(100);
+        let call = driver.call(CHAT, 0);
+        report(&mut driver, call, QuotaReport::new(Requests).remaining(99));
+        let throttled = Outcome::RateLimited {
+            retry_after: Some(SECOND),
+            quota_metric: Some(metric.into()),
+            attempt: 1,
+        };
+
+        driver.settle(call, throttled, None);
+
+        assert_eq!(drifts(&mut driver), expected);
+    }
+}

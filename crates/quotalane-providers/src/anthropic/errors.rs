@@ -9,6 +9,11 @@ const OUT_OF_CREDIT: [&str; 3] = [
     "contract_spend_limit_reached",
     "billing_error",
 ];
+/// These come as a 400 with the code of any bad request.
+const OUT_OF_CREDIT_OPENINGS: [(&str, &str); 2] = [
+    ("you have reached your specified", "spend_limit"),
+    ("your credit balance is too low", "credit_balance"),
+];
 const QUOTA_PHRASES: [(&str, &str); 3] = [
     ("input tokens per minute", "input_tokens_per_minute"),
     ("output tokens per minute", "output_tokens_per_minute"),
@@ -18,7 +23,13 @@ const QUOTA_PHRASES: [(&str, &str); 3] = [
 pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
     if let Some(code) = report.code_among(&OUT_OF_CREDIT) {
-        return Some(Failure::permanent().quota_metric(code));
+        return Some(Failure::account_refused().quota_metric(code));
+    }
+    if let Some((_, name)) = OUT_OF_CREDIT_OPENINGS
+        .iter()
+        .find(|(words, _)| report.opens_with(words))
+    {
+        return Some(Failure::account_refused().quota_metric(*name));
     }
     if report.has_code("overloaded_error") {
         return Some(Failure::overloaded());

@@ -61,6 +61,10 @@ impl Flow for OpenAi {
         )
     }
 
+    fn remove_upload(&self, place: &Place, file: &str) -> Call {
+        place.request(Method::DELETE, &format!("/files/{file}"))
+    }
+
     fn create(&self, place: &Place, name: &str, file: &[u8]) -> Call {
         let body = json!({
             "input_file_id": str::from_utf8(file).ok()?,

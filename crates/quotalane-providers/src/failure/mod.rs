@@ -76,7 +76,8 @@ fn judge(dialect: Dialect, refusal: &Refusal<'_>, http_status: u16) -> Failure {
 
     let advice = refusal.headers.get("x-should-retry");
     match advice.map(http::HeaderValue::as_bytes) {
-        Some(b"false") => failure.kind = FailureKind::Permanent,
+        // Beside a time to come back it only means "not now", as from a gateway like ours.
+        Some(b"false") if refusal.hint.is_none() => failure.kind = FailureKind::Permanent,
         // It outranks the status, but can't bring back credit or shrink a request.
         Some(b"true") if failure.kind == FailureKind::Permanent && !is_recognised => {
             failure.kind = FailureKind::Transient;

@@ -21,6 +21,13 @@ impl Violation {
         self.id.as_deref().or(self.metric.as_deref())
     }
 
+    /// Tools, caches and files have quotas too, which calls without them do not touch.
+    pub(crate) fn is_of_an_extra(&self) -> bool {
+        ["Grounding", "CachedContent", "File"]
+            .iter()
+            .any(|word| self.mentions(word))
+    }
+
     pub(crate) fn mentions(&self, word: &str) -> bool {
         self.id.as_ref().is_some_and(|id| id.contains(word))
     }
@@ -63,6 +70,7 @@ impl Report {
                 | b".code"
                 | b".status"
                 | b".details.error_code"
+                | b".details[].reason"
                 | b".metadata.reason"
                 | b".metadata.error_type",
                 Token::Text(raw) | Token::Literal(raw),
@@ -99,6 +107,11 @@ impl Report {
     /// Whether the message has this lower-case phrase.
     pub(crate) fn says(&self, phrase: &str) -> bool {
         self.message.contains(phrase)
+    }
+
+    /// Whether the message begins so, which a prompt that it quotes cannot bring about.
+    pub(crate) fn opens_with(&self, phrase: &str) -> bool {
+        self.message.starts_with(phrase)
     }
 
     /// The name that goes with the first of these phrases that the message has.

@@ -11,9 +11,15 @@ use crate::quota::MINUTE;
 
 /// Pacific time as a rule, which needs no time zone database.
 const PACIFIC: &str = "PST8PDT,M3.2.0,M11.1.0";
+/// So soon after midnight a 429 is about the day before, if a call was slow or the clocks differ.
+/// Believing it would close the model for the whole new day.
+const LATE_RESET_MINUTES: i8 = 10;
 
 pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
+    if report.has_code("API_KEY_INVALID") {
+        return Some(Failure::account_refused());
+    }
     let violations = report.violations();
     let is_googles = report.has_code("RESOURCE_EXHAUSTED") || !violations.is_empty();
     if refusal.status != 429 || !is_googles {
@@ -25,7 +31,7 @@ pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     };
 
     if report.says("spending cap") {
-        return Some(Failure::permanent().quota_metric("spending_cap"));
+        return Some(Failure::account_refused().quota_metric("spending_cap"));
     }
     if report.numbers_after("limit: ").any(|limit| limit == 0) {
         let unset = violations.iter().find(|quota| quota.limit.is_none());
@@ -37,16 +43,26 @@ pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     if let Some(quota) = violations.iter().find(is_too_small) {
         return named(Failure::permanent(), Some(quota));
     }
+    // The model cools down for its own quotas alone. Another's holds back only this call.
+    let own: Vec<_> = violations
+        .iter()
+        .filter(|it| !it.is_of_an_extra())
+        .collect();
+    let (mut failure, quotas) = if own.is_empty() {
+        (Failure::overloaded(), violations.iter().collect())
+    } else {
+        (Failure::rate_limited(), own)
+    };
     // The delay that comes with a daily quota is often just seconds, and wrong.
-    let is_daily = |quota: &&Violation| quota.mentions("PerDay") || quota.mentions("Daily");
-    if let Some(quota) = violations.iter().find(is_daily) {
-        let mut failure = Failure::rate_limited();
-        failure.retry_after = until_pacific_midnight(refusal.now);
+    if let Some(quota) = quotas
+        .iter()
+        .find(|it| it.mentions("PerDay") || it.mentions("Daily"))
+    {
+        failure.retry_after = until_reset(refusal.now);
         return named(failure, Some(quota));
     }
-    if let Some(quota) = violations.first() {
-        let mut failure = Failure::rate_limited();
-        let is_by_minute = violations.iter().any(|quota| quota.mentions("PerMinute"));
+    if let Some(quota) = quotas.first() {
+        let is_by_minute = quotas.iter().any(|quota| quota.mentions("PerMinute"));
         failure.retry_after = refusal.hint.or(is_by_minute.then_some(MINUTE));
         return named(failure, Some(quota));
     }
@@ -59,8 +75,11 @@ pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     })
 }
 
-fn until_pacific_midnight(now: Timestamp) -> Option<Duration> {
+fn until_reset(now: Timestamp) -> Option<Duration> {
     let today = now.to_zoned_datetime(TimeZone::posix(PACIFIC).ok()?);
+    if (today.hour(), today.minute()) < (0, LATE_RESET_MINUTES) {
+        return Some(MINUTE);
+    }
     let midnight = today.tomorrow().ok()?.start_of_day().ok()?;
     now.duration_until(midnight.timestamp()).try_into().ok()
 }

@@ -49,7 +49,7 @@ const AZURE_REFUSAL: Duration = Duration::from_secs(86_400);
 pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
     if let Some(code) = report.code_among(&OUT_OF_CREDIT) {
-        return Some(Failure::permanent().quota_metric(code));
+        return Some(Failure::account_refused().quota_metric(code));
     }
     if report.has_code("slow_down") {
         return Some(Failure::rate_limited().quota_metric("slow_down"));

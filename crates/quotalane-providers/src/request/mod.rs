@@ -29,6 +29,8 @@ pub struct Inspection {
     pub text_tokens: Tokens,
     /// The part of the input that is not to be corrected: media, token ids and tokenized text.
     pub exact_tokens: Tokens,
+    /// The part of `exact_tokens` that is a guess, for files that could not be measured.
+    pub guessed_tokens: Tokens,
     /// The cap on the output of all candidates together, if the request sets one.
     pub max_output_tokens: Option<Tokens>,
     /// Whether the reply is to be streamed.
@@ -117,6 +119,7 @@ pub(crate) fn inspect(
         requests,
         text_tokens: input.estimated,
         exact_tokens: input.exact,
+        guessed_tokens: input.guessed,
         max_output_tokens,
         stream,
         lacks_stream_usage: lacks_stream_usage(operation, request),

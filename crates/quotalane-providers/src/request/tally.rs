@@ -13,6 +13,7 @@ use crate::{anthropic, gemini, openai, text};
 pub(super) struct Input {
     pub(super) estimated: Tokens,
     pub(super) exact: Tokens,
+    pub(super) guessed: Tokens,
     pub(super) is_partial: bool,
 }
 
@@ -30,6 +31,8 @@ pub(crate) struct Tally<'a> {
     structure_words: Vec<&'a [u8]>,
     structure_syntax: Tokens,
     exact: Tokens,
+    /// The part of `exact` that is for files which could not be measured.
+    guessed: Tokens,
     is_partial: bool,
 }
 
@@ -49,6 +52,7 @@ impl<'a> Tally<'a> {
             structure_words: Vec::new(),
             structure_syntax: Tokens(0),
             exact: Tokens(0),
+            guessed: Tokens(0),
             is_partial: false,
         }
     }
@@ -117,22 +121,31 @@ impl<'a> Tally<'a> {
     /// Adds a file that the provider has or will fetch.
     pub(crate) fn remote(&mut self, medium: Medium) {
         self.is_partial = true;
-        self.charge(Media::guess(medium, None));
+        self.guess(medium, None);
     }
 
     fn file(&mut self, medium: Medium, file: &Base64<'_>) {
         let measured = Media::measure(medium, file);
         // What a page or a film costs depends on what is in it.
         self.is_partial |= !matches!(measured, Some(Media::Image(..) | Media::Audio(_)));
-        self.charge(measured.unwrap_or_else(|| Media::guess(medium, Some(file.len()))));
+        match measured {
+            Some(media) => self.exact += self.price(media),
+            None => self.guess(medium, Some(file.len())),
+        }
     }
 
-    fn charge(&mut self, media: Media) {
-        self.exact += match self.maker {
+    fn guess(&mut self, medium: Medium, len: Option<usize>) {
+        let tokens = self.price(Media::guess(medium, len));
+        self.exact += tokens;
+        self.guessed += tokens;
+    }
+
+    fn price(&self, media: Media) -> Tokens {
+        match self.maker {
             Dialect::OpenAi => openai::tokens::media(self.model, media),
             Dialect::Anthropic => anthropic::tokens::media(self.model, media),
             Dialect::Gemini => gemini::tokens::media(self.model, media),
-        };
+        }
     }
 
     pub(super) fn total(self) -> Input {
@@ -148,6 +161,7 @@ impl<'a> Tally<'a> {
         Input {
             estimated,
             exact,
+            guessed: self.guessed,
             is_partial: self.is_partial,
         }
     }

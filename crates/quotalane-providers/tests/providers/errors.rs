@@ -8,6 +8,7 @@ use super::*;
 
 const PER_MINUTE: &str = "GenerateContentInputTokensPerModelPerMinute-FreeTier";
 const PER_DAY: &str = "GenerateRequestsPerDayPerProjectPerModel-FreeTier";
+const TOOL: &str = "SearchGroundingRequestsPerDayPerProject";
 
 /// A status, a body, its meaning, and the quota that it names.
 type Row = (u16, String, FailureKind, Option<&'static str>);
@@ -101,7 +102,7 @@ fn anthropic_errors() {
         (529, anthropic("overloaded_error", None, ""), Overloaded, None),
         (500, anthropic("api_error", None, ""), Transient, None),
         (504, anthropic("timeout_error", None, ""), Transient, None),
-        (400, anthropic("invalid_request_error", None, "You have reached your specified"), Permanent, None),
+        (400, anthropic("invalid_request_error", None, "You have reached your specified"), Permanent, Some("spend_limit")),
         (402, anthropic("billing_error", None, ""), Permanent, Some("billing_error")),
         (413, anthropic("request_too_large", None, ""), Permanent, None),
     ]);
@@ -115,6 +116,9 @@ fn google_errors_on_every_path_that_has_them() {
     let rows = [
         (429, google(routine, &[minute], Some("12s")), RateLimited, Some(PER_MINUTE)),
         (429, google(routine, &[minute, day], Some("5s")), RateLimited, Some(PER_DAY)),
+        (429, google(routine, &[("TokensDaily", None)], None), RateLimited, Some("TokensDaily")),
+        (429, google(routine, &[(TOOL, None)], None), Overloaded, Some(TOOL)),
+        (429, google(routine, &[(TOOL, None), minute], None), RateLimited, Some(PER_MINUTE)),
         (429, google("limit: 0, model: g", &[(PER_DAY, None)], Some("5s")), Permanent, Some(PER_DAY)),
         (429, google("limit: 0\nPlease retry in 5s.", &[], None), Permanent, None),
         (429, google("exceeded its monthly spending cap", &[], None), Permanent, Some("spending_cap")),
@@ -135,13 +139,15 @@ fn google_errors_on_every_path_that_has_them() {
 }
 
 #[test]
-fn a_daily_gemini_quota_lasts_until_pacific_midnight() {
+fn a_daily_gemini_quota_lasts_until_pacific_midnight_unless_that_has_just_passed() {
     let body = google("Please retry in 5s.", &[(PER_DAY, Some("20"))], Some("5s"));
-    for (now, hours) in [
-        ("2026-12-01T20:00:00Z", 12),
-        ("2026-07-01T20:00:00Z", 11),
-        ("2026-03-08T08:00:00Z", 23),
-        ("2026-11-01T07:00:00Z", 25),
+    for (now, minutes) in [
+        ("2026-12-01T20:00:00Z", 12 * 60),
+        ("2026-07-01T20:00:00Z", 11 * 60),
+        ("2026-03-08T08:10:00Z", 23 * 60 - 10),
+        ("2026-11-01T07:10:00Z", 25 * 60 - 10),
+        ("2026-12-01T08:00:02Z", 1),
+        ("2026-12-01T08:09:59Z", 1),
     ] {
         let now = now.parse().unwrap();
         let failure = endpoint(GEMINI).classify(
@@ -151,7 +157,7 @@ fn a_daily_gemini_quota_lasts_until_pacific_midnight() {
             body.as_bytes(),
             now,
         );
-        assert_eq!(failure.retry_after, Some(Duration::from_hours(hours)));
+        assert_eq!(failure.retry_after, Some(Duration::from_mins(minutes)));
     }
 }
 
@@ -256,4 +262,73 @@ fn the_providers_own_words_are_never_kept() {
         let failure = classify(GEMINI, 429, &[], &google("secret", &[(&id, None)], None));
         assert!(!format!("{failure} {failure:?}").contains("secret"));
     }
+}
+
+#[test]
+fn a_bad_key_or_a_lack_of_credit_is_the_accounts_refusal_under_any_status() {
+    let bad_key = json!({"error": {"details": [{"reason": "API_KEY_INVALID"}]}}).to_string();
+    let bad_request = |message| anthropic("invalid_request_error", None, message);
+    for (path, status, body, expected) in [
+        (CHAT, 401, String::new(), true),
+        (CHAT, 429, openai("insufficient_quota", (), ""), true),
+        (
+            CHAT,
+            429,
+            openai("tokens", (), "Request too large for gpt-4o"),
+            false,
+        ),
+        (
+            MESSAGES,
+            429,
+            anthropic("", Some("enforced_spend_limit_reached"), ""),
+            true,
+        ),
+        (
+            MESSAGES,
+            400,
+            bad_request("You have reached your specified API usage limits."),
+            true,
+        ),
+        (
+            MESSAGES,
+            400,
+            bad_request("Your credit balance is too low to access the API."),
+            true,
+        ),
+        (
+            MESSAGES,
+            400,
+            bad_request("Bad value: 'your credit balance is too low'"),
+            false,
+        ),
+        (GEMINI, 400, bad_key, true),
+        (
+            GEMINI,
+            429,
+            google("exceeded its monthly spending cap", &[], None),
+            true,
+        ),
+    ] {
+        let failure = classify(path, status, &[], &body);
+        assert_eq!(
+            (failure.kind, failure.is_account_refused()),
+            (Permanent, expected),
+            "{body}"
+        );
+    }
+}
+
+#[test]
+fn advice_not_to_retry_keeps_the_time_that_comes_with_it() {
+    let failure = classify(
+        CHAT,
+        429,
+        &[("x-should-retry", "false"), ("retry-after", "300")],
+        "",
+    );
+
+    assert_eq!(
+        (failure.kind, failure.retry_after),
+        (RateLimited, Some(Duration::from_secs(300)))
+    );
 }

@@ -68,12 +68,13 @@ fn paths_that_use_no_quota_are_not_recognised() {
 }
 
 #[test]
-fn mistral_is_not_asked_for_stream_usage() {
-    assert!(OpenAi.accepts_stream_usage(None));
-    assert!(Azure.accepts_stream_usage(Some("demo.openai.azure.com")));
-    assert!(!OpenAi.accepts_stream_usage(Some("api.mistral.ai")));
-    assert!(!OpenAi.accepts_stream_usage(Some("codestral.mistral.ai")));
-    assert!(!Anthropic.accepts_stream_usage(None));
+fn hosts_that_always_report_usage_are_not_asked_for_it() {
+    assert!(!OpenAi.needs_stream_usage(Some("openrouter.ai")));
+    assert!(OpenAi.needs_stream_usage(None));
+    assert!(Azure.needs_stream_usage(Some("demo.openai.azure.com")));
+    assert!(!OpenAi.needs_stream_usage(Some("api.mistral.ai")));
+    assert!(!OpenAi.needs_stream_usage(Some("codestral.mistral.ai")));
+    assert!(!Anthropic.needs_stream_usage(None));
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal, Scheduler};
+use smol_str::SmolStr;
 
 use super::ActiveCall;
 use crate::registry::{Choices, Target};
@@ -23,6 +24,8 @@ pub(super) struct Routing {
     choices: Choices,
     /// A bit for each model that has failed this call since its last backoff.
     failed: u32,
+    /// The models that have told this call when to come back, and when.
+    pub(super) hints: Vec<(SmolStr, Moment)>,
 }
 
 impl Routing {
@@ -36,7 +39,13 @@ impl Routing {
         targets.retain(|it| can_serve(it));
         *first = Arc::clone(targets.first()?);
         let choices = Choices { targets, pool };
-        (choices.targets.len() > 1).then(|| Box::new(Self { choices, failed: 0 }))
+        (choices.targets.len() > 1).then(|| {
+            Box::new(Self {
+                choices,
+                failed: 0,
+                hints: Vec::new(),
+            })
+        })
     }
 
     /// The pool from the emptiest to the fullest, then the fallbacks, less those that have failed.
@@ -54,6 +63,11 @@ impl Routing {
             .into_iter()
             .map(|(_, target)| Arc::clone(target))
             .collect()
+    }
+
+    fn hint_of(&self, target: &Target) -> Option<Moment> {
+        let (_, until) = self.hints.iter().find(|(name, _)| *name == target.name)?;
+        Some(*until)
     }
 
     pub(super) fn find(&self, name: &str) -> Option<Arc<Target>> {
@@ -94,9 +108,12 @@ fn is_later(refusal: &Refusal) -> bool {
     matches!(refusal, Refusal::Later(_))
 }
 
-/// A bad request is as bad at the next model. A bad key or a spent credit is not.
+/// A bad request is as bad at the next model. A bad key, a spent credit or a small quota is not.
 fn may_succeed_elsewhere(failure: &Failure) -> bool {
-    failure.kind != FailureKind::Permanent || matches!(failure.status, Some(401..=404 | 429))
+    failure.kind != FailureKind::Permanent
+        || failure.is_account_refused()
+        || failure.quota_metric.is_some()
+        || matches!(failure.status, Some(403 | 404 | 429))
 }
 
 impl ActiveCall {
@@ -124,10 +141,19 @@ impl ActiveCall {
 
     /// After `failure`, a model that this call has not tried yet and that has room now.
     pub(super) async fn fall_back(&mut self, failure: &Failure) -> Option<Option<Grant>> {
+        let now = self.now();
         let routing = self
             .routing
             .as_mut()
             .filter(|_| may_succeed_elsewhere(failure))?;
+        // After a rate limit the model's cooldown sees to this.
+        if let Some(hint) = failure
+            .retry_after
+            .filter(|_| failure.kind != FailureKind::RateLimited)
+        {
+            routing.hints.retain(|(name, _)| *name != self.target.name);
+            routing.hints.push((self.target.name.clone(), now + hint));
+        }
         routing.failed |= 1 << routing.position(&self.target)?;
         let failed = Arc::clone(&self.target);
         let admitted = self.try_each().await.ok();
@@ -155,9 +181,8 @@ impl ActiveCall {
             .map(|it| it.in_order())
             .unwrap_or_default()
         {
-            let passed = target.breaker.lock().pass(self.now());
-            let refusal = if let Err(until) = passed {
-                Refusal::Later(Blocked::until(Reason::BreakerOpen, until))
+            let refusal = if let Err(blocked) = self.may_call(&target) {
+                Refusal::Later(blocked)
             } else {
                 self.aim(Arc::clone(&target));
                 match self.ask(Moment::default()).await {
@@ -174,6 +199,17 @@ impl ActiveCall {
         Err(refusals)
     }
 
+    /// What holds this call back from `target` whatever room that has.
+    fn may_call(&self, target: &Target) -> Result<(), Blocked> {
+        let now = self.now();
+        let hint = self.routing.as_ref().and_then(|it| it.hint_of(target));
+        if let Some(until) = hint.filter(|until| now < *until) {
+            return Err(Blocked::until(Reason::ProviderRefused, until));
+        }
+        let passed = target.breaker.lock().pass(now);
+        passed.map_err(|until| Blocked::until(Reason::BreakerOpen, until))
+    }
+
     /// Waits for the first of `refusals` that lets the call wait. `None` means to look again.
     async fn wait_for_any(
         &mut self,
@@ -186,11 +222,14 @@ impl ActiveCall {
                 break;
             };
             self.aim(Arc::clone(target));
-            if blocked.reason == Reason::BreakerOpen {
+            if matches!(
+                blocked.reason,
+                Reason::BreakerOpen | Reason::ProviderRefused
+            ) {
                 if blocked.retry_at > deadline {
                     continue;
                 }
-                self.begin_wait(Some(Reason::BreakerOpen), blocked.retry_at);
+                self.begin_wait(Some(blocked.reason), blocked.retry_at);
                 target.context.sleep_until(blocked.retry_at).await;
                 return (*target.context.closing.borrow())
                     .then_some(Err(Box::new(Refusal::Closed)));

@@ -164,7 +164,7 @@ fn model(name: &str, table: &Table<'_>, inherited: &Inherited) -> Result<ModelCo
     let breaker = table.read("breaker", |it| breaker::read(it, inherited.breaker))?;
 
     let keys = profile.map(LimitKeys::of_profile).unwrap_or_default();
-    let meters = Meters::of_provider(provider.as_ref().map(|it| it.api));
+    let meters = Meters::of_provider(provider.as_ref().map(ProviderConfig::api_of_quotas));
     let mut limits = keys.overridden_by(table)?.rates(&meters);
     limits.extend_from_slice(account_limits);
 

@@ -36,6 +36,12 @@ pub(crate) struct ProviderConfig {
     pub(super) limits: Vec<Limit>,
 }
 
+impl ProviderConfig {
+    pub(super) fn api_of_quotas(&self) -> Api {
+        self.api.of_quotas(self.host.as_deref())
+    }
+}
+
 /// Some proxies take their credential as part of the path.
 impl fmt::Debug for ProviderConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -70,6 +76,7 @@ fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<Provi
         among: Sharing::Account(name.into()),
         safety_margin,
     };
+    let limits = limits.shared(Some(api.of_quotas(host.as_deref())), &shared);
     Ok(ProviderConfig {
         name: name.into(),
         api,
@@ -77,7 +84,7 @@ fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<Provi
         host,
         api_key_env,
         stream_usage: table.read("stream_usage", Field::boolean)?,
-        limits: limits.shared(Some(api), &shared),
+        limits,
     })
 }
 

@@ -8,7 +8,7 @@ use smol_str::SmolStr;
 use super::error::{Hint, Problem, Result};
 use super::limits::LimitKeys;
 use super::table::Field;
-use super::{ModelConfig, schema};
+use super::{ModelConfig, ProviderConfig, schema};
 
 const MAX_QUOTAS: usize = 1024;
 
@@ -50,7 +50,8 @@ impl Quotas {
         for (name, keys) in &self.0 {
             let is_member = |model: &&mut ModelConfig| model.policy.quota.as_ref() == Some(name);
             let members: Vec<_> = models.values_mut().filter(is_member).collect();
-            let mut apis = (members.iter()).map(|it| it.provider.as_ref().map(|it| it.api));
+            let mut apis =
+                (members.iter()).map(|it| it.provider.as_ref().map(ProviderConfig::api_of_quotas));
             let Some(first_api) = apis.next() else {
                 unused.push(name.clone());
                 continue;

@@ -185,7 +185,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>>> MeteredBody<B> {
                 permit.fail(Failure::transient())
             }
             None if self.progress == Progress::TimedOut => drop(permit),
-            None => permit.complete(None),
+            None => permit.complete(reader.usage().filter(|_| reader.has_finish_reason())),
         }
     }
 }

@@ -91,7 +91,7 @@ impl Adapter {
                 return Ok(transport.send(request).await?.map(MeteredBody::new));
             }
         };
-        let input = Tokens(call.price.expected_input);
+        let input = Tokens(call.price.expected_input) - call.options.estimate.guessed_input();
         let mut permit = timed(&mut waited, call.admit()).await.map_err(T::refused)?;
         loop {
             let attempt = permit.attempt();

@@ -41,7 +41,8 @@ impl Fault {
                 _ => Self::Other,
             });
         }
-        if cause.is::<tokio::time::error::Elapsed>() {
+        if cause.is::<tokio::time::error::Elapsed>() || cause.is::<tower::timeout::error::Elapsed>()
+        {
             return Some(Self::CallersTimeout);
         }
         // No `io::Error` need lie beneath these.

@@ -85,7 +85,7 @@ impl Original {
 
         let configured = (target.config.provider.as_ref()).and_then(|it| it.stream_usage);
         let asks_for_usage = self.lacks_stream_usage
-            && configured.unwrap_or_else(|| self.api.accepts_stream_usage(head.uri.host()));
+            && configured.unwrap_or_else(|| self.api.needs_stream_usage(head.uri.host()));
         let with_usage = asks_for_usage
             .then(|| self.endpoint.with_stream_usage(&body))
             .flatten();

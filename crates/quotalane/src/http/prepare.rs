@@ -113,6 +113,7 @@ impl Adapter {
             requests: inspection.requests,
             text: inspection.text_tokens,
             exact: inspection.exact_tokens,
+            guessed: inspection.guessed_tokens,
             has_hidden_input: inspection.has_hidden_input,
             may_be_cached: endpoint.asks_for_caching(&body),
         });

@@ -88,7 +88,8 @@ impl Flight {
     ) -> Option<Spend> {
         let was_turned_down = failure.is_some_and(|failure| {
             let was_answered = failure.status.is_some() || failure.kind != FailureKind::Transient;
-            was_answered && self.stream_began.is_none()
+            was_answered
+                && (self.stream_began.is_none() || failure.kind == FailureKind::RateLimited)
         });
         let at_least = |usage| call.target.spend(usage).max(call.price.spend);
         (usage.map(|usage| call.target.spend(usage)))

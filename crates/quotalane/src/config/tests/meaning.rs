@@ -114,6 +114,16 @@ fn daily_limits_follow_the_provider_unless_told_otherwise() {
 }
 
 #[test]
+fn geminis_daily_limits_reset_at_its_midnight_on_its_compatible_path_too() {
+    let text = "providers.p = { api = 'openai', base_url = 'https://generativelanguage.googleapis.com/v1beta/openai' }
+        models.m = { provider = 'p', rpd = 7 }";
+
+    let shown = text.parse::<crate::Config>().unwrap().to_string();
+
+    assert!(shown.contains("America/Los_Angeles"), "{shown}");
+}
+
+#[test]
 fn an_entry_chooses_its_meter_over_the_models() {
     let keys = "meter = 'bucket'\nprofile = 'dev'\nlimits = [
         { requests = 1, per = '1s', meter = 'sliding' },

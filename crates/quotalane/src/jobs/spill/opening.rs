@@ -130,7 +130,12 @@ impl Batch {
         if !self.save(self.grace()).await? {
             return Ok(self.close(Spend::default(), None).await?);
         }
-        let id = api.read_id(&self.ask(api.create(&self.name, &input), timeout).await?)?;
+        let created = self.ask(api.create(&self.name, &input), timeout).await;
+        if matches!(&created, Err(Setback::Status(status)) if status.is_client_error()) {
+            // It has users' prompts, and no batch will use it. If it stays, the provider expires it.
+            let _ = self.ask(api.remove_upload(&input), timeout).await;
+        }
+        let id = api.read_id(&created?)?;
         self.found(Stage::Submitted(id)).await?;
         Ok(Progress::Open)
     }
