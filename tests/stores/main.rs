@@ -7,5 +7,6 @@ mod conformance;
 mod connecting;
 mod outages;
 mod replicas;
+mod samples;
 mod sqlite;
 mod support;
