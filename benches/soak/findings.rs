@@ -10,7 +10,8 @@ use crate::traffic::{Ending, Endings};
 use crate::{MAX_CONCURRENCY, TOKENS_PER_WINDOW, TRIAL_CALLS_PER_SECOND, WINDOW};
 
 /// What a gateway may rightly say to this traffic. The last follows a reply that was cut.
-const REFUSALS: [&str; 3] = [
+const REFUSALS: [&str; 4] = [
+    "BUDGET_EXCEEDED",
     "CAPACITY_EXCEEDED",
     "RATE_LIMIT_EXCEEDED",
     "PROVIDER_FAILED",
@@ -80,7 +81,7 @@ impl Findings {
     }
 
     #[rustfmt::skip]
-    fn checks(&self, growth: f64) -> Result<[(&str, f64, RangeInclusive<f64>); 13]> {
+    fn checks(&self, growth: f64) -> Result<[(&str, f64, RangeInclusive<f64>); 15]> {
         let (metrics, seconds) = (&self.metrics, self.lasted.as_secs_f64());
         let count = |ending| self.endings.count(&ending) as f64;
         let is_odd = |it: &Ending| match it {
@@ -103,6 +104,8 @@ impl Findings {
             ("part of that limit used", used, 0.8..=1.0),
             ("most calls at once at the narrow model", self.anthropic.peak_concurrency as f64, most_at_once - 2.0..=most_at_once),
             ("calls served to the tenant with a limit", self.endings.served_to_trial as f64, trial / 2.0..=trial),
+            ("part of a budget spent", metrics.sum("budget_fill_ratio")?, 0.9..=1.0),
+            ("groups of callers not served in the last 10 s", self.endings.stuck_groups() as f64, none.clone()),
             ("requests without an answer", count(Ending::Unanswered), none.clone()),
             ("answers that nothing explains", odd as f64, none),
             ("replies broken off", count(Ending::BrokenOff), 0.0..=self.cuts as f64),

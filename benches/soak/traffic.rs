@@ -1,6 +1,6 @@
 //! The callers. Each has one call open at a time, and stops at a set moment.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::iter::Sum;
 use std::time::Duration;
 
@@ -13,10 +13,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 /// Well above the longest `max_wait`, with retries.
 const ANSWER_WITHIN: Duration = Duration::from_secs(40);
+/// Every group must be served within this of the end, or something has got stuck.
+const LAST_STRETCH: Duration = Duration::from_secs(10);
 /// Stands for a tenant that was never seen before.
 const STRANGER: &str = "";
 
 /// Callers that are alike.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Group {
     callers: usize,
     model: &'static str,
@@ -28,10 +31,11 @@ struct Group {
 }
 
 #[rustfmt::skip]
-const GROUPS: [Group; 9] = [
+const GROUPS: [Group; 10] = [
     Group { callers: 12, model: "metered", lane: "interactive",   tenant: "acme",   is_job: false, pause_ms: 600 },
     Group { callers: 12, model: "metered", lane: "interactive",   tenant: STRANGER, is_job: false, pause_ms: 600 },
     Group { callers: 6,  model: "metered", lane: "interactive",   tenant: "trial",  is_job: false, pause_ms: 400 },
+    Group { callers: 8,  model: "metered", lane: "interactive",   tenant: "capped", is_job: false, pause_ms: 600 },
     Group { callers: 8,  model: "metered", lane: "near_realtime", tenant: "globex", is_job: false, pause_ms: 200 },
     Group { callers: 64, model: "metered", lane: "bulk",          tenant: "acme",   is_job: false, pause_ms: 0 },
     Group { callers: 32, model: "metered", lane: "bulk",          tenant: STRANGER, is_job: false, pause_ms: 0 },
@@ -57,6 +61,7 @@ pub(crate) enum Ending {
 pub(crate) struct Endings {
     pub(crate) counts: BTreeMap<Ending, u64>,
     pub(crate) served_to_trial: u64,
+    served_lately: BTreeSet<&'static Group>,
 }
 
 struct Caller {
@@ -90,8 +95,10 @@ impl Caller {
     async fn run(mut self, until: Instant) -> Endings {
         let mut endings = Endings::default();
         while Instant::now() < until {
-            // One in ten leaves: in the queue, before the reply, or in the middle of a stream.
-            let (patience, otherwise) = if !self.group.is_job && self.rng.u8(..10) == 0 {
+            // One in ten leaves: in the queue, before the reply, or in the middle of a stream. Those
+            // whose calls are counted stay.
+            let is_counted = self.group.is_job || self.group.tenant == "trial";
+            let (patience, otherwise) = if !is_counted && self.rng.u8(..10) == 0 {
                 (
                     Duration::from_millis(self.rng.u64(..600)),
                     Ending::ClientLeft,
@@ -102,6 +109,11 @@ impl Caller {
             let ending = (timeout(patience, send(self.request())).await).unwrap_or(otherwise);
             endings.served_to_trial +=
                 u64::from(self.group.tenant == "trial" && ending == Ending::Served);
+            if matches!(ending, Ending::Served | Ending::JobAccepted)
+                && Instant::now() + LAST_STRETCH > until
+            {
+                endings.served_lately.insert(self.group);
+            }
             *endings.counts.entry(ending).or_default() += 1;
             sleep(Duration::from_millis(
                 self.rng.u64(1..=self.group.pause_ms + 1),
@@ -168,6 +180,12 @@ async fn send(request: RequestBuilder) -> Ending {
 }
 
 impl Endings {
+    /// The groups that were not served at the end, but for the one whose budget is spent.
+    pub(crate) fn stuck_groups(&self) -> usize {
+        let is_stuck = |it: &&Group| it.tenant != "capped" && !self.served_lately.contains(it);
+        GROUPS.iter().filter(is_stuck).count()
+    }
+
     pub(crate) fn count(&self, ending: &Ending) -> u64 {
         self.counts.get(ending).copied().unwrap_or_default()
     }
@@ -179,6 +197,7 @@ impl Sum for Endings {
             for (ending, count) in part.counts {
                 *all.counts.entry(ending).or_default() += count;
             }
+            all.served_lately.extend(part.served_lately);
             all.served_to_trial += part.served_to_trial;
             all
         })

@@ -7,16 +7,16 @@ use fastrand::Rng;
 fn damaged(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
     let mut bytes = original.to_vec();
     for _ in 0..rng.usize(1..5) {
-        let at = rng.usize(..bytes.len());
+        let at = rng.usize(..=bytes.len());
         let byte = if rng.bool() {
             rng.u8(..)
         } else {
             *rng.choice(b"{}[]\",:=.-\\u\r\n 09\0\xFF").unwrap()
         };
         match rng.u8(..3) {
-            0 => bytes[at] = byte,
-            1 => bytes.insert(at, byte),
-            _ => _ = bytes.remove(at),
+            0 if at < bytes.len() => bytes[at] = byte,
+            1 if at < bytes.len() => _ = bytes.remove(at),
+            _ => bytes.insert(at, byte),
         }
     }
     bytes

@@ -186,6 +186,34 @@ async fn a_models_hint_holds_after_its_fallback_has_failed_too() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_long_hint_ends_a_call_only_if_all_of_its_models_gave_one() {
+    let busy = |seconds| Failure::overloaded().retry_after(SECOND * seconds);
+    let spent = |seconds| Failure::rate_limited().retry_after(SECOND * seconds);
+    for (first, second, expected) in [
+        (Failure::transient(), busy(3_600), Ok("m")),
+        (busy(3_600), Failure::transient(), Ok("spare")),
+        (busy(600), busy(3_600), Err(Some(10))),
+        (busy(3_600), spent(600), Err(Some(10))),
+        (spent(3_600), spent(600), Err(Some(10))),
+    ] {
+        let (_runtime, gate) = start(CHAIN).await;
+        let (permit, began) = (gate.acquire(call(0)).await.unwrap(), Instant::now());
+
+        let next = permit.retry(first).await.unwrap().retry(second).await;
+
+        let next = next.as_ref().map(quotalane::Permit::attempt);
+        let minutes = |error: &&Error| Some(error.retry_after()?.as_secs() / 60);
+        assert_eq!(
+            next.as_ref()
+                .map(quotalane::Attempt::model)
+                .map_err(minutes),
+            expected
+        );
+        assert!(began.elapsed() < SECOND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn calls_that_their_callers_gave_up_on_open_no_breaker() {
     let (_runtime, gate) = start(CHAIN).await;
 

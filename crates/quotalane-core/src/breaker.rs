@@ -67,9 +67,12 @@ impl Breaker {
         (granted, now): (Moment, Moment),
         failure: Option<&Failure>,
     ) {
-        let failed = match failure.map(|failure| (failure.kind, failure.is_account_refused())) {
+        let failed = match failure {
             None => false,
-            Some((FailureKind::Overloaded | FailureKind::Transient, _) | (_, true)) => true,
+            Some(it) if it.is_account_refused() => true,
+            // The quota of a tool, say, which other calls do not need.
+            Some(it) if it.quota_metric.is_some() => return,
+            Some(it) if matches!(it.kind, FailureKind::Overloaded | FailureKind::Transient) => true,
             Some(_) => return,
         };
         let stretch = match self.open {
@@ -121,6 +124,19 @@ mod tests {
 
         record(&mut breaker, 0, 503);
         assert_eq!(breaker.pass(at(0)), Err(at(10)));
+    }
+
+    #[test]
+    fn an_overload_that_names_a_quota_does_not_count() {
+        let (mut breaker, failure) = (
+            Breaker::default(),
+            Failure::overloaded().quota_metric("tool"),
+        );
+        for _ in 0..9 {
+            breaker.record(BreakerPolicy::default(), (at(0), at(0)), Some(&failure));
+        }
+
+        assert_eq!(breaker.open_until(), None);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! One call from `request.start` to `request.stop`, across all of its attempts.
 
 mod asking;
+mod hints;
 mod price;
 mod routing;
 
@@ -145,11 +146,7 @@ impl ActiveCall {
             return Ok(self.into_permit(grant));
         }
 
-        // After a 429 the cooldown holds this call with all others, and in the queue it keeps
-        // its place before those that have not started.
-        let waits_in_queue = failure.kind == FailureKind::RateLimited && !self.never_waits();
-        // One model's hint is no reason to give up on the others.
-        let hintless = (waits_in_queue && self.routing.is_some()).then(Failure::rate_limited);
+        let overall = (self.routing.as_ref()).map(|it| it.over_all_models(&failure, now));
         let policy = self.target.config.policy.retry;
         let attempts = (
             self.rounds,
@@ -158,7 +155,7 @@ impl ActiveCall {
                 .max_attempts
                 .unwrap_or(policy.max_attempts),
         );
-        let judged = hintless.as_ref().unwrap_or(&failure);
+        let judged = overall.as_ref().unwrap_or(&failure);
         let verdict = (self.target.retries.lock()).judge(now, judged, attempts, self.patience());
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
@@ -169,7 +166,7 @@ impl ActiveCall {
         };
         self.rounds += 1;
         self.outcome = CallOutcome::Cancelled;
-        if !waits_in_queue {
+        if !self.waits_in_queue(&failure) {
             let _asking = self.target.context.usage.expect_answer();
             self.begin_wait(None, now + delay);
             self.target.context.sleep_until(now + delay).await;
@@ -177,6 +174,12 @@ impl ActiveCall {
             self.end_wait(self.asked);
         }
         (self.admit().await).map_err(|error| after_failure(error, failure))
+    }
+
+    /// After a 429 the cooldown holds this call with all others, and in the queue it keeps its
+    /// place before those that have not started.
+    fn waits_in_queue(&self, failure: &Failure) -> bool {
+        failure.kind == FailureKind::RateLimited && !self.never_waits()
     }
 
     fn route(

@@ -109,9 +109,10 @@ impl Report {
         self.message.contains(phrase)
     }
 
-    /// Whether the message begins so, which a prompt that it quotes cannot bring about.
+    /// Whether the message begins so in the provider's own words. A complaint about a field begins
+    /// with its name and a colon, and the caller chooses that name.
     pub(crate) fn opens_with(&self, phrase: &str) -> bool {
-        self.message.starts_with(phrase)
+        self.message.starts_with(phrase) && !self.message.contains(": ")
     }
 
     /// The name that goes with the first of these phrases that the message has.

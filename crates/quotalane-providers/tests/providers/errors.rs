@@ -301,6 +301,12 @@ fn a_bad_key_or_a_lack_of_credit_is_the_accounts_refusal_under_any_status() {
             bad_request("Bad value: 'your credit balance is too low'"),
             false,
         ),
+        (
+            MESSAGES,
+            400,
+            bad_request("your credit balance is too low: Extra inputs are not permitted"),
+            false,
+        ),
         (GEMINI, 400, bad_key, true),
         (
             GEMINI,

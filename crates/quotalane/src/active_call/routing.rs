@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal, Scheduler};
-use smol_str::SmolStr;
 
 use super::ActiveCall;
+use super::hints::{Hint, Hints};
 use crate::registry::{Choices, Target};
 use crate::telemetry::EventKind;
 
@@ -24,8 +24,7 @@ pub(super) struct Routing {
     choices: Choices,
     /// A bit for each model that has failed this call since its last backoff.
     failed: u32,
-    /// The models that have told this call when to come back, and when.
-    pub(super) hints: Vec<(SmolStr, Moment)>,
+    pub(super) hints: Hints,
 }
 
 impl Routing {
@@ -43,7 +42,7 @@ impl Routing {
             Box::new(Self {
                 choices,
                 failed: 0,
-                hints: Vec::new(),
+                hints: Hints::default(),
             })
         })
     }
@@ -65,9 +64,16 @@ impl Routing {
             .collect()
     }
 
-    fn hint_of(&self, target: &Target) -> Option<Moment> {
-        let (_, until) = self.hints.iter().find(|(name, _)| *name == target.name)?;
-        Some(*until)
+    /// `failure` with the soonest of all models' hints, and none if one of them gave none: one
+    /// model's is no reason to keep the call from the others.
+    pub(super) fn over_all_models(&self, failure: &Failure, now: Moment) -> Failure {
+        let hints = (self.choices.targets.iter()).map(|it| self.hints.of(&it.name, now));
+        let mut judged = Failure::new(failure.kind);
+        judged.retry_after = hints
+            .map(|hint| Some(hint?.until.since(now)))
+            .min()
+            .flatten();
+        judged
     }
 
     pub(super) fn find(&self, name: &str) -> Option<Arc<Target>> {
@@ -141,18 +147,17 @@ impl ActiveCall {
 
     /// After `failure`, a model that this call has not tried yet and that has room now.
     pub(super) async fn fall_back(&mut self, failure: &Failure) -> Option<Option<Grant>> {
-        let now = self.now();
+        let (now, is_cooldown) = (self.now(), self.waits_in_queue(failure));
         let routing = self
             .routing
             .as_mut()
             .filter(|_| may_succeed_elsewhere(failure))?;
-        // After a rate limit the model's cooldown sees to this.
-        if let Some(hint) = failure
-            .retry_after
-            .filter(|_| failure.kind != FailureKind::RateLimited)
-        {
-            routing.hints.retain(|(name, _)| *name != self.target.name);
-            routing.hints.push((self.target.name.clone(), now + hint));
+        if let Some(wait) = failure.retry_after {
+            routing.hints.add(Hint {
+                model: self.target.name.clone(),
+                until: now + wait,
+                is_cooldown,
+            });
         }
         routing.failed |= 1 << routing.position(&self.target)?;
         let failed = Arc::clone(&self.target);
@@ -202,9 +207,12 @@ impl ActiveCall {
     /// What holds this call back from `target` whatever room that has.
     fn may_call(&self, target: &Target) -> Result<(), Blocked> {
         let now = self.now();
-        let hint = self.routing.as_ref().and_then(|it| it.hint_of(target));
-        if let Some(until) = hint.filter(|until| now < *until) {
-            return Err(Blocked::until(Reason::ProviderRefused, until));
+        let hint = self
+            .routing
+            .as_ref()
+            .and_then(|it| it.hints.of(&target.name, now));
+        if let Some(hint) = hint.filter(|it| !it.is_cooldown) {
+            return Err(Blocked::until(Reason::ProviderRefused, hint.until));
         }
         let passed = target.breaker.lock().pass(now);
         passed.map_err(|until| Blocked::until(Reason::BreakerOpen, until))
@@ -226,7 +234,10 @@ impl ActiveCall {
                 blocked.reason,
                 Reason::BreakerOpen | Reason::ProviderRefused
             ) {
-                if blocked.retry_at > deadline {
+                let longest = target.config.policy.retry.max_retry_after;
+                let is_too_long =
+                    blocked.reason == Reason::ProviderRefused && blocked.retry_at > now + longest;
+                if blocked.retry_at > deadline || is_too_long {
                     continue;
                 }
                 self.begin_wait(Some(blocked.reason), blocked.retry_at);
