@@ -205,3 +205,23 @@ async fn a_downgraded_call_is_free_of_the_tenants_limits_on_the_first_model() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_was_spent_of_a_budget_outlasts_a_reload_that_changes_it() {
+    let config =
+        |amount| format!("{PRICED}tenants.acme.budgets = [{{ per = 'day', tokens = {amount} }}]");
+    let (runtime, gate) = start(&config(5_000)).await;
+    gate.acquire(acme(900))
+        .await
+        .unwrap()
+        .complete(Usage::new(800, 0));
+
+    runtime
+        .reload(config(1_000).parse().unwrap())
+        .await
+        .unwrap();
+
+    assert_eq!(spent(&gate).await, [Amount::Tokens(800)]);
+    let refused = gate.acquire(acme(201)).await;
+    assert!(matches!(refused, Err(Error::BudgetExceeded { .. })));
+}

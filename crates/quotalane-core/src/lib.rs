@@ -12,6 +12,7 @@ mod budget;
 mod calibration;
 mod cooldown;
 mod cost;
+mod display;
 mod estimate;
 mod failure;
 mod gate;

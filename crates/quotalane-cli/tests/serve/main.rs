@@ -19,3 +19,4 @@ mod rig;
 mod sdks;
 mod status;
 mod stores;
+mod tls;

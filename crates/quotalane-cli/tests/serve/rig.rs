@@ -60,7 +60,13 @@ pub(crate) fn command(file: &std::path::Path, address: &str) -> Command {
 pub(crate) async fn launch(
     file: &std::path::Path,
 ) -> (Child, String, Lines<BufReader<ChildStderr>>) {
-    let mut process = command(file, "127.0.0.1:0").spawn().unwrap();
+    launch_with(command(file, "127.0.0.1:0")).await
+}
+
+pub(crate) async fn launch_with(
+    mut command: Command,
+) -> (Child, String, Lines<BufReader<ChildStderr>>) {
+    let mut process = command.spawn().unwrap();
     let mut log = BufReader::new(process.stderr.take().unwrap()).lines();
     let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
     let Some(greeting) = output.next_line().await.unwrap() else {

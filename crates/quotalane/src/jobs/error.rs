@@ -40,7 +40,9 @@ pub enum JobError {
     NotFound,
 
     /// The job cannot be cancelled or retried as it stands.
-    #[error("the job's state is {}; only an unfinished job can be cancelled, and only a failed or cancelled one retried", state.as_str())]
+    #[error(
+        "the job's state is {state}; only an unfinished job can be cancelled, and only a failed or cancelled one retried"
+    )]
     #[non_exhaustive]
     WrongState {
         /// How it stands.

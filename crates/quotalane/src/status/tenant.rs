@@ -57,7 +57,7 @@ pub struct BudgetStatus {
 
 impl fmt::Display for BudgetStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the budget of {} a {}", self.amount, self.per.as_str())?;
+        write!(f, "the budget of {} a {}", self.amount, self.per)?;
         if let Some(feature) = &self.feature {
             write!(f, " for feature {feature:?}")?;
         }
