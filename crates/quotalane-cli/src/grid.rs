@@ -9,6 +9,10 @@ pub(crate) fn inert(text: &str) -> String {
     text.escape_debug().to_string()
 }
 
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
 /// The first `names` columns go to the left, and the figures after them to the right.
 pub(crate) fn write<const N: usize>(
     f: &mut Formatter<'_>,

@@ -16,7 +16,8 @@ use smol_str::SmolStr;
 
 use self::gateway::write_clients;
 use self::lanes::write_lanes;
-pub(crate) use self::layout::{Count, Time, rate, some_of};
+pub use self::layout::Count;
+pub(crate) use self::layout::{Time, rate, some_of};
 use self::models::write_model;
 use self::tenants::write_tenants;
 use crate::secret::Shown;

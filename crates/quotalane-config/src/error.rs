@@ -1,10 +1,11 @@
 //! What is wrong with a config, and where.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{fmt, io};
 
 use quotalane_core::Share;
 
+use crate::Located;
 use crate::secret::Shown;
 
 pub(crate) type Result<T> = std::result::Result<T, ConfigError>;
@@ -13,16 +14,9 @@ pub(crate) type Result<T> = std::result::Result<T, ConfigError>;
 ///
 /// The message gives the file, the line, the key and the remedy. It never quotes the line, which
 /// may hold a secret.
-#[derive(Debug)]
-pub struct ConfigError(Box<Located>);
-
-#[derive(Debug)]
-struct Located {
-    file: Option<PathBuf>,
-    line: Option<usize>,
-    key: Option<String>,
-    problem: Problem,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(Box<Located<Problem>>);
 
 impl ConfigError {
     /// The line at fault, counted from 1. `None` if the file as a whole is.
@@ -34,11 +28,6 @@ impl ConfigError {
     /// is not valid TOML, it is the key alone, if the line has one.
     pub fn key(&self) -> Option<&str> {
         self.0.key.as_deref()
-    }
-
-    /// Places the error on the line that follows `text_before`.
-    pub(crate) fn after(self, text_before: &[u8]) -> Self {
-        self.on_line(text_before.split(|byte| *byte == b'\n').count())
     }
 
     pub(crate) fn on_line(mut self, line: usize) -> Self {
@@ -60,38 +49,10 @@ impl ConfigError {
     }
 
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
-        self.0.file = Some(path.to_owned());
+        self.0.file = Some(path.display().to_string());
         self
     }
 }
-
-impl Problem {
-    pub(crate) fn into_error(self) -> ConfigError {
-        ConfigError(Box::new(Located {
-            file: None,
-            line: None,
-            key: None,
-            problem: self,
-        }))
-    }
-}
-
-impl fmt::Display for ConfigError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let place = [
-            self.0.file.as_ref().map(|file| file.display().to_string()),
-            self.line().map(|line| format!("line {line}")),
-            self.key().map(|key| format!("key `{key}`")),
-        ];
-        let place: Vec<String> = place.into_iter().flatten().collect();
-        if !place.is_empty() {
-            write!(f, "{}: ", place.join(", "))?;
-        }
-        self.0.problem.fmt(f)
-    }
-}
-
-impl std::error::Error for ConfigError {}
 
 /// Text from the file gets in here only as [`Shown`], which hides secrets.
 #[derive(Debug, thiserror::Error)]
@@ -264,6 +225,10 @@ pub(crate) enum Problem {
 }
 
 impl Problem {
+    pub(crate) fn into_error(self) -> ConfigError {
+        ConfigError(Box::new(self.into()))
+    }
+
     pub(crate) fn below(
         value: impl fmt::Display,
         floor_key: &str,

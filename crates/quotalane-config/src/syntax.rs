@@ -4,6 +4,7 @@ use toml::de::DeTable;
 
 use crate::error::{ConfigError, Problem, Result};
 use crate::secret::{Shown, names_a_secret};
+use crate::text::line_at;
 
 pub(crate) fn parse(text: &str) -> Result<DeTable<'_>> {
     match DeTable::parse(text) {
@@ -25,9 +26,7 @@ fn explain(text: &str, error: &toml::de::Error) -> ConfigError {
         let remedy = "check for keys or values that are nested too deeply";
         return Problem::Syntax { message, remedy }.into_error();
     };
-    let before = &text[..text.floor_char_boundary(span.start)];
-    let line_start = before.rfind('\n').map_or(0, |newline| newline + 1);
-    let line = text[line_start..].lines().next().unwrap_or_default();
+    let (number, line) = line_at(text, span.start);
     let key = line.split_once('=').map(|(key, _)| key.trim());
     let key = key.filter(|key| is_bare(key));
 
@@ -38,7 +37,7 @@ fn explain(text: &str, error: &toml::de::Error) -> ConfigError {
         Problem::Syntax { message, remedy }
     };
     let key = key.map(|key| Shown::new(key).to_string());
-    problem.into_error().after(before.as_bytes()).at_key(key)
+    problem.into_error().on_line(number).at_key(key)
 }
 
 fn remedy(message: &str, line: &str) -> &'static str {

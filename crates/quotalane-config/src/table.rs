@@ -9,6 +9,7 @@ use crate::error::{ConfigError, Hint, Problem, Result};
 use crate::schema::{self, Section};
 use crate::secret::Shown;
 use crate::syntax::is_bare;
+use crate::text::line_at;
 
 const MAX_NAME_BYTES: usize = 256;
 
@@ -35,9 +36,9 @@ impl<'a> Place<'a> {
     }
 
     fn error(&self, problem: Problem) -> ConfigError {
-        let before = self.text.as_bytes().get(..self.offset).unwrap_or_default();
+        let (line, _) = line_at(self.text, self.offset);
         let key = Some(self.path.clone());
-        problem.into_error().after(before).at_key(key)
+        problem.into_error().on_line(line).at_key(key)
     }
 }
 

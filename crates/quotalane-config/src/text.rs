@@ -62,6 +62,14 @@ pub fn normalize(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
+/// The number and the text of the line in which the byte at `offset` stands.
+pub fn line_at(text: &str, offset: usize) -> (usize, &str) {
+    let before = &text[..text.floor_char_boundary(offset)];
+    let start = before.rfind('\n').map_or(0, |newline| newline + 1);
+    let line = text[start..].lines().next().unwrap_or_default();
+    (before.split('\n').count(), line)
+}
+
 /// Why a line cannot be read.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum NotText {

@@ -5,9 +5,10 @@ use std::iter;
 use std::time::Duration;
 
 use quotalane::usage::{Group, ModelReport, Report, Row};
-use quotalane_config::Columns;
+use quotalane_config::{Columns, Count};
 
 use super::text;
+use crate::grid::percent;
 
 const MINUTE: &str = "%Y-%m-%d %H:%M";
 
@@ -92,15 +93,7 @@ fn name(group: &Group) -> String {
 }
 
 fn count(number: impl Display) -> String {
-    let digits = number.to_string();
-    let mut grouped = String::new();
-    for (index, digit) in digits.char_indices() {
-        if index > 0 && (digits.len() - index).is_multiple_of(3) {
-            grouped.push(',');
-        }
-        grouped.push(digit);
-    }
-    grouped
+    Count(number).to_string()
 }
 
 fn average(rate: f64) -> String {
@@ -109,10 +102,6 @@ fn average(rate: f64) -> String {
     } else {
         count(format_args!("{rate:.0}"))
     }
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
 }
 
 fn time(time: Duration) -> String {

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use quotalane_gateway::monitor::{Budget, Feature, Lane, Limit, Model, Overview};
 
-use crate::grid::{self, inert};
+use crate::grid::{self, inert, percent};
 
 const UNITS: [(&str, u64); 4] = [
     ("d", 86_400_000),
@@ -166,10 +166,6 @@ fn budget(budget: &Budget) -> [String; 7] {
 
 fn words(name: &str) -> String {
     name.replace('_', " ")
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
 }
 
 fn time(ms: u64) -> String {

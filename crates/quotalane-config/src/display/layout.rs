@@ -42,7 +42,7 @@ pub(super) fn or(value: Option<impl Display>, absent: &str) -> String {
 
 /// A whole number with its thousands marked.
 #[derive(Debug)]
-pub(crate) struct Count<T>(pub(crate) T);
+pub struct Count<T>(pub T);
 
 impl<T: Display> Display for Count<T> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

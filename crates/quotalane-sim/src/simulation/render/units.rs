@@ -4,9 +4,7 @@ use std::fmt::{self, Display};
 use std::time::Duration;
 
 use jiff::SignedDuration;
-
-/// With thousands separators.
-pub(in crate::simulation) struct Count(pub(in crate::simulation) u64);
+pub(in crate::simulation) use quotalane_config::Count;
 
 /// A limit's window, to follow "per".
 pub(in crate::simulation) struct Window(pub(in crate::simulation) Duration);
@@ -17,15 +15,6 @@ pub(in crate::simulation) struct Millis(pub(in crate::simulation) u64);
 
 /// A fraction, or a dash.
 pub(in crate::simulation) struct Percent(pub(in crate::simulation) Option<f64>);
-
-impl Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            small @ ..1_000 => write!(f, "{small}"),
-            large => write!(f, "{},{:03}", Self(large / 1_000), large % 1_000),
-        }
-    }
-}
 
 impl Display for Window {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,10 +1,12 @@
 //! What is wrong with a scenario, and where.
 
-use std::fmt::{self, Write};
+use std::fmt::Write;
 use std::io;
 use std::ops::Range;
 
 use quotalane::ConfigError;
+use quotalane_config::Located;
+use quotalane_config::text::line_at;
 use serde_path_to_error::Segment;
 use toml::de::DeValue;
 
@@ -13,16 +15,9 @@ use crate::simulation::TraceError;
 use crate::simulation::render::escape::Plain;
 
 /// A scenario that cannot be used. The message gives the file, the line, the key and the remedy.
-#[derive(Debug)]
-pub struct ScenarioError(Box<Located>);
-
-#[derive(Debug)]
-struct Located {
-    file: Option<String>,
-    line: Option<usize>,
-    key: Option<String>,
-    problem: Problem,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("{}", Plain(&.0.to_string()))]
+pub struct ScenarioError(Box<Located<Problem>>);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Problem {
@@ -129,17 +124,12 @@ impl ScenarioError {
     pub(super) fn at(text: &str, key: &Key, problem: Problem) -> Self {
         let mut error = Self::from(problem);
         error.0.key = key.written();
-        match key.offset_in(text) {
-            Some(offset) => error.after(text.as_bytes(), offset),
-            None => error,
-        }
+        error.0.line = key.offset_in(text).map(|offset| line_at(text, offset).0);
+        error
     }
 
     pub(super) fn syntax(text: &str, error: &toml::de::Error) -> Self {
-        let offset = error.span().map_or(0, |span| span.start);
-        let before = text.get(..offset).unwrap_or_default();
-        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        let line = text[start..].lines().next().unwrap_or_default();
+        let (number, line) = line_at(text, error.span().map_or(0, |span| span.start));
         let remedy = if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
             "this line has a no-break or other unusual space; type a plain one"
         } else if line.starts_with("{\"") {
@@ -151,7 +141,7 @@ impl ScenarioError {
         };
         let mut located = Self::from(Problem::Syntax(error.message().to_owned(), remedy));
         located.0.key = line.split_once('=').map(|(key, _)| key.trim().to_owned());
-        located.after(text.as_bytes(), offset)
+        located.on_line(number)
     }
 
     pub(super) fn mismatch(
@@ -174,20 +164,13 @@ impl ScenarioError {
 
     /// An error in the config that stands at `span`, with its line counted in the scenario.
     pub(super) fn in_config(text: &str, span: Range<usize>, error: &ConfigError) -> Self {
-        let mut located = Self::from(Problem::Mismatch(without_line(error)));
-        located = located.after(text.as_bytes(), span.start);
+        let (first, _) = line_at(text, span.start);
         let written = text.get(span).unwrap_or_default();
         // TOML drops a line break that follows the opening quotes.
         let dropped = usize::from(written.get(3..4) == Some("\n"));
         let within = error.line().map_or(0, |line| line - 1 + dropped);
         let within = within.min(written.matches('\n').count());
-        located.0.line = located.0.line.map(|first| first + within);
-        located
-    }
-
-    pub(super) fn after(self, text: &[u8], offset: usize) -> Self {
-        let before = text.get(..offset).unwrap_or(text);
-        self.on_line(before.split(|byte| *byte == b'\n').count())
+        Self::from(Problem::Mismatch(without_line(error))).on_line(first + within)
     }
 
     pub(super) fn on_line(mut self, line: usize) -> Self {
@@ -250,28 +233,6 @@ pub(super) fn without_line(error: &ConfigError) -> String {
 
 impl From<Problem> for ScenarioError {
     fn from(problem: Problem) -> Self {
-        Self(Box::new(Located {
-            file: None,
-            line: None,
-            key: None,
-            problem,
-        }))
+        Self(Box::new(problem.into()))
     }
 }
-
-impl fmt::Display for ScenarioError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let place = [
-            self.0.file.clone(),
-            self.line().map(|line| format!("line {line}")),
-            self.key().map(|key| format!("key `{key}`")),
-        ];
-        let place: Vec<String> = place.into_iter().flatten().collect();
-        if !place.is_empty() {
-            write!(f, "{}: ", Plain(&place.join(", ")))?;
-        }
-        Plain(&self.0.problem.to_string()).fmt(f)
-    }
-}
-
-impl std::error::Error for ScenarioError {}
