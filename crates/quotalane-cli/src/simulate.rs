@@ -94,7 +94,7 @@ impl Args {
             (None, None) => bail!("give a scenario, --trace, or --replay with --config"),
         };
         if let Some(config) = &self.config {
-            simulation = simulation.config_file(config)?;
+            simulation = simulation.config(Config::from_path(config)?);
         }
         if let Some(trace) = &self.trace {
             simulation = simulation.trace(Trace::from_path(trace)?);

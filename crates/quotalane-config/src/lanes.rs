@@ -25,19 +25,14 @@ pub(crate) struct Lanes {
 
 impl Default for Lanes {
     fn default() -> Self {
-        Self::sorted(
-            STANDARD
-                .map(|(name, priority, reserve)| {
-                    let policy = LanePolicy {
-                        priority,
-                        reserve,
-                        paced: priority > 0,
-                        ..LanePolicy::default()
-                    };
-                    (name.into(), policy)
-                })
-                .into(),
-        )
+        let standard = STANDARD.map(|(name, priority, reserve)| LanePolicy {
+            name: name.into(),
+            priority,
+            reserve,
+            paced: priority > 0,
+            ..LanePolicy::default()
+        });
+        Self::sorted(standard.into())
     }
 }
 
@@ -53,14 +48,14 @@ impl Lanes {
         let mut reserved = Share::ZERO;
         let mut lanes = Vec::new();
         for ((name, table), priority) in tables.iter().zip(priorities) {
-            let lane = lane(table, priority, priority == top)?;
+            let lane = lane(name, table, priority, priority == top)?;
             reserved = reserved.checked_add(lane.reserve).ok_or_else(|| {
                 table.error_at(
                     "reserve",
                     Problem::ReservesOverWhole("lanes above", reserved),
                 )
             })?;
-            lanes.push((SmolStr::new(name), lane));
+            lanes.push(lane);
         }
 
         // A pause names a lane by its position, which is known only once they are sorted.
@@ -75,10 +70,9 @@ impl Lanes {
         Ok(lanes)
     }
 
-    fn sorted(mut lanes: Vec<(SmolStr, LanePolicy)>) -> Self {
-        lanes.sort_by_key(|(_, lane)| lane.priority);
-        let with_name = |(name, lane): (SmolStr, _)| (name.clone(), LanePolicy { name, ..lane });
-        let (names, policies) = lanes.into_iter().map(with_name).unzip();
+    fn sorted(mut policies: Vec<LanePolicy>) -> Self {
+        policies.sort_by_key(|lane| lane.priority);
+        let names = policies.iter().map(|lane| lane.name.clone()).collect();
         Self { names, policies }
     }
 }
@@ -91,9 +85,10 @@ fn priority(name: &str, table: &Table<'_>) -> Result<u32> {
         .ok_or_else(|| table.missing("priority", "1"))
 }
 
-fn lane(table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
+fn lane(name: &str, table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
     let max_queue = table.read("max_queue", |it| it.integer(1..=MAX_QUEUE))?;
     let lane = LanePolicy {
+        name: name.into(),
         priority,
         reserve: table.read("reserve", Field::share)?.unwrap_or_default(),
         headroom: table.read("headroom", Field::share)?,

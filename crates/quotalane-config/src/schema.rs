@@ -199,17 +199,10 @@ pub(crate) const TENANT: Section = Section {
     ],
 };
 
+/// A tenant's keys but the first.
 pub(crate) const TIER: Section = Section {
     home: "under [tiers.NAME]",
-    keys: &[
-        "weight",
-        "when_empty",
-        "overflow_share",
-        "time_zone",
-        "budgets",
-        "models",
-        "features",
-    ],
+    keys: TENANT.keys.split_at(1).1,
 };
 
 pub(crate) const TENANT_MODEL: Section = Section {

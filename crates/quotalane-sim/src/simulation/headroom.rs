@@ -4,22 +4,19 @@ use std::fmt;
 
 use quotalane::Config;
 use quotalane_config::Settings;
+use quotalane_core::Share;
 use serde::Serialize;
-use toml::{Table, Value};
 
 use super::bounds::DAY;
 use super::plan::Plan;
 use super::render::units::{Millis, Percent};
 use super::{Run, SimulationError};
-use crate::Share;
 use crate::emulator::Shape;
 
 /// A p99 of at most this counts as no wait.
 const NO_WAIT_MS: u64 = 50;
 /// The percentages to choose from, in at most five runs.
-const CHOICES: [u8; 16] = [3, 4, 6, 8, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90, 95];
-/// What a config without `[lanes]` has. To set one key, it must list them all.
-const STANDARD_LANES: &str = "interactive.reserve = 0.3\nnear_realtime = {}\nbulk = {}";
+const CHOICES: [u32; 16] = [3, 4, 6, 8, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90, 95];
 
 /// The same traffic with more headroom for the top lane: the least that ends its wait, or else
 /// the most that was tried. Its `Display` form says so in words.
@@ -48,7 +45,6 @@ pub struct HeadroomTrial {
 /// the same traffic under another config.
 pub(super) fn search(
     plan: &Plan,
-    config_text: &str,
     before: &Run,
     run: impl Fn(Config) -> Result<Run, SimulationError>,
 ) -> Result<Option<HeadroomTrial>, SimulationError> {
@@ -67,15 +63,14 @@ pub(super) fn search(
     {
         return Ok(None);
     }
-    let choices =
-        CHOICES.map(|percent| Choice::new(config_text, &top.name, Share::percent(percent)));
+    let choices = CHOICES.map(|percent| Choice::new(&plan.config, Share::percent(percent)));
     let choices: Vec<_> = choices.into_iter().flatten().collect();
     let try_out = |choice: &Choice| {
         let after = run(choice.config.clone())?;
         let figures = after.lane(&top.name).unwrap_or(&after.total);
         Ok::<_, SimulationError>(HeadroomTrial {
             lane: top.name.clone(),
-            headroom: choice.headroom.get(),
+            headroom: choice.headroom.fraction(),
             raises_reserve: choice.raises_reserve,
             ends_wait: figures.wait.p99_ms <= NO_WAIT_MS && figures.failed <= top.figures.failed,
             p99_ms: figures.wait.p99_ms,
@@ -109,25 +104,22 @@ struct Choice {
 
 impl Choice {
     /// `None` if the other lanes' reserves, or this one's cap, leave no room for it.
-    fn new(config_text: &str, lane: &str, headroom: Share) -> Option<Self> {
-        let mut file: Table = config_text.parse().ok()?;
-        let lanes = file.get("lanes").and_then(Value::as_table);
-        if lanes.is_none_or(Table::is_empty) {
-            file.insert(
-                "lanes".to_owned(),
-                STANDARD_LANES.parse::<Table>().ok()?.into(),
-            );
+    fn new(config: &Config, headroom: Share) -> Option<Self> {
+        let (mut settings, mut raises_reserve) = (Settings::of(config).clone(), false);
+        for model in settings.models.values_mut().chain(&mut settings.unlisted) {
+            let (top, lower) = model.policy.lanes.split_first_mut()?;
+            raises_reserve = headroom > top.reserve;
+            (top.headroom, top.reserve) = (Some(headroom), headroom.max(top.reserve));
+            let mut others = lower.iter().map(|lane| lane.reserve);
+            let reserved = others.try_fold(top.reserve, Share::checked_add);
+            if reserved.is_none() || top.cap.is_some_and(|cap| cap < top.reserve) {
+                return None;
+            }
         }
-        let mut config_with = |key: &str| {
-            let table = file.get_mut("lanes")?.get_mut(lane)?.as_table_mut()?;
-            table.insert(key.to_owned(), headroom.get().into());
-            toml::to_string(&file).ok()?.parse().ok()
-        };
-        let within_reserve = config_with("headroom");
         Some(Self {
             headroom,
-            raises_reserve: within_reserve.is_none(),
-            config: within_reserve.or_else(|| config_with("reserve"))?,
+            raises_reserve,
+            config: settings.into_config(),
         })
     }
 }

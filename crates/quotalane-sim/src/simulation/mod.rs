@@ -31,10 +31,9 @@ mod scenario;
 mod survey;
 mod trace;
 
-use std::path::Path;
 use std::sync::Arc;
 
-use quotalane::{Config, ConfigError, Mode};
+use quotalane::{Config, Mode};
 
 use self::baseline::Baseline;
 use self::bounds::MAX_MODELS;
@@ -47,7 +46,6 @@ pub use self::replay::Replay;
 pub use self::report::{
     Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Report, Run, Waits,
 };
-use self::scenario::plain_text;
 pub use self::scenario::{Scenario, ScenarioError};
 pub use self::trace::{Trace, TraceError};
 use crate::emulator::Shape;
@@ -71,8 +69,6 @@ enum Subject {
 #[derive(Clone, Debug, Default)]
 struct Overrides {
     config: Option<Config>,
-    /// What `config` was read from, if that is known.
-    config_text: Option<String>,
     seed: Option<u64>,
     shape: Option<Shape>,
     trace: Option<Trace>,
@@ -110,17 +106,7 @@ impl Simulation {
     /// Replaces the scenario's config. It is enforced whatever its `mode`, and writes no usage log.
     pub fn config(mut self, config: Config) -> Self {
         self.overrides.config = Some(config);
-        self.overrides.config_text = None;
         self
-    }
-
-    /// Like [`config`](Self::config), but the report can also try the file with more headroom.
-    pub fn config_file(self, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let path = path.as_ref();
-        let mut simulation = self.config(Config::from_path(path)?);
-        // A pipe cannot be read twice.
-        simulation.overrides.config_text = path.is_file().then(|| plain_text(path)).flatten();
-        Ok(simulation)
     }
 
     /// Replaces the seed of all arrivals, sizes, latencies and jitter.
@@ -157,9 +143,13 @@ impl Simulation {
             runs.push(log.as_logged(&plan).summarise(Policy::Logged, charted));
         }
         let gated_run = gated.summarise(Policy::Quotalane, charted);
-        let headroom = self.try_headroom(&plan, &gated_run)?;
-        runs.push(gated_run);
+        let mut headroom = None;
+        runs.push(gated_run.clone());
         if self.with_baselines {
+            headroom = headroom::search(&plan, &gated_run, |config| {
+                let (_, recorder) = self.clone().config(config).run_gated()?;
+                Ok(recorder.summarise(Policy::Quotalane, None))
+            })?;
             for baseline in Baseline::all(&plan, &gated) {
                 runs.push(baseline.run(&plan, charted)?);
             }
@@ -171,24 +161,6 @@ impl Simulation {
     /// What [`run`](Self::run) gives for [`Policy::NoGate`], without charts, in far less time.
     pub fn run_without_gate(&self) -> Result<Run, SimulationError> {
         Baseline::NoGate.run(&self.plan(&[])?, None)
-    }
-
-    fn try_headroom(
-        &self,
-        plan: &Plan,
-        gated: &Run,
-    ) -> Result<Option<HeadroomTrial>, SimulationError> {
-        let text = match (&self.overrides.config, &self.subject) {
-            (None, Subject::Scenario(scenario)) => Some(scenario.config_text()),
-            _ => self.overrides.config_text.as_deref(),
-        };
-        let Some(text) = text.filter(|_| self.with_baselines) else {
-            return Ok(None);
-        };
-        headroom::search(plan, text, gated, |config| {
-            let (_, recorder) = self.clone().config(config).run_gated()?;
-            Ok(recorder.summarise(Policy::Quotalane, None))
-        })
     }
 
     /// Only the gate knows where aliases, fallbacks and downgrades lead. When a call reaches a

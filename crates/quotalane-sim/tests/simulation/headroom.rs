@@ -72,8 +72,7 @@ fn a_config_files_own_lanes_are_kept() {
     fs::write(&path, format!("\u{feff}models.m.rpm = 100\r\n{lanes}")).unwrap();
 
     let report = simulation(SUDDEN)
-        .config_file(&path)
-        .unwrap()
+        .config(quotalane::Config::from_path(&path).unwrap())
         .run()
         .unwrap();
 
@@ -82,6 +81,21 @@ fn a_config_files_own_lanes_are_kept() {
         (trial.lane.as_str(), trial.ends_wait, trial.raises_reserve),
         ("people", true, false)
     );
+}
+
+#[test]
+fn no_headroom_is_tried_beyond_the_lanes_cap_or_the_other_reserves() {
+    for lanes in [
+        "interactive.cap = 0.25, bulk = {}",
+        "interactive = {}, bulk.reserve = 0.75",
+    ] {
+        let config = format!("models.m.rpm = 100\nlanes = {{ {lanes} }}");
+        let simulation = simulation(SUDDEN).config(config.parse().unwrap());
+
+        let trial = simulation.run().unwrap().headroom.unwrap();
+
+        assert!(trial.to_string().contains("headroom = 0.25 and"), "{trial}");
+    }
 }
 
 #[test]

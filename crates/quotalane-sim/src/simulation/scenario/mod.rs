@@ -43,7 +43,6 @@ const SHIPPED: &[(&str, &str)] = &shipped![
 pub struct Scenario {
     file: Box<File>,
     config: quotalane::Config,
-    config_text: String,
     /// Kept to give later errors their line.
     text: String,
     origin: Option<String>,
@@ -82,10 +81,6 @@ impl Scenario {
 
     pub(super) fn provider(&self) -> &emulator::Config {
         &self.file.provider
-    }
-
-    pub(super) fn config_text(&self) -> &str {
-        &self.config_text
     }
 
     pub(super) fn tuning(&self) -> Tuning {
@@ -133,7 +128,6 @@ impl Scenario {
         Ok(Self {
             file: Box::new(file),
             config,
-            config_text,
             text,
             origin: None,
         })
@@ -146,11 +140,6 @@ impl FromStr for Scenario {
     fn from_str(text: &str) -> Result<Self, ScenarioError> {
         Self::parse(text, None)
     }
-}
-
-/// A TOML file's text, however it was saved.
-pub(super) fn plain_text(path: &Path) -> Option<String> {
-    text::normalize(&text::read(path).ok()?).ok()
 }
 
 fn usual_charging(api: Api) -> Charging {
