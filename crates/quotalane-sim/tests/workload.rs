@@ -15,26 +15,25 @@ use tokio::{
 };
 
 const SCENARIO: &str = r#"
+    duration = "10m"
+
     [provider]
     limits = [{ unit = "requests", amount = 15, per = "1m", shape = "token_bucket" }]
     overloads = [{ from = "1m 30s", lasts = "500ms", share = 0.5 }]
     chars_per_token = 3.5
 
-    [workload]
-    duration = "10m"
-
-    [[workload.sources]]
+    [[sources]]
     name = "bursts"
     lane = "interactive"
     model = "m"
     load.poisson = { calls = 0, per = "1s", spike = { calls = 9, lasts = "20s", every = "1m", phase = "50s" } }
     sizes = [{ median_tokens = 100, output_share = 0.3 }]
 
-    [[workload.sources]]
+    [[sources]]
     name = "batch"
     lane = "bulk"
     model = "m"
-    load.workers = 3
+    load.workers = { count = 3 }
     sizes = [{ median_tokens = 100 }]
 "#;
 
@@ -53,9 +52,9 @@ fn workers(workload: &Workload) -> Vec<Jobs> {
 }
 
 fn spike(workload: &Workload) -> Spike {
-    match workload.sources[0].load {
+    match workload.traffic().unwrap()[0].source.load {
         Load::Poisson(poisson) => poisson.spike.unwrap(),
-        Load::Workers(_) => panic!("the first source must be open loop"),
+        Load::Workers { .. } => panic!("the first source must be open loop"),
     }
 }
 
@@ -83,7 +82,7 @@ fn workers_differ_from_each_other_and_ignore_other_sources() {
     };
     let original = night_batch(1).workload;
     let mut changed = original.clone();
-    changed.sources[0].load = Load::Workers(5);
+    changed.sources[0].load = Load::Workers { count: 5 };
 
     assert_ne!(first_jobs(&original, 0), first_jobs(&original, 1));
     assert_eq!(first_jobs(&original, 1), first_jobs(&changed, 1));
@@ -97,7 +96,7 @@ fn chat_has_the_stated_rates_sizes_and_bias() {
         ..night_batch(3).workload
     };
     let calls = arrivals(&workload);
-    let phase = spike(&workload).phase.as_secs_f64();
+    let phase = spike(&workload).phase.unwrap().as_secs_f64();
     let in_spikes = calls
         .iter()
         .filter(|call| (call.at.as_secs_f64() - phase).rem_euclid(120.0) < 36.0)
@@ -190,10 +189,10 @@ fn nonsense_is_refused_with_its_source_named() {
             .contains("between 0 and 1")
     );
     assert!(
-        read("duration", "durration")
+        read("lane =", "lnae =")
             .unwrap_err()
             .message()
-            .contains("durration")
+            .contains("lnae")
     );
     assert_eq!(
         error(r#"every = "1m""#, r#"every = "0s""#),
@@ -208,7 +207,7 @@ fn nonsense_is_refused_with_its_source_named() {
         WorkloadError::InvalidSize("batch".into())
     );
     assert_eq!(
-        error("[workload]", "[workload]\nestimate_bias = -1"),
+        error("duration", "estimate_bias = -1\nduration"),
         WorkloadError::InvalidBias(-1.0)
     );
 }

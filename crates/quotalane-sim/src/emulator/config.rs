@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, num::NonZeroU32, time::Duration};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Charging, Limit, Shape, Tokenizer};
 use crate::Share;
@@ -143,7 +143,7 @@ impl Config {
 }
 
 /// The form of a provider's requests, replies, headers and errors.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Api {
     /// Chat Completions.

@@ -76,7 +76,8 @@ impl Iterator for Arrivals {
 impl Spike {
     fn covers(self, at: Duration) -> bool {
         let every = self.every.as_nanos();
-        let into_cycle = (at.as_nanos() + every - self.phase.as_nanos() % every) % every;
+        let phase = self.phase.unwrap_or_default().as_nanos();
+        let into_cycle = (at.as_nanos() + every - phase % every) % every;
         into_cycle < self.lasts.as_nanos()
     }
 }

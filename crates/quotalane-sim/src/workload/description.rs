@@ -2,13 +2,13 @@
 
 use std::{num::NonZeroU32, time::Duration};
 
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde::Deserialize;
 
 use crate::Share;
 
 /// All the calls of one run.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
-#[serde(deny_unknown_fields)]
 pub struct Workload {
     /// Decides every arrival and size.
     #[serde(default)]
@@ -32,7 +32,21 @@ impl Workload {
         self.warm_up.saturating_add(self.duration)
     }
 
+    /// Gives a phase to each spike that has none.
+    pub(super) fn draw_phases(&mut self) {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(self.seed);
+        for source in &mut self.sources {
+            if let Load::Poisson(poisson) = &mut source.load
+                && let Some(spike) = poisson.spike.as_mut().filter(|it| !it.every.is_zero())
+            {
+                let drawn = rng.random_range(Duration::ZERO..spike.every);
+                spike.phase.get_or_insert(drawn);
+            }
+        }
+    }
+
     pub(super) fn faster(mut self, factor: NonZeroU32) -> Self {
+        self.draw_phases();
         let factor = factor.get();
         self.warm_up /= factor;
         self.duration /= factor;
@@ -42,7 +56,7 @@ impl Workload {
                 if let Some(spike) = &mut poisson.spike {
                     spike.lasts /= factor;
                     spike.every /= factor;
-                    spike.phase /= factor;
+                    spike.phase = spike.phase.map(|phase| phase / factor);
                 }
             }
         }
@@ -72,13 +86,16 @@ pub struct Source {
 pub enum Load {
     /// Open loop: calls come at random, however slowly they are served.
     Poisson(Poisson),
-    /// Closed loop: this many workers always have another job.
-    Workers(u16),
+    /// Closed loop: workers always have another job.
+    Workers {
+        /// How many there are.
+        count: u16,
+    },
 }
 
 /// Random arrivals.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = r#"{ calls = 140, per = "1m" }"#)]
 pub struct Poisson {
     /// The mean number of calls in `per`, outside spikes.
     pub calls: u32,
@@ -102,8 +119,9 @@ pub struct Spike {
     #[serde(with = "crate::written_duration")]
     pub every: Duration,
     /// When a spike starts. The cycle runs both ways, so a run may begin inside the one before.
-    #[serde(default, with = "crate::written_duration")]
-    pub phase: Duration,
+    /// It is drawn from the seed if it is not given.
+    #[serde(default, deserialize_with = "crate::written_duration::optional")]
+    pub phase: Option<Duration>,
 }
 
 /// One kind of call, whose total tokens are log-normal.

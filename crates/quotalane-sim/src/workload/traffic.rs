@@ -48,14 +48,14 @@ impl Workload {
         if !self.estimate_bias.is_finite() || self.estimate_bias <= -1.0 {
             return Err(WorkloadError::InvalidBias(self.estimate_bias));
         }
+        let mut phased = self.clone();
+        phased.draw_phases();
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(self.seed);
-        let generate = |source: &Source| {
-            Ok(Traffic {
-                demand: self.demand(source, rng.fork())?,
-                source: source.clone(),
-            })
+        let generate = |source: Source| {
+            let demand = self.demand(&source, rng.fork())?;
+            Ok(Traffic { source, demand })
         };
-        self.sources.iter().map(generate).collect()
+        phased.sources.into_iter().map(generate).collect()
     }
 
     fn demand(
@@ -65,7 +65,7 @@ impl Workload {
     ) -> Result<Demand, WorkloadError> {
         let mix = Mix::new(source, self.estimate_bias)?;
         match source.load {
-            Load::Workers(count) => Ok(Demand::Closed(
+            Load::Workers { count } => Ok(Demand::Closed(
                 (0..count).map(|_| mix.jobs(rng.fork())).collect(),
             )),
             Load::Poisson(poisson) => {

@@ -111,7 +111,7 @@ fn source(source: &Source, end: Duration, key: &Key) -> Checked {
         value.map_or(Ok(()), |value| name(value, key.and(field)))?;
     }
     expect(
-        source.from < source.until.map_or(end, |until| until.0.min(end)),
+        !source.active(end).is_empty(),
         key.and("from"),
         "a time before `until` and before the end of the run",
     )?;
@@ -144,7 +144,7 @@ fn load(load: Load, key: &Key) -> Checked {
         Load::Burst(burst) => {
             let key = key.and("burst");
             expect(burst.calls > 0, key.and("calls"), "at least one call")?;
-            (burst.every).map_or(Ok(()), |every| period(every.0, key.and("every")))
+            (burst.every).map_or(Ok(()), |every| period(every, key.and("every")))
         }
         Load::Bursty(bursty) => {
             let key = key.and("bursty");
@@ -200,7 +200,7 @@ fn most_calls(source: &Source, end: Duration) -> f64 {
         Load::Burst(burst) => {
             let active = source.active(end);
             let lasts = active.end.saturating_sub(active.start);
-            let bursts = (burst.every).map_or(1.0, |every| lasts.div_duration_f64(every.0).ceil());
+            let bursts = (burst.every).map_or(1.0, |every| lasts.div_duration_f64(every).ceil());
             f64::from(burst.calls) * bursts
         }
         Load::Workers(_) => 0.0,

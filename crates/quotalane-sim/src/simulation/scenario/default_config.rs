@@ -1,7 +1,10 @@
 //! The config of someone who states the provider's limits and leaves all else as it is.
 
-use crate::emulator::{self, Api, Charging, Limit, Unit};
+use serde_json::json;
 
+use crate::emulator::{self, Charging, Limit};
+
+/// Names are written as JSON strings, which are TOML strings too.
 pub(super) fn for_provider(provider: &emulator::Config) -> String {
     let counting = match provider.charging.unwrap_or_default() {
         // The API stands for its way of counting, rightly or not.
@@ -16,41 +19,23 @@ pub(super) fn for_provider(provider: &emulator::Config) -> String {
     };
     let listed = provider.models.iter().map(|(name, it)| (name.as_str(), it));
     let table = |(name, limits): (&str, &Vec<Limit>)| {
-        let name = name.replace('\\', r"\\").replace('"', "\\\"");
+        let name = json!(name);
         let limits: Vec<String> = limits.iter().map(entry).collect();
         if limits.is_empty() {
             // A model with no limit key would get a profile's.
-            return format!("[models.\"{name}\"]\nrpm = \"unlimited\"\n");
+            return format!("[models.{name}]\nrpm = \"unlimited\"\n");
         }
         let limits = limits.join(", ");
-        format!("[models.\"{name}\"]\nlimits = [{limits}]\n{counting}")
+        format!("[models.{name}]\nlimits = [{limits}]\n{counting}")
     };
     let models = listed.chain([("*", &provider.limits)]).map(table);
-    provider
-        .api
-        .map(provider_table)
-        .into_iter()
-        .chain(models)
-        .collect()
-}
-
-fn provider_table(api: Api) -> String {
-    let api = match api {
-        Api::OpenAi => "openai",
-        Api::Azure => "azure",
-        Api::Anthropic => "anthropic",
-        Api::Gemini => "gemini",
-    };
-    format!("[providers.simulated]\napi = \"{api}\"\n")
+    let provider_table = |api| format!("[providers.simulated]\napi = {}\n", json!(api));
+    let providers = provider.api.map(provider_table);
+    providers.into_iter().chain(models).collect()
 }
 
 fn entry(limit: &Limit) -> String {
-    let unit = match limit.unit {
-        Unit::Requests => "requests",
-        Unit::Tokens => "tokens",
-        Unit::InputTokens => "input_tokens",
-        Unit::OutputTokens => "output_tokens",
-    };
+    let unit = json!(limit.unit);
     let (amount, millis) = (limit.amount, limit.per.as_millis());
     format!("{{ {unit} = {amount}, per = \"{millis}ms\" }}")
 }

@@ -12,7 +12,7 @@ use crate::emulator::{self, Latency};
 use crate::simulation::Trace;
 use crate::simulation::baseline::Tuning;
 use crate::simulation::bursty::Bursty;
-use crate::workload::Size;
+use crate::workload::{Poisson, Size};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -48,7 +48,8 @@ pub(super) struct Source {
     pub(super) feature: Option<String>,
     #[serde(default, with = "crate::written_duration")]
     pub(super) from: Duration,
-    pub(super) until: Option<Written>,
+    #[serde(default, deserialize_with = "crate::written_duration::optional")]
+    pub(super) until: Option<Duration>,
     pub(super) takes: Option<Latency>,
     pub(super) max_tokens: Option<NonZeroU32>,
     #[serde(default)]
@@ -75,27 +76,6 @@ pub(super) enum Load {
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = r#"{ calls = 140, per = "1m" }"#)]
-pub(super) struct Poisson {
-    pub(super) calls: u32,
-    #[serde(with = "crate::written_duration")]
-    pub(super) per: Duration,
-    pub(super) spike: Option<Spike>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Spike {
-    pub(super) calls: u32,
-    #[serde(with = "crate::written_duration")]
-    pub(super) lasts: Duration,
-    #[serde(with = "crate::written_duration")]
-    pub(super) every: Duration,
-    /// Drawn from the seed if it is not given.
-    pub(super) phase: Option<Written>,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "{ count = 64 }")]
 pub(super) struct Workers {
     pub(super) count: u16,
@@ -106,7 +86,8 @@ pub(super) struct Workers {
 #[serde(deny_unknown_fields, expecting = r#"{ calls = 200, every = "3m" }"#)]
 pub(super) struct Burst {
     pub(super) calls: u32,
-    pub(super) every: Option<Written>,
+    #[serde(default, deserialize_with = "crate::written_duration::optional")]
+    pub(super) every: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -115,11 +96,6 @@ pub(super) struct Quotalane {
     /// A config file's text, so that it can be pasted to and from one.
     pub(super) config: Spanned<String>,
 }
-
-/// A duration that may be optional.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(transparent)]
-pub(super) struct Written(#[serde(with = "crate::written_duration")] pub(super) Duration);
 
 impl File {
     pub(super) fn end(&self) -> Duration {

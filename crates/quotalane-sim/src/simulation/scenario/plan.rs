@@ -7,13 +7,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 use quotalane::Config;
 use quotalane_config::Settings;
+use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
 
 use super::Scenario;
 use super::check::check;
 use super::error::{Key, Problem};
-use super::file::{Load, Source};
+use super::file::{Load, Source, Workers};
 use crate::emulator::Latency;
 use crate::simulation::bounds::DAY;
 use crate::simulation::feed::{Feed, Origin, Timed, Worker};
@@ -130,7 +130,6 @@ impl Scenario {
 
     /// The arrivals and sizes of the sources that have a load. Bursts draw sizes as one worker would.
     pub(super) fn workload(&self, seed: u64) -> Workload {
-        let mut phases = Xoshiro256PlusPlus::seed_from_u64(seed);
         let source = |source: &Source| {
             Some(workload::Source {
                 name: source.name.clone(),
@@ -138,21 +137,9 @@ impl Scenario {
                 model: source.model.clone(),
                 sizes: source.sizes.clone(),
                 load: match source.load? {
-                    Load::Workers(workers) => workload::Load::Workers(workers.count),
-                    Load::Burst(_) | Load::Bursty(_) => workload::Load::Workers(1),
-                    Load::Poisson(poisson) => workload::Load::Poisson(workload::Poisson {
-                        calls: poisson.calls,
-                        per: poisson.per,
-                        spike: poisson.spike.map(|spike| {
-                            let drawn = phases.random_range(Duration::ZERO..spike.every);
-                            workload::Spike {
-                                calls: spike.calls,
-                                lasts: spike.lasts,
-                                every: spike.every,
-                                phase: spike.phase.map_or(drawn, |phase| phase.0),
-                            }
-                        }),
-                    }),
+                    Load::Poisson(poisson) => workload::Load::Poisson(poisson),
+                    Load::Workers(Workers { count, .. }) => workload::Load::Workers { count },
+                    Load::Burst(_) | Load::Bursty(_) => workload::Load::Workers { count: 1 },
                 },
             })
         };
@@ -212,7 +199,7 @@ impl Scenario {
 
 impl Source {
     pub(super) fn active(&self, end: Duration) -> Range<Duration> {
-        self.from..self.until.map_or(end, |until| until.0.min(end))
+        self.from..self.until.map_or(end, |until| until.min(end))
     }
 
     fn role(&self, model: String, lane: String) -> Role {
@@ -242,7 +229,7 @@ impl Source {
                 return Feed::Timed(Timed::Bursts {
                     jobs,
                     calls: burst.calls,
-                    every: burst.every.map(|every| every.0),
+                    every: burst.every,
                     origin,
                 });
             }
