@@ -20,9 +20,7 @@ pub(super) fn answer(route: Route<'_>, body: &[u8], tokenizer: Tokenizer) -> Res
             Json(json!({ "object": "response.input_tokens", "input_tokens": tokens }))
         }
         (Ok(tokens), _) => Json(json!({ "input_tokens": tokens })),
-        (Err(malformed), _) => {
-            return Problem::BadRequest(malformed.to_string()).response(route, "");
-        }
+        (Err(malformed), _) => return Problem::from(malformed).response(route, ""),
     }
     .into_response()
 }

@@ -6,7 +6,7 @@ use axum::{
     Router,
     body::{Body, to_bytes},
     extract::{Request, State},
-    http::{HeaderMap, Method, StatusCode, Uri, header::RETRY_AFTER},
+    http::{HeaderMap, Method, Uri, header::RETRY_AFTER},
     response::{IntoResponse, Response},
 };
 use jiff::Timestamp;
@@ -72,7 +72,7 @@ async fn answer(
     }
     let call = match Call::read(route, request_headers, body, config) {
         Ok(call) => call,
-        Err(malformed) => return Problem::BadRequest(malformed.to_string()).response(route, ""),
+        Err(malformed) => return Problem::from(malformed).response(route, ""),
     };
     // Taken before the trip, whose random length would shuffle the order.
     let periodic = shared.flakiness.lock().on_call();
@@ -125,24 +125,12 @@ fn effect_of(fault: Fault, route: Route<'_>, model: &str) -> Effect {
             status,
             headers,
             body,
-        } => Effect::Replace(raw(status, headers, body.into())),
+        } => Effect::Replace((status, headers, Body::from(body)).into_response()),
     }
-}
-
-fn raw(status: StatusCode, headers: HeaderMap, body: Body) -> Response {
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    *response.headers_mut() = headers;
-    response
 }
 
 /// In OpenAI's form, since an unknown path belongs to no provider.
 fn not_found(method: &Method, uri: &Uri) -> Response {
-    let route = Route {
-        host: Host::OpenAi,
-        endpoint: Endpoint::Chat,
-        model: None,
-        only_counts: false,
-    };
+    let route = Route::new(Host::OpenAi, Endpoint::Chat);
     Problem::NotFound(format!("nothing is served at {method} {}", uri.path())).response(route, "")
 }

@@ -38,12 +38,7 @@ pub(crate) async fn reply(provider: &Provider, judged: Judged<'_>, now: Timestam
         Api::Gemini if is_stream => (Host::Gemini, Endpoint::GenerateContentEvents),
         Api::Gemini => (Host::Gemini, Endpoint::GenerateContent),
     };
-    let route = Route {
-        host,
-        endpoint,
-        model: None,
-        only_counts: false,
-    };
+    let route = Route::new(host, endpoint);
     let quota_headers = headers::rate_limits(host, provider, request.model, now);
     let response = match verdict {
         Ok(generation) => {

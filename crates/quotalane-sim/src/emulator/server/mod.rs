@@ -142,12 +142,7 @@ impl Emulator {
     ///
     /// If 1,024 faults are waiting, since a test that lost one could pass by mistake.
     pub fn script(&self, fault: Fault) {
-        let mut faults = self.shared.faults.lock();
-        assert!(
-            faults.len() < MAX_SCRIPTED_FAULTS,
-            "too many scripted faults are waiting"
-        );
-        faults.push_back(fault);
+        enqueue(&mut self.shared.faults.lock(), fault);
     }
 
     /// Makes every `nth` well-formed direct call from now on fail, in turn as [`Fault::Overload`]
@@ -162,12 +157,7 @@ impl Emulator {
     ///
     /// If 1,024 batch faults are waiting, since a test that lost one could pass by mistake.
     pub fn script_batch(&self, fault: BatchFault) {
-        let faults = &mut self.shared.batches.lock().faults;
-        assert!(
-            faults.len() < MAX_SCRIPTED_FAULTS,
-            "too many scripted batch faults are waiting"
-        );
-        faults.push_back(fault);
+        enqueue(&mut self.shared.batches.lock().faults, fault);
     }
 
     /// The item ids (`custom_id` or `metadata.key`) of each batch that was made, oldest first.
@@ -181,6 +171,12 @@ impl Emulator {
     pub fn requests(&self) -> Vec<Received> {
         self.shared.journal.lock().recent()
     }
+}
+
+fn enqueue<F>(faults: &mut VecDeque<F>, fault: F) {
+    let has_room = faults.len() < MAX_SCRIPTED_FAULTS;
+    assert!(has_room, "too many scripted faults are waiting");
+    faults.push_back(fault);
 }
 
 impl Drop for Emulator {

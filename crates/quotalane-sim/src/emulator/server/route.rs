@@ -51,14 +51,22 @@ pub(super) struct Route<'a> {
 }
 
 impl<'a> Route<'a> {
+    /// A call whose path names no model.
+    pub(super) fn new(host: Host, endpoint: Endpoint) -> Self {
+        Self {
+            host,
+            endpoint,
+            model: None,
+            only_counts: false,
+        }
+    }
+
     pub(super) fn of(uri: &'a Uri) -> Option<Self> {
         let segments: Vec<_> = uri.path().split('/').skip(1).collect();
         match *segments.as_slice() {
             ["v1", "messages"] | ["v1", "messages", "count_tokens"] => Some(Self {
-                host: Host::Anthropic,
-                endpoint: Endpoint::Messages,
-                model: None,
                 only_counts: segments.ends_with(&["count_tokens"]),
+                ..Self::new(Host::Anthropic, Endpoint::Messages)
             }),
             ["v1" | "v1beta", "models", action] => {
                 Self::google(Host::Gemini, "google", action, uri)

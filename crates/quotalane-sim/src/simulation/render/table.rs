@@ -1,13 +1,13 @@
 //! The report's tables, and their three forms.
 
-use std::fmt;
+use std::{fmt, iter};
 
 use quotalane_config::Columns;
 
 use super::escape::{Markdown, Markup, Plain};
 use super::headline;
 use super::units::{Count, Millis, Percent};
-use crate::simulation::{Figures, Group, Report, Run};
+use crate::simulation::{Figures, Group, ModelUse, Report, Run};
 
 /// More tenants than this are left to the JSON.
 const MOST_TENANTS: usize = 12;
@@ -48,12 +48,12 @@ impl Counter {
 impl Table {
     /// The headline figures.
     pub(super) fn by_policy(report: &Report) -> Self {
-        let columns = headline::columns(report);
-        let row = |run| columns.iter().map(|column| column.cell(run)).collect();
+        let row = |run| headline::row(report, run).into_iter().unzip();
+        let (mut headers, rows): (Vec<_>, _) = report.runs.iter().map(row).unzip();
         Self {
             name_columns: 1,
-            rows: report.runs.iter().map(row).collect(),
-            header: columns.into_iter().map(|column| column.title).collect(),
+            header: headers.pop().unwrap_or_else(|| vec!["Policy".to_owned()]),
+            rows,
         }
     }
 
@@ -92,39 +92,35 @@ impl Table {
         tables
     }
 
-    fn by_cause(report: &Report) -> Self {
-        let mut rows = Vec::new();
-        for run in &report.runs {
-            for (index, (cause, count)) in run.total.failures.iter().enumerate() {
-                let policy = (index == 0).then(|| run.policy.to_string());
-                let (cause, count) = ((*cause).to_owned(), Count(*count).to_string());
-                rows.push(vec![policy.unwrap_or_default(), cause, count]);
-            }
-        }
+    /// Each run's `rows`, with its policy before the first of them. A row begins with a name.
+    fn by_run(report: &Report, titles: &[&str], rows: impl Fn(&Run) -> Vec<Vec<String>>) -> Self {
+        let with_policy = |run: &Run| {
+            let policies = iter::once(run.policy.to_string()).chain(iter::repeat(String::new()));
+            (policies.zip(rows(run))).map(|(policy, row)| [vec![policy], row].concat())
+        };
+        let header = ["Policy"].iter().chain(titles);
         Self {
             name_columns: 2,
-            header: ["Policy", "Cause", "Failed"].map(str::to_owned).into(),
-            rows,
+            header: header.map(ToString::to_string).collect(),
+            rows: report.runs.iter().flat_map(with_policy).collect(),
         }
     }
 
+    fn by_cause(report: &Report) -> Self {
+        let row = |(cause, count): (&&str, &u64)| vec![cause.to_string(), Count(count).to_string()];
+        Self::by_run(report, &["Cause", "Failed"], |run| {
+            run.total.failures.iter().map(row).collect()
+        })
+    }
+
     fn by_model(report: &Report) -> Self {
-        let mut rows = Vec::new();
-        for run in &report.runs {
-            for (index, it) in run.models.iter().enumerate() {
-                let policy = (index == 0).then(|| run.policy.to_string());
-                let mut row = vec![policy.unwrap_or_default(), it.name.clone()];
-                let counts = [it.rate_limited, it.overloaded, it.served, it.tokens];
-                row.extend(counts.map(|count| Count(count).to_string()));
-                rows.push(row);
-            }
-        }
-        let header = ["Policy", "Model", "429s", "503s", "Served", "Tokens"];
-        Self {
-            name_columns: 2,
-            header: header.map(str::to_owned).into(),
-            rows,
-        }
+        let row = |it: &ModelUse| {
+            let counts = [it.rate_limited, it.overloaded, it.served, it.tokens];
+            let counts = counts.map(|count| Count(count).to_string());
+            iter::once(it.name.clone()).chain(counts).collect()
+        };
+        let titles = ["Model", "429s", "503s", "Served", "Tokens"];
+        Self::by_run(report, &titles, |run| run.models.iter().map(row).collect())
     }
 
     fn of_unseen_consumer(report: &Report) -> Self {
@@ -146,28 +142,24 @@ impl Table {
         last_title: &str,
         last: impl Fn(&Run, usize, &Figures) -> String,
     ) -> Self {
-        let mut header = vec!["Policy", group_title];
-        header.extend(Counter::shown(report).map(|it| it.title));
-        header.extend(["Wait p50", "p99", "max", last_title]);
-        let mut rows = Vec::new();
-        for run in &report.runs {
-            for (index, Group { name, figures }) in groups(run).iter().enumerate() {
-                let policy = (index == 0).then(|| run.policy.to_string());
-                let mut row = vec![policy.unwrap_or_default(), name.clone()];
+        let mut titles = vec![group_title];
+        titles.extend(Counter::shown(report).map(|it| it.title));
+        titles.extend(["Wait p50", "p99", "max", last_title]);
+        Self::by_run(report, &titles, |run| {
+            let row = |(index, Group { name, figures }): (usize, &Group)| {
+                let mut row = vec![name.clone()];
                 row.extend(Counter::shown(report).map(|it| Count((it.of)(figures)).to_string()));
-                let wait = figures.wait;
-                row.extend(
-                    [wait.p50_ms, wait.p99_ms, wait.max_ms].map(|it| Millis(it).to_string()),
-                );
+                let waits = [
+                    figures.wait.p50_ms,
+                    figures.wait.p99_ms,
+                    figures.wait.max_ms,
+                ];
+                row.extend(waits.map(|it| Millis(it).to_string()));
                 row.push(last(run, index, figures));
-                rows.push(row);
-            }
-        }
-        Self {
-            name_columns: 2,
-            header: header.into_iter().map(str::to_owned).collect(),
-            rows,
-        }
+                row
+            };
+            groups(run).iter().enumerate().map(row).collect()
+        })
     }
 
     pub(super) fn write_text(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

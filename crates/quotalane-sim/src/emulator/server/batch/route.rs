@@ -20,10 +20,8 @@ impl Api {
             Self::Gemini => Host::Gemini,
         };
         Route {
-            host,
-            endpoint,
             model,
-            only_counts: false,
+            ..Route::new(host, endpoint)
         }
     }
 
