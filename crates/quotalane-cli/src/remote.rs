@@ -13,8 +13,7 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
-use rustls::crypto::aws_lc_rs;
-use rustls::{ClientConfig, RootCertStore};
+use quotalane_gateway::tls_config;
 use tokio::time::timeout;
 
 pub(crate) const DEFAULT_URL: &str = "http://127.0.0.1:8080";
@@ -71,7 +70,8 @@ impl Remote {
         {
             return Err(RemoteError::Url(key_variable));
         }
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls()?);
+        // A gateway may be behind a proxy that ends TLS.
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls_config()?);
         let connector = connector.https_or_http().enable_http1().build();
         let client = Client::builder(TokioExecutor::new()).build(connector);
         Ok(Self {
@@ -131,13 +131,4 @@ fn authorization(variable: &'static str) -> Result<Option<HeaderValue>, RemoteEr
         HeaderValue::try_from(format!("Bearer {key}")).map_err(|_| RemoteError::Key(variable))?;
     value.set_sensitive(true);
     Ok(Some(value))
-}
-
-/// For a gateway behind a proxy that ends TLS.
-fn tls() -> Result<ClientConfig, rustls::Error> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-    let config = config.with_safe_default_protocol_versions()?;
-    Ok(config.with_root_certificates(roots).with_no_client_auth())
 }

@@ -9,6 +9,7 @@ use http::Request;
 use http::request::Parts;
 use quotalane_http::{IDEMPOTENCY_KEY, strip_hop_by_hop};
 use quotalane_providers::Api;
+use tower::service_fn;
 
 use crate::jobs::{Order, Visit, prefers_async};
 use crate::refusal::Refusal;
@@ -80,10 +81,8 @@ async fn answer(
         shared.monitor.record(&lane, &reply);
         return reply::pass_on(reply).await;
     }
-    let reply = shared
-        .relay
-        .call(endpoint, request, &live.upstream, None)
-        .await?;
+    let client = service_fn(|request| live.upstream.send(request));
+    let reply = shared.relay.call(endpoint, request, client, None).await?;
     shared.monitor.record(&lane, &reply);
     reply::pass_on(reply).await
 }

@@ -13,6 +13,7 @@ use quotalane::http::MeteredBody;
 use quotalane_http::Relay;
 use quotalane_providers::Endpoint;
 use tokio::sync::{Semaphore, oneshot, watch};
+use tower::service_fn;
 
 use crate::BoxError;
 use crate::state::LiveConfig;
@@ -35,7 +36,8 @@ pub(crate) async fn call(
     let (mut client, reply) = oneshot::channel();
     tokio::spawn(async move {
         let (is_at_provider, mut attempts) = watch::channel(false);
-        let call = relay.call(endpoint, request, &live.upstream, Some(&is_at_provider));
+        let upstream = service_fn(|request| live.upstream.send(request));
+        let call = relay.call(endpoint, request, upstream, Some(&is_at_provider));
         let call: BoxFuture<'_, _> = Box::pin(call);
         let pointless = async {
             client.closed().await;

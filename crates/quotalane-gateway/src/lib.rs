@@ -27,5 +27,6 @@ mod upstream;
 
 pub use error::Error;
 pub use server::Gateway;
+pub use upstream::tls_config;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;

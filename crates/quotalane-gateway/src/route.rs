@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{Method, Uri};
 use percent_encoding::percent_decode_str;
 use quotalane_http::host_for;
-use quotalane_providers::{Api, Endpoint};
+use quotalane_providers::{Api, Endpoint, with_path};
 
 /// For each way to count tokens, the end of its path and that of the call that it counts.
 const COUNTS: [(&str, &str); 3] = [
@@ -38,13 +38,7 @@ impl Count {
     /// Where the tokens of a call to `url` are counted.
     pub(crate) fn beside(self, url: &Uri) -> Option<Uri> {
         let stem = url.path().strip_suffix(self.counted)?;
-        let mut parts = url.clone().into_parts();
-        parts.path_and_query = Some(
-            with_query(&[stem, self.own].concat(), url)
-                .try_into()
-                .ok()?,
-        );
-        Uri::from_parts(parts).ok()
+        with_path(url, &[stem, self.own].concat(), url.query()).ok()
     }
 }
 
@@ -105,17 +99,12 @@ fn call(uri: &Uri) -> Option<Call> {
         Some((Count { own, counted }, [stem, counted].concat()))
     });
     let path = counting.as_ref().map_or(uri.path(), |(_, path)| path);
-    let url = Uri::builder().scheme("https").authority(host_for(path)?);
+    let origin = format!("https://{}", host_for(path)?).parse().ok()?;
     Some(Call {
         endpoint: Endpoint::recognise(path)?,
-        url: url.path_and_query(with_query(path, uri)).build().ok()?,
+        url: with_path(&origin, path, uri.query()).ok()?,
         count: counting.map(|(count, _)| count),
     })
-}
-
-fn with_query(path: &str, of: &Uri) -> String {
-    of.query()
-        .map_or_else(|| path.to_owned(), |query| [path, "?", query].concat())
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ mod nesting;
 use std::fmt;
 
 use bytes::Bytes;
-use quotalane_http::INLINE_BODY_BYTES;
+use quotalane_http::{INLINE_BODY_BYTES, off_runtime};
 use quotalane_providers::Endpoint;
 use serde::Deserializer;
 use serde::de::{Error, IgnoredAny, MapAccess, Visitor};
@@ -30,7 +30,7 @@ pub(crate) async fn check(
     let model = if is_small {
         scan()?
     } else {
-        (tokio::task::spawn_blocking(scan).await).map_err(|_| quotalane::Error::ShuttingDown)??
+        off_runtime(scan).await??
     };
     let is_allowed = model.is_none_or(|model| caller.may_use(&model));
     is_allowed.then_some(()).ok_or(Refusal::NotAllowed("model"))

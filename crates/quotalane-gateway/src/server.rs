@@ -9,11 +9,12 @@ use axum::extract::State;
 use axum::routing::get;
 use http::StatusCode;
 use quotalane::{Config, Gate, Runtime};
+use quotalane_http::off_runtime;
+use rustls::ClientConfig;
 use tokio::sync::{Mutex, watch};
 
 use crate::state::{LiveConfig, Shared};
-use crate::upstream::Tls;
-use crate::{Error, admin, calls, listener};
+use crate::{Error, admin, calls, listener, tls_config};
 
 /// A running gateway. Dropping it closes the port without draining.
 pub struct Gateway {
@@ -21,14 +22,14 @@ pub struct Gateway {
     runtime: Runtime,
     shared: Arc<Shared>,
     /// Locked for a whole reload, so that two cannot each leave a half in force.
-    tls: Mutex<Tls>,
+    tls: Mutex<ClientConfig>,
     stop: watch::Sender<()>,
 }
 
 impl Gateway {
     /// Listens on `address`. The first gateway in a process installs its `metrics` recorder.
     pub async fn start(config: Config, address: SocketAddr) -> Result<Self, Error> {
-        let tls = Tls::load().await?;
+        let tls = off_runtime(tls_config).await??;
         let live = LiveConfig::new(&config, address, &tls)?;
         let cannot_listen = |source| Error::Listen { address, source };
         let socket = listener::bind(address).map_err(cannot_listen)?;

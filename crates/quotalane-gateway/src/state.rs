@@ -11,6 +11,7 @@ use quotalane::{Config, Gate};
 use quotalane_config::{GatewaySettings, Settings};
 use quotalane_http::Relay;
 use quotalane_providers::Api;
+use rustls::ClientConfig;
 use smol_str::SmolStr;
 use tokio::sync::Semaphore;
 
@@ -18,7 +19,7 @@ use crate::Error;
 use crate::access::Keys;
 use crate::intake::Held;
 use crate::monitor::Monitor;
-use crate::upstream::{Tls, Upstream};
+use crate::upstream::Upstream;
 
 pub(crate) struct Shared {
     pub(crate) gate: Gate,
@@ -98,7 +99,11 @@ impl Shared {
 }
 
 impl LiveConfig {
-    pub(crate) fn new(config: &Config, address: SocketAddr, tls: &Tls) -> Result<Self, Error> {
+    pub(crate) fn new(
+        config: &Config,
+        address: SocketAddr,
+        tls: &ClientConfig,
+    ) -> Result<Self, Error> {
         let config = Settings::of(config);
         let settings = config.gateway.clone();
         if settings.clients.is_empty() && !address.ip().to_canonical().is_loopback() {

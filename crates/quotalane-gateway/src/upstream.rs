@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -17,14 +16,15 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use quotalane_config::GatewaySettings;
 use quotalane_http::SentKey;
+use rustls::crypto::aws_lc_rs;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower::timeout::Timeout;
 use tower::util::BoxCloneSyncService;
 
+use crate::BoxError;
 use crate::stall::Stall;
-use crate::{BoxError, Error};
 
 const IDLE_CONNECTIONS_PER_HOST: usize = 1_024;
 /// Providers' load balancers close a connection after about a minute of silence.
@@ -33,9 +33,6 @@ const IDLE_CONNECTION_LASTS: Duration = Duration::from_secs(50);
 const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
 
 type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
-
-/// The system's certificates, which are slow to read.
-pub(crate) struct Tls(ClientConfig);
 
 pub(crate) struct Upstream {
     client: Client<Connector, Full<Bytes>>,
@@ -49,34 +46,29 @@ pub(crate) struct Watched {
     stall: Stall,
 }
 
-impl Tls {
-    pub(crate) async fn load() -> Result<Self, Error> {
-        let found = tokio::task::spawn_blocking(rustls_native_certs::load_native_certs).await;
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(found.map(|it| it.certs).unwrap_or_default());
-        if roots.is_empty() {
-            tracing::warn!(
-                "no CA certificates were found, so every https provider will fail; install them, or set SSL_CERT_FILE"
-            );
-        }
-        let config = ClientConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ))
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
-        Ok(Self(config.with_no_client_auth()))
+/// Trusts the system's certificates. It blocks, as they are slow to read.
+pub fn tls_config() -> Result<ClientConfig, rustls::Error> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() {
+        tracing::warn!(
+            "no CA certificates were found, so every https provider will fail; install them, or set SSL_CERT_FILE"
+        );
     }
+    let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+    let config = config.with_safe_default_protocol_versions()?;
+    Ok(config.with_root_certificates(roots).with_no_client_auth())
 }
 
 impl Upstream {
-    pub(crate) fn new(settings: &GatewaySettings, tls: &Tls) -> Self {
+    pub(crate) fn new(settings: &GatewaySettings, tls: &ClientConfig) -> Self {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_keepalive(Some(TCP_KEEPALIVE));
         // This one is divided among a host's addresses. The other covers DNS and TLS too.
         tcp.set_connect_timeout(Some(settings.connect_timeout));
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.0.clone());
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.clone());
         let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
@@ -105,20 +97,6 @@ impl Upstream {
         }
         let stall = Stall::after(self.idle_timeout);
         Ok(reply.map(|body| Watched { body, stall }))
-    }
-}
-
-impl<'a> tower::Service<Request<Bytes>> for &'a Upstream {
-    type Response = Response<Watched>;
-    type Error = BoxError;
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send + 'a>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        Box::pin(Upstream::send(self, request))
     }
 }
 

@@ -11,7 +11,7 @@ use quotalane_runtime::Error;
 use quotalane_runtime::layers::{GateExt, Options, Target};
 
 use crate::outgoing::Original;
-use crate::prepare::unreachable;
+use crate::prepare::address;
 use crate::relay::Relay;
 
 /// A request that has been read.
@@ -43,12 +43,8 @@ impl Relay {
         head: &mut Parts,
     ) -> Result<Api, Error> {
         let (target, _) = self.0.gate.registry().resolve(model)?;
-        let (api, host) = (endpoint.api(head.uri.host()), head.uri.host());
-        if target.upstream.obstacle(api, host, true).is_some() {
-            return Err(unreachable([&*target], api, host, true));
-        }
-        target.upstream.address(head, endpoint, api, true)?;
-        Ok(api)
+        let api = endpoint.api(head.uri.host());
+        address(head, &target, endpoint, api, true).map(|()| api)
     }
 }
 

@@ -3,16 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::Request;
 use http::header::CONTENT_LENGTH;
-use http::request::Parts;
-use http::{Request, Uri};
-use quotalane_providers::{Api, Endpoint};
+use quotalane_providers::{Api, Endpoint, with_path};
 use quotalane_runtime::Error;
 use quotalane_runtime::layers::Target;
 use quotalane_runtime::layers::errors::invalid;
 use smol_str::SmolStr;
 
-use crate::prepare::{INLINE_BODY_BYTES, off_runtime, unreachable};
+use crate::prepare::{INLINE_BODY_BYTES, address, off_runtime};
 use crate::replay::Identity;
 
 /// A request as its client wrote it, less what is meant for the gate.
@@ -53,7 +52,7 @@ impl Original {
             return self.rewrite(target);
         }
         let (original, target) = (Arc::clone(self), Arc::clone(target));
-        off_runtime(move || original.rewrite(&target)).await
+        off_runtime(move || original.rewrite(&target)).await?
     }
 
     pub(crate) fn rewrite(&self, target: &Target) -> Result<Outgoing, Error> {
@@ -62,26 +61,11 @@ impl Original {
             let rewrite = self.endpoint.with_model(head.uri.path(), &body, name);
             body = rewrite.body.map_or(body, Bytes::from);
             if let Some(path) = rewrite.path {
-                set_path(&mut head, &path)?;
+                head.uri = with_path(&head.uri, &path, head.uri.query()).map_err(invalid)?;
             }
         }
         if self.home_at(target).is_none() {
-            // A reload since the request was read may have put one in the way.
-            if target
-                .upstream
-                .obstacle(self.api, head.uri.host(), self.is_relayed)
-                .is_some()
-            {
-                return Err(unreachable(
-                    [target],
-                    self.api,
-                    head.uri.host(),
-                    self.is_relayed,
-                ));
-            }
-            target
-                .upstream
-                .address(&mut head, &self.endpoint, self.api, self.is_relayed)?;
+            address(&mut head, target, &self.endpoint, self.api, self.is_relayed)?;
         }
 
         let configured = (target.config.provider.as_ref()).and_then(|it| it.stream_usage);
@@ -111,13 +95,4 @@ impl Original {
         let keeps_name = self.home_at(target).is_some_and(|home| home.keeps_name);
         Some(target.upstream_name()).filter(|name| !keeps_name && *name != self.model)
     }
-}
-
-fn set_path(head: &mut Parts, path: &str) -> Result<(), Error> {
-    let query = head.uri.query().map(|query| format!("?{query}"));
-    let mut parts = head.uri.clone().into_parts();
-    let path_and_query = format!("{path}{}", query.unwrap_or_default()).parse();
-    parts.path_and_query = Some(path_and_query.map_err(invalid)?);
-    head.uri = Uri::from_parts(parts).map_err(invalid)?;
-    Ok(())
 }

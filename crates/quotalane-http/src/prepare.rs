@@ -55,7 +55,7 @@ impl Adapter {
             return self.read(endpoint, request);
         }
         let adapter = self.clone();
-        off_runtime(move || adapter.read(endpoint, request)).await
+        off_runtime(move || adapter.read(endpoint, request)).await?
     }
 
     /// Takes the call's options out of the request.
@@ -171,8 +171,24 @@ pub(crate) fn first_to_serve<'a>(
     })
 }
 
+/// Gives `head` the URL and the key of the provider of `target`.
+pub(crate) fn address(
+    head: &mut Parts,
+    target: &Target,
+    endpoint: &Endpoint,
+    api: Api,
+    is_relayed: bool,
+) -> Result<(), Error> {
+    let (upstream, host) = (&target.upstream, head.uri.host());
+    // A reload since the request was read may have put one in the way.
+    if upstream.obstacle(api, host, is_relayed).is_some() {
+        return Err(unreachable([target], api, host, is_relayed));
+    }
+    upstream.address(head, endpoint, api, is_relayed)
+}
+
 /// The error for a request that none of `targets` can take.
-pub(crate) fn unreachable<'a>(
+fn unreachable<'a>(
     targets: impl IntoIterator<Item = &'a Target>,
     api: Api,
     host: Option<&str>,
@@ -189,9 +205,9 @@ pub(crate) fn unreachable<'a>(
     ))
 }
 
-/// For work on a body above [`INLINE_BODY_BYTES`].
-pub(crate) async fn off_runtime<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+/// For work that would hold up other tasks, as on a body above [`INLINE_BODY_BYTES`].
+pub async fn off_runtime<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Error> {
-    (tokio::task::spawn_blocking(work).await).map_err(|_| Error::ShuttingDown)?
+    (tokio::task::spawn_blocking(work).await).map_err(|_| Error::ShuttingDown)
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use http::Uri;
+use http::uri::{Builder, Uri};
 
 use crate::Api;
 use crate::api::is_under;
@@ -55,11 +55,8 @@ impl BaseUrl {
 
     /// The URL here of the call that `url` makes, with the same query.
     pub fn locate(&self, api: Api, url: &Uri) -> Option<Uri> {
-        let mut path = self.path(api, url.path().trim_end_matches('/'))?;
-        path.extend(url.query().into_iter().flat_map(|query| ["?", query]));
-        let mut parts = self.0.clone().into_parts();
-        parts.path_and_query = Some(path.try_into().ok()?);
-        Uri::from_parts(parts).ok()
+        let path = self.path(api, url.path().trim_end_matches('/'))?;
+        with_path(&self.0, &path, url.query()).ok()
     }
 
     fn prefix(&self) -> &str {
@@ -102,6 +99,12 @@ impl fmt::Debug for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         (f.debug_struct("BaseUrl").field("host", &self.0.host())).finish_non_exhaustive()
     }
+}
+
+/// The URL of `path` and `query` at the origin of `url`.
+pub fn with_path(url: &Uri, path: &str, query: Option<&str>) -> Result<Uri, http::Error> {
+    let target = query.map_or_else(|| path.to_owned(), |query| [path, "?", query].concat());
+    Builder::from(url.clone()).path_and_query(target).build()
 }
 
 /// Takes a last segment such as `v1` or `v1beta` off `path`.

@@ -44,7 +44,7 @@ mod route;
 mod text;
 
 pub use api::Api;
-pub use base_url::BaseUrl;
+pub use base_url::{BaseUrl, with_path};
 pub use credentials::strip_credentials;
 pub use endpoint::Endpoint;
 pub use failure::is_ramp_limit;

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use quotalane::jobs::{JobError, JobRequest, Jobs};
-use quotalane_http::IDEMPOTENCY_KEY;
+use quotalane_http::{IDEMPOTENCY_KEY, listed_in, off_runtime};
 use quotalane_providers::Endpoint;
 use serde::Deserialize;
 use serde_json::json;
@@ -25,13 +25,7 @@ struct Submission {
 
 /// RFC 7240: a list of preferences, each of which may have a value and parameters.
 pub(crate) fn prefers_async(headers: &HeaderMap) -> bool {
-    let lists = headers
-        .get_all("prefer")
-        .into_iter()
-        .filter_map(|it| it.to_str().ok());
-    let mut names = lists
-        .flat_map(|list| list.split(','))
-        .filter_map(|it| it.split([';', '=']).next());
+    let mut names = listed_in(headers, "prefer").filter_map(|it| it.split([';', '=']).next());
     names.any(|name| name.trim().eq_ignore_ascii_case(RESPOND_ASYNC))
 }
 
@@ -72,9 +66,9 @@ impl Visit<'_> {
         let text = self.read(body).await?;
         // A clone, so that the body counts as held until its jobs are stored.
         let held = text.clone();
-        let lines = tokio::task::spawn_blocking(move || parse(&held)).await;
+        let lines = off_runtime(move || parse(&held)).await??;
         let (mut numbers, mut requests) = (Vec::new(), Vec::new());
-        for (number, request) in lines.map_err(|_| quotalane::Error::ShuttingDown)?? {
+        for (number, request) in lines {
             tokio::task::coop::consume_budget().await;
             requests.push(
                 self.allow(request)

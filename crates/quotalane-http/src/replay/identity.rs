@@ -1,10 +1,11 @@
 //! What makes two requests the same.
 
-use http::header::CACHE_CONTROL;
 use http::request::Parts;
 use quotalane_runtime::Error;
 use quotalane_runtime::layers::errors::invalid;
 use sha2::{Digest as _, Sha256};
+
+use crate::listed_in;
 
 pub(super) type Digest = [u8; 32];
 
@@ -72,10 +73,7 @@ impl Identity {
 }
 
 fn has_directive(head: &Parts, directive: &str) -> bool {
-    let lists = head.headers.get_all(CACHE_CONTROL).into_iter();
-    (lists.filter_map(|list| list.to_str().ok()))
-        .flat_map(|list| list.split(','))
-        .any(|it| it.trim().eq_ignore_ascii_case(directive))
+    listed_in(&head.headers, "cache-control").any(|it| it.eq_ignore_ascii_case(directive))
 }
 
 /// Lengths keep the end of one part from passing for the start of the next.

@@ -113,17 +113,17 @@ pub(crate) fn inspect(
         Dialect::OpenAi | Dialect::Anthropic => request.get("stream").is_true(),
     };
 
-    let input = tally.total();
+    let (text_tokens, exact_tokens) = tally.total();
     Ok(Inspection {
-        model: model.into_owned(),
+        model: model.to_string(),
         requests,
-        text_tokens: input.estimated,
-        exact_tokens: input.exact,
-        guessed_tokens: input.guessed,
+        text_tokens,
+        exact_tokens,
+        guessed_tokens: tally.guessed,
         max_output_tokens,
         stream,
         lacks_stream_usage: lacks_stream_usage(operation, request),
-        has_hidden_input: input.is_partial,
+        has_hidden_input: tally.is_partial,
     })
 }
 

@@ -8,15 +8,6 @@ use crate::model::base_name;
 use crate::route::Dialect;
 use crate::{anthropic, gemini, openai, text};
 
-/// A request's input.
-#[derive(Debug)]
-pub(super) struct Input {
-    pub(super) estimated: Tokens,
-    pub(super) exact: Tokens,
-    pub(super) guessed: Tokens,
-    pub(super) is_partial: bool,
-}
-
 /// Collects the parts of a request. Text is only borrowed, and counted at the end.
 #[derive(Debug)]
 pub(crate) struct Tally<'a> {
@@ -32,8 +23,8 @@ pub(crate) struct Tally<'a> {
     structure_syntax: Tokens,
     exact: Tokens,
     /// The part of `exact` that is for files which could not be measured.
-    guessed: Tokens,
-    is_partial: bool,
+    pub(super) guessed: Tokens,
+    pub(super) is_partial: bool,
 }
 
 impl<'a> Tally<'a> {
@@ -148,7 +139,8 @@ impl<'a> Tally<'a> {
         }
     }
 
-    pub(super) fn total(self) -> Input {
+    /// The input that is estimated, and the input that is exact.
+    pub(super) fn total(&self) -> (Tokens, Tokens) {
         let mut estimated = text::estimate(&self.structure_words) + self.structure_syntax;
         let mut exact = self.exact;
         match text::count_exactly(self.model, &self.texts) {
@@ -158,11 +150,6 @@ impl<'a> Tally<'a> {
         if self.maker == Dialect::Anthropic {
             estimated = anthropic::tokens::text(self.model, estimated);
         }
-        Input {
-            estimated,
-            exact,
-            guessed: self.guessed,
-            is_partial: self.is_partial,
-        }
+        (estimated, exact)
     }
 }
