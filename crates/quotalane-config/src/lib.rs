@@ -4,6 +4,10 @@
 //! `source` turns bytes into text and `syntax` turns text into TOML. `document` then walks it with
 //! the reader in `table` and `value`, handing each table to the module of the same name. To add a
 //! table, list its keys in `schema` and call its module from `document`.
+//!
+//! serde is not used, since its errors are worse here. They quote the value, which may be a key.
+//! Under `flatten` and `untagged`, which limits and aliases need, they lose the line and the key.
+//! It also reads a price as a float, and a list as a table.
 
 mod breaker;
 mod budgets;

@@ -19,7 +19,6 @@ use crate::retry::RetryKeys;
 use crate::table::{Field, Table};
 use crate::{ProviderConfig, breaker, limits, money, secret};
 
-/// The entry that covers models which are not listed.
 /// The name that stands for all that are not listed.
 pub const WILDCARD: &str = "*";
 
