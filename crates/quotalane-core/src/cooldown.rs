@@ -124,6 +124,16 @@ impl Cooldown {
         }
     }
 
+    /// When the first call may go, if that is after `now`, and the provider's name for the quota.
+    pub(crate) fn opens_after(&self, now: Moment) -> Option<(Moment, Option<SmolStr>)> {
+        (now < self.opens).then(|| (self.opens, self.quota_metric.clone()))
+    }
+
+    /// When the next call may go.
+    pub(crate) fn ends(&self) -> Moment {
+        self.next_waiter
+    }
+
     pub(crate) fn blocks(&self, now: Moment) -> Option<Blocked> {
         (now < self.next_waiter).then(|| Blocked {
             quota_metric: self.quota_metric.clone(),

@@ -55,6 +55,10 @@ pub struct Cost {
 }
 
 impl Cost {
+    /// What a call counts for in its tenant's share. Calls without tokens share by their number.
+    pub(crate) fn size(self) -> i128 {
+        self.tokens.max(1).into()
+    }
     /// Combines two costs, resource by resource.
     pub(crate) fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
         Self {

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::ledger::{Amendment, Debit, OpenMeter, Precedence, Role, Scope, SharedLedger};
+use crate::ledger::{Amendment, Debit, ModelLedger, OpenMeter, Precedence, Role, Scope};
 use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
 use crate::permits::Permits;
-use crate::{Blocked, Checks, LaneId, ModelPolicy, Moment, Reason, Request, Resource};
+use crate::tenant::Judged;
+use crate::{Blocked, Checks, LaneId, ModelPolicy, Moment, Reason, Resource};
 
 /// The meters only count. Floors carry the limit, since it adapts and a call may bring its own.
 #[derive(Debug)]
 pub(crate) struct Gate {
-    ledger: SharedLedger,
     total: OpenMeter,
     lanes: Vec<OpenMeter>,
 }
@@ -19,7 +19,7 @@ pub(crate) struct Gate {
 impl Gate {
     pub(crate) fn open(
         now: Moment,
-        ledger: &SharedLedger,
+        ledger: &ModelLedger,
         policy: &ModelPolicy,
         key: Option<&str>,
     ) -> Arc<Self> {
@@ -36,7 +36,6 @@ impl Gate {
         };
         let lanes = policy.lanes.iter();
         Arc::new(Self {
-            ledger: ledger.clone(),
             total: open(Role::Tally),
             lanes: (lanes.map(|lane| open(Role::LaneTally(&lane.name)))).collect(),
         })
@@ -45,17 +44,25 @@ impl Gate {
     /// Adds the debits that take a permit.
     pub(crate) fn plan(
         &self,
-        now: Moment,
-        request: &Request,
+        call: Judged<'_>,
         policy: &ModelPolicy,
         permits: &Permits,
         debits: &mut Vec<Debit>,
     ) {
+        let Judged {
+            now,
+            request,
+            ledger,
+            ..
+        } = call;
         let (lane, first) = (request.lane.0, debits.len());
-        let mut most = request.max_concurrency.map(|own| u64::from(own.max(1)));
+        let mut most = request
+            .own()
+            .max_concurrency
+            .map(|own| u64::from(own.max(1)));
         let mut most_in_lane = None;
         if let Some(limit) = permits.limit().map(u64::from) {
-            let held_by = |lane: usize| self.lanes[lane].used(now, TALLY_CAPACITY);
+            let held_by = |lane: usize| self.lanes[lane].used(now, ledger, TALLY_CAPACITY);
             let shares = permits.shares();
             let others = || shares.iter().enumerate().filter(|(i, _)| *i != lane);
             let kept: u64 = if held_by(lane) < shares[lane].reserve {
@@ -78,16 +85,15 @@ impl Gate {
 
     pub(crate) fn blocks(
         &self,
-        now: Moment,
-        request: &Request,
+        call: Judged<'_>,
         policy: &ModelPolicy,
         permits: &Permits,
         debits: &mut Vec<Debit>,
     ) -> Option<Blocked> {
         debits.clear();
-        self.plan(now, request, policy, permits, debits);
+        self.plan(call, policy, permits, debits);
         Some(Blocked {
-            shortfall: Some(Box::new(self.ledger.quote(now, debits).err()?)),
+            shortfall: Some(Box::new(call.ledger.quote(call.now, debits).err()?)),
             ..Blocked::until(Reason::NoPermits, Moment::NEVER)
         })
     }

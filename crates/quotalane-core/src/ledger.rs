@@ -1,7 +1,9 @@
 //! The seam for storage: debit these meters, all or none, and amend the debit later.
 //!
-//! There are three ledgers. One is only in memory. A [`Journal`] is the same, and lists what has
-//! changed for a store to write behind. A [`Replica`] mirrors a store that has the last word.
+//! A limiter owns its model's meters, in a [`ModelLedger`]. Those that span models are in a
+//! [`SharedLedger`], of which there are two kinds. A [`Journal`] decides in memory, and can list
+//! what has changed for a store to write behind. A [`Replica`] mirrors a store that has the last
+//! word, so there every meter is shared.
 
 mod cooldowns;
 mod inbox;
@@ -9,6 +11,7 @@ mod journal;
 mod key;
 mod learned;
 mod memory;
+mod model;
 mod open_meter;
 mod replica;
 mod shared;
@@ -20,11 +23,13 @@ use std::sync::Arc;
 pub use cooldowns::KeptCooldown;
 pub use inbox::Inbox;
 pub(crate) use inbox::Topic;
+use journal::JournalLedger;
 pub use journal::{Journal, Saved, SavedMeter, Urgency};
 pub use key::MeterKey;
 pub(crate) use key::{MeterName, Role, Scope};
 pub(crate) use learned::learned_name;
 use memory::MemoryLedger;
+pub(crate) use model::{MeterView, ModelLedger, Receipts};
 pub use open_meter::OpenMeter;
 pub use replica::{
     BEAT, Batch, CLAIM_LASTS, Census, Change, Contact, Epoch, MeterState, MeterUpdate, OnFailure,
@@ -37,9 +42,12 @@ pub(crate) use want::Want;
 use crate::Moment;
 use crate::meter::{Level, MeterSpec};
 
-slotmap::new_key_type! {
-    /// Names an open meter.
-    pub struct MeterId;
+/// Names an open meter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct MeterId {
+    slot: table::Slot,
+    /// It is one model's, and not in the shared ledger. Each ledger passes over the other's.
+    is_own: bool,
 }
 
 /// One meter's part in an admission.
@@ -116,7 +124,7 @@ pub struct Shortfall {
     pub ready_at: Moment,
 }
 
-/// Keeps all of a runtime's meters. Queues and fairness are not its business.
+/// Keeps meters. Queues and fairness are not its business.
 trait Ledger: std::fmt::Debug + Send {
     /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
     ///
@@ -153,8 +161,10 @@ trait Ledger: std::fmt::Debug + Send {
     /// What is left on `meter`.
     fn level(&mut self, now: Moment, meter: MeterId) -> Level;
 
-    /// How many meters are kept.
-    fn meter_count(&self) -> usize;
+    /// Itself, if it decides in memory.
+    fn as_journal(&mut self) -> Option<&mut JournalLedger> {
+        None
+    }
 
     /// Tells other replicas what this one's first waiter needs of `meter`.
     fn claim(&mut self, _meter: MeterId, _claim: Option<Claim>) {}
@@ -225,7 +235,7 @@ pub(crate) fn floor_within(capacity: u64, amount: u64, wanted: Level) -> Level {
     need - Level::from(amount)
 }
 
-fn lock<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+pub(crate) fn lock<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
         .lock()
         .unwrap_or_else(std::sync::PoisonError::into_inner)

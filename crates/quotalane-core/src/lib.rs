@@ -2,7 +2,7 @@
 //!
 //! Services import the `quotalane` crate. This one is its implementation, and only what that
 //! re-exports is stable.
-//! Start reading at [`Scheduler`].
+//! Start reading at [`Limiter`] and [`Dispatcher`].
 
 mod aimd;
 mod allotment;
@@ -12,29 +12,34 @@ mod budget;
 mod calibration;
 mod cooldown;
 mod cost;
+mod dispatcher;
 mod display;
 mod estimate;
+mod fail_point;
 mod failure;
 mod gate;
 mod job;
-mod lane;
 mod learned;
 pub mod ledger;
+mod limiter;
 mod meter;
 mod notice;
 mod observe;
+mod offer;
 mod pause;
 mod permits;
 mod policy;
 mod pricing;
-mod queue;
+mod timers;
+mod waiter;
+
 mod quota;
 pub mod report;
 mod request;
 mod restart;
 mod retry;
 mod schedule;
-mod scheduler;
+
 mod share;
 mod slow_start;
 mod tenant;
@@ -47,13 +52,17 @@ pub use backoff::Backoff;
 pub use breaker::{Breaker, BreakerPolicy};
 pub use budget::{Amount, Budget, BudgetLevel, Money, NotMoney, OverBudget, Period, Prices, Spend};
 pub use cost::{Cost, OutputCap, Resource, TokenRule, TokensCounted};
+pub use dispatcher::Dispatcher;
 pub use estimate::{Estimate, Inspected};
+pub use fail_point::{FailPoint, Step};
 pub use failure::{Failure, FailureKind};
 pub use job::{Intake, JobRetries, JobState, Spill, fair_room};
 pub use learned::{Learned, Shape};
+pub use limiter::{Ending, Gauges, LaneLoad, Limiter, Snapshot};
 pub use meter::{Level, MeterSpec, Spent, period_around, slot_width};
 pub use notice::Notice;
 pub use observe::{Decision, Observation};
+pub use offer::{Offer, Updates};
 pub use pause::PausePolicy;
 pub use policy::{
     Concurrency, LanePolicy, Limit, MeterKind, ModelPolicy, RetryPolicy, Shared, Sharing, Unstated,
@@ -61,15 +70,16 @@ pub use policy::{
 pub use pricing::{Price, Pricing};
 pub use quota::{DriftCause, LimitLevel, QuotaReport};
 pub use request::{
-    Blocked, Checks, LaneId, Outcome, Rate, Reason, Refusal, Request, Ticket, Timeouts, Who,
+    Blocked, CallLimits, Checks, LaneId, Outcome, Rate, Reason, Refusal, Request, Size, Ticket, Who,
 };
 pub use restart::{Restart, RestartRecord};
 pub use retry::{Retries, Verdict};
 pub use schedule::{Schedule, Window};
-pub use scheduler::{Admission, Answer, Ending, Grant, LaneLoad, PermitId, Scheduler, Snapshot};
 pub use share::Share;
 pub use tenant::{
     ANY_MODEL, FeaturePolicy, Funding, TenantLevel, TenantPolicy, Tenants, WhenEmpty,
 };
 pub use time::Moment;
 pub use usage::{Tokens, Usage};
+use waiter::PricedCall;
+pub use waiter::{Answer, Grant, PendingAnswer, PermitId, Progress, Waiter};

@@ -31,8 +31,10 @@ pub enum Notice {
     Resumed(LaneId),
     /// A budget is 80% spent.
     BudgetLow(BudgetLevel),
-    /// A 429 that another process met holds this model too.
-    CooldownJoined {
+    /// A 429 holds the model's calls.
+    Cooldown {
+        /// It was this model that met it, and not another process.
+        is_own: bool,
         /// When the first call may go.
         until: Moment,
         /// The provider's name for the quota.

@@ -1,10 +1,10 @@
-//! Admits a call whatever the limits say, and tells what they would have said.
+//! What the limits would have said of a call that is admitted whatever they say.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Admission, Checks, Moment, Reason, Refusal, Request, Scheduler};
+use crate::{Blocked, Moment, Reason, Refusal, Request};
 
 /// What an enforcing gate would have done with an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -42,7 +42,7 @@ pub struct Observation {
 }
 
 impl Observation {
-    const ADMIT: Self = Self {
+    pub(crate) const ADMIT: Self = Self {
         decision: Decision::Admit,
         reason: None,
         delay: None,
@@ -57,36 +57,26 @@ impl Observation {
         }
     }
 
-    /// Puts `request` to the scheduler as it is, and again as a bypass unless that grants it. The
-    /// waiter that `reply` makes is withdrawn at once.
-    pub fn admit<W>(
-        scheduler: &mut Scheduler<W>,
-        now: Moment,
-        mut request: Request,
-        mut reply: impl FnMut() -> W,
-    ) -> (Admission, Option<Self>) {
-        let observation = match scheduler.admit(now, request.clone(), &mut reply) {
-            granted @ (Admission::Granted(_) | Admission::Proposed) => {
-                return (granted, Some(Self::ADMIT));
-            }
-            Admission::Queued(blocked) => {
-                scheduler.cancel(now, request.lane, request.ticket);
-                let mut held = Self::held(now, blocked.reason, blocked.retry_at);
-                // A call is queued on any hope of refunds, but is judged by the likely wait.
-                let timeouts = request.timeouts;
-                let allowed = timeouts.deadline.since(now).min(timeouts.for_quota);
-                if held.delay.is_none_or(|delay| delay <= allowed) {
-                    held.decision = Decision::Delay;
-                }
-                held
-            }
-            Admission::Refused(Refusal::Later(it)) => Self::held(now, it.reason, it.retry_at),
-            Admission::Refused(Refusal::TooLarge { .. }) => Self::never("too_large"),
-            Admission::Refused(Refusal::OverBudget(_)) => Self::never("budget_exceeded"),
-            out_of_service @ Admission::Refused(_) => return (out_of_service, None),
-        };
-        request.checks = Checks::Nothing;
-        (scheduler.admit(now, request, reply), Some(observation))
+    /// Of a call that would have stood in a queue.
+    pub(crate) fn queued(now: Moment, request: &Request, blocked: &Blocked) -> Self {
+        let mut held = Self::held(now, blocked.reason, blocked.retry_at);
+        // A call is queued on any hope of refunds, but is judged by the likely wait.
+        let for_quota = request.own().max_quota_wait.unwrap_or(Duration::MAX);
+        let allowed = request.deadline.since(now).min(for_quota);
+        if held.delay.is_none_or(|delay| delay <= allowed) {
+            held.decision = Decision::Delay;
+        }
+        held
+    }
+
+    /// Of a call that would have been refused. `None` if no call at all is admitted.
+    pub(crate) fn refused(now: Moment, refusal: &Refusal) -> Option<Self> {
+        match refusal {
+            Refusal::Later(it) => Some(Self::held(now, it.reason, it.retry_at)),
+            Refusal::TooLarge { .. } => Some(Self::never("too_large")),
+            Refusal::OverBudget(_) => Some(Self::never("budget_exceeded")),
+            Refusal::Unavailable { .. } | Refusal::Crashed | Refusal::Closed => None,
+        }
     }
 
     fn held(now: Moment, reason: Reason, until: Moment) -> Self {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::ledger::{OpenMeter, Role, Scope, SharedLedger};
+use crate::ledger::{ModelLedger, OpenMeter, Role, Scope};
 use crate::meter::{MeterSpec, TALLY_CAPACITY};
 use crate::{LaneId, Moment, Resource, Share};
 
@@ -62,7 +62,7 @@ struct State {
 impl Pause {
     pub(crate) fn new(
         now: Moment,
-        ledger: &SharedLedger,
+        ledger: &ModelLedger,
         account: &str,
         lane: &str,
         policy: PausePolicy,
@@ -95,7 +95,13 @@ impl Pause {
         self.state.is_paused
     }
 
-    pub(crate) fn record(&self, now: Moment, was_rate_limited: bool, latency: Option<Duration>) {
+    pub(crate) fn record(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        was_rate_limited: bool,
+        latency: Option<Duration>,
+    ) {
         let counts = [
             (&self.attempts, true),
             (&self.rate_limited, was_rate_limited),
@@ -103,13 +109,13 @@ impl Pause {
             (&self.slow, latency > Some(self.policy.max_p95)),
         ];
         for (meter, _) in counts.into_iter().filter(|(_, applies)| *applies) {
-            meter.take(now, 1, None);
+            meter.take(now, ledger, 1, None);
         }
     }
 
     /// When the lane may resume, if it is paused.
-    pub(crate) fn holds(&mut self, now: Moment) -> Option<Moment> {
-        let healthy_at = self.healthy_at(now);
+    pub(crate) fn holds(&mut self, now: Moment, ledger: &ModelLedger) -> Option<Moment> {
+        let healthy_at = self.healthy_at(now, ledger);
         let state = &mut self.state;
         if healthy_at.is_some() && !state.is_paused {
             let is_relapse = state.stretch > 0 && now < state.turns + self.policy.window * 2;
@@ -132,10 +138,11 @@ impl Pause {
     }
 
     /// When enough bad calls will have left the window, if there are too many now.
-    fn healthy_at(&self, now: Moment) -> Option<Moment> {
-        let count = |meter: &OpenMeter| meter.used(now, TALLY_CAPACITY);
-        let down_to =
-            |meter: &OpenMeter, most: u64| meter.ready_at(now, (TALLY_CAPACITY - most).into());
+    fn healthy_at(&self, now: Moment, ledger: &ModelLedger) -> Option<Moment> {
+        let count = |meter: &OpenMeter| meter.used(now, ledger, TALLY_CAPACITY);
+        let down_to = |meter: &OpenMeter, most: u64| {
+            meter.ready_at(now, ledger, (TALLY_CAPACITY - most).into())
+        };
         let timed = count(&self.timed);
         let slow = down_to(&self.slow, timed / 20).filter(|_| timed >= self.policy.min_samples);
         slow.max(down_to(

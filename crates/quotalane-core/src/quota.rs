@@ -26,13 +26,13 @@ pub use levels::LimitLevel;
 pub use report::{DriftCause, QuotaReport};
 use view::{LimitState, LimitView};
 
-use crate::ledger::{
-    Amendment, Booking, Debit, Inbox, Receipt, SharedLedger, Shortfall, floor_within,
-};
+use crate::ledger::{Amendment, Debit, Inbox, ModelLedger, Receipts, Shortfall, floor_within};
 use crate::meter::{Level, TALLY_CAPACITY};
 use crate::share::in_proportion;
 use crate::time::nanos;
-use crate::{Blocked, Cost, LaneId, ModelPolicy, Moment, Rate, Reason, Refusal, Resource, Ticket};
+use crate::{
+    Blocked, Cost, LaneId, ModelPolicy, Moment, Rate, Reason, Refusal, Resource, Step, Ticket,
+};
 
 /// A call that wants quota now: the first in a line, or a new arrival.
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +56,7 @@ pub(crate) enum Charge {
 
 #[derive(Debug)]
 pub(crate) struct Quota {
+    pub(crate) ledger: ModelLedger,
     pub(crate) layout: Arc<Layout>,
     pub(crate) inbox: Arc<Inbox>,
     /// In the order of the layout's limits.
@@ -73,43 +74,45 @@ impl Quota {
     pub(crate) fn new(
         now: Moment,
         policy: &mut ModelPolicy,
-        ledger: &SharedLedger,
+        mut ledger: ModelLedger,
         inbox: Arc<Inbox>,
     ) -> Self {
-        let mut quota = Self::over(now, Layout::new(now, policy, ledger, 0), inbox);
+        let mut quota = Self {
+            layout: Arc::new(Layout::new(now, policy, &mut ledger, 0)),
+            ledger,
+            inbox,
+            states: Vec::new(),
+            refusals: 0.0,
+            lowered_at: None,
+            debits: Vec::new(),
+        };
         quota.resume(now, policy);
         quota
     }
 
-    fn over(now: Moment, layout: Layout, inbox: Arc<Inbox>) -> Self {
-        Self {
-            states: (layout.limits.iter().map(|it| LimitState::new(now, it))).collect(),
-            layout: Arc::new(layout),
-            inbox,
-            refusals: 0.0,
-            lowered_at: None,
-            debits: Vec::new(),
-        }
+    /// Starts afresh from `policy` and from what the ledger holds.
+    pub(crate) fn reset(&mut self, now: Moment, policy: &mut ModelPolicy) {
+        self.post_claims(now, &[]);
+        let config = self.layout.config.wrapping_add(1);
+        self.layout = Arc::new(Layout::new(now, policy, &mut self.ledger, config));
+        self.ledger.fail_point.hit(Step::Reloading, None);
+        (self.refusals, self.lowered_at) = (0.0, None);
+        self.resume(now, policy);
     }
 
     /// Meters keep what was spent by their names. A limit whose window has changed has a new name,
     /// so it is charged what the old one had spent.
-    pub(crate) fn reconfigure(
-        &mut self,
-        now: Moment,
-        policy: &mut ModelPolicy,
-        ledger: &SharedLedger,
-    ) {
-        self.post_claims(now, &[]);
-        let rates = || self.layout.limits.iter().filter(|limit| limit.is_rate);
-        let spent: Vec<_> = rates()
-            .map(|it| (it, it.configured().used(now, it.capacity)))
+    pub(crate) fn reconfigure(&mut self, now: Moment, policy: &mut ModelPolicy) {
+        let (before, states) = (Arc::clone(&self.layout), self.states.clone());
+        let rates = before.limits.iter().filter(|limit| limit.is_rate);
+        let spent: Vec<_> = rates
+            .map(|it| (it, it.configured().used(now, &self.ledger, it.capacity)))
             .collect();
-        let layout = Layout::new(now, policy, ledger, self.layout.config.wrapping_add(1));
-        let mut next = Self::over(now, layout, Arc::clone(&self.inbox));
-        next.resume(now, policy);
-        for (new, state) in std::iter::zip(&next.layout.limits, &mut next.states) {
-            let mut old = std::iter::zip(&self.layout.limits, &self.states);
+        self.reset(now, policy);
+        let ledger = &self.ledger;
+        for (new, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
+            ledger.fail_point.hit(Step::Reloading, None);
+            let mut old = std::iter::zip(&before.limits, &states);
             if let Some((old, known)) = old.find(|it| it.0.configured().id == new.configured().id) {
                 if old.rate == new.rate && old.learned_name == new.learned_name && new.is_followed {
                     let lanes = std::mem::take(&mut state.lanes);
@@ -129,18 +132,16 @@ impl Quota {
                 let part = in_proportion(used, nanos(new.rate.per), nanos(old.rate.per));
                 if is_shorter { part } else { used }
             });
-            let known = new.configured().used(now, new.capacity);
+            let known = new.configured().used(now, ledger, new.capacity);
             let missing = carried
                 .max()
                 .unwrap_or(0)
                 .min(new.capacity)
                 .saturating_sub(known);
             for meter in new.spare.iter().chain([&new.main]) {
-                meter.inherit(now, missing);
+                meter.inherit(now, ledger, missing);
             }
         }
-        drop(spent);
-        *self = next;
     }
 
     pub(crate) fn check_size(
@@ -160,44 +161,49 @@ impl Quota {
         })
     }
 
-    /// Charges `claim`, and makes the `others` debits with it, if that leaves enough for `rivals`.
-    ///
-    /// The error is `None` if one of the `others` fell short. A call that is not to wait at all
-    /// `asks_store` for nothing.
+    /// Lists the debits that charge `claim` and leave enough for `rivals`, and the `others` with
+    /// them. Without rivals to heed, it is charged whatever is left of the model's limits.
+    pub(crate) fn prepare(
+        &mut self,
+        now: Moment,
+        claim: Contender,
+        rivals: Option<&[Contender]>,
+        others: &[Debit],
+    ) -> Result<(), Blocked> {
+        let by_provider = self.plan(now, claim, rivals.unwrap_or_default());
+        match (rivals, by_provider) {
+            (Some(_), Some(blocked)) => return Err(blocked),
+            (Some(_), None) => {}
+            (None, _) => self.debits.iter_mut().for_each(|debit| debit.floor = None),
+        }
+        self.debits.extend_from_slice(others);
+        Ok(())
+    }
+
+    /// Makes the debits that were [prepared](Self::prepare). The error is `None` if one of the
+    /// others fell short. A call that is not to wait at all `asks_store` for nothing.
     pub(crate) fn charge(
         &mut self,
         now: Moment,
         claim: Contender,
-        rivals: &[Contender],
-        others: &[Debit],
         asks_store: bool,
-    ) -> Result<Booking, Option<Blocked>> {
-        if let Some(blocked) = self.plan(now, claim, rivals) {
-            return Err(Some(blocked));
+        receipts: &mut Receipts,
+    ) -> Result<(), Option<Blocked>> {
+        let proposer = asks_store.then_some(&self.inbox);
+        let debited = self.ledger.debit(now, &self.debits, proposer, receipts);
+        debited.map_err(|shortfall| self.explain(shortfall))?;
+        for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
+            self.ledger.fail_point.hit(Step::Granting, None);
+            state.on_grant(now, &self.ledger, limit, claim);
         }
-        self.debits.extend_from_slice(others);
-        self.debit_planned(now, claim, asks_store)
-    }
-
-    /// Like [`charge`](Self::charge), whatever is left of the model's limits.
-    pub(crate) fn overdraw(
-        &mut self,
-        now: Moment,
-        claim: Contender,
-        others: &[Debit],
-        asks_store: bool,
-    ) -> Result<Booking, Option<Blocked>> {
-        self.plan(now, claim, &[]);
-        for debit in &mut self.debits {
-            debit.floor = None;
-        }
-        self.debits.extend_from_slice(others);
-        self.debit_planned(now, claim, asks_store)
+        Ok(())
     }
 
     /// A charge stands, so `lane` has had its turn.
-    pub(crate) fn on_served(&mut self, now: Moment, lane: LaneId, receipt: Receipt) {
-        self.inbox.on_debit(receipt);
+    pub(crate) fn on_served(&mut self, now: Moment, lane: LaneId, receipts: Receipts) {
+        if let Some(receipt) = receipts.shared {
+            self.inbox.on_debit(receipt);
+        }
         for state in &mut self.states {
             state.lanes[lane.0].last_served = now;
         }
@@ -259,7 +265,7 @@ impl Quota {
     /// Whether the model's last minute has room for `cost` under a call's own `tpm`.
     pub(crate) fn quote_own_limit(&self, now: Moment, cost: Cost, tpm: u64) -> Option<Blocked> {
         let need = Level::from(TALLY_CAPACITY - tpm) + Level::from(cost.tokens);
-        let ready_at = self.layout.tally.ready_at(now, need)?;
+        let ready_at = self.layout.tally.ready_at(now, &self.ledger, need)?;
         Some(Blocked::on(
             Reason::OverLimit,
             Some(per_call_rate(tpm)),
@@ -278,40 +284,53 @@ impl Quota {
         self.layout.limits.iter().any(|limit| {
             let lane = &limit.lanes[lane.0];
             let need = limit.amount(cost).clamp(1, lane.allotment.cap.unwrap_or(1));
-            (lane.cap.iter()).any(|cap| cap.level(now) < need.into())
+            (lane.cap.iter()).any(|cap| cap.level(now, &self.ledger) < need.into())
         })
     }
 
     /// When the floors for `claim` may next fall with time alone.
     pub(crate) fn next_relief(&mut self, now: Moment, claim: Contender) -> Moment {
-        let reliefs = self.views(now).flat_map(|LimitView { limit, state, .. }| {
-            let repaid = state.lanes[claim.lane.0].reserve_repaid;
-            let reserve = (limit.lanes[claim.lane.0].reserve.as_ref())
-                .map(|reserve| reserve.ready_at(now, 1).unwrap_or(now).max(repaid));
-            let uncommitted = (limit
-                .uncommitted_for(claim.lane)
-                .filter(|_| !claim.is_committed))
-            .and_then(|part| {
-                let need = limit.amount(claim.cost).clamp(1, part.capacity);
-                part.meter.ready_at(now, need.into())
-            });
-            let is_lowered = state.follower.not_ours(now).0 > 0;
-            let recovery = is_lowered.then(|| now + limit.rate.per / 20);
-            [reserve, uncommitted, recovery]
-        });
+        let reliefs = self.views(now).flat_map(
+            |LimitView {
+                 ledger,
+                 limit,
+                 state,
+                 ..
+             }| {
+                let repaid = state.lanes[claim.lane.0].reserve_repaid;
+                let reserve = (limit.lanes[claim.lane.0].reserve.as_ref())
+                    .map(|reserve| reserve.ready_at(now, ledger, 1).unwrap_or(now).max(repaid));
+                let uncommitted = (limit
+                    .uncommitted_for(claim.lane)
+                    .filter(|_| !claim.is_committed))
+                .and_then(|part| {
+                    let need = limit.amount(claim.cost).clamp(1, part.capacity);
+                    part.meter.ready_at(now, ledger, need.into())
+                });
+                let is_lowered = state.follower.not_ours(now).0 > 0;
+                let recovery = is_lowered.then(|| now + limit.rate.per / 20);
+                [reserve, uncommitted, recovery]
+            },
+        );
         (reliefs.flatten().filter(|at| *at > now).min()).unwrap_or(Moment::NEVER)
     }
 
     /// Tells other models which of `waiting` they must leave room for on the limits they share.
     pub(crate) fn post_claims(&mut self, now: Moment, waiting: &[Contender]) -> bool {
-        let mut is_new = false;
-        for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
+        let (ledger, mut is_new) = (&self.ledger, false);
+        for (index, limit) in self.layout.limits.iter().enumerate() {
             if limit.sharing.is_some() {
-                let view = LimitView { now, limit, state };
-                let claims = waiting
-                    .iter()
-                    .map(|it| (view.rank(*it), limit.amount(it.cost)));
-                is_new |= (self.layout.ledger).post(limit.main.id, &self.inbox, claims.min());
+                let claims = waiting.iter().map(|it| {
+                    let state = &mut self.states[index];
+                    let view = LimitView {
+                        now,
+                        ledger,
+                        limit,
+                        state,
+                    };
+                    (view.rank(*it), limit.amount(it.cost))
+                });
+                is_new |= ledger.shared.post(limit.main.id, &self.inbox, claims.min());
             }
         }
         is_new
@@ -358,7 +377,7 @@ impl Quota {
                 state.follower.charged += Level::from(to) - Level::from(from);
                 pace_costs = pace_costs.map(|amount| state.pace_cost(now, limit, amount));
                 if pace_costs[0] > pace_costs[1] {
-                    state.on_pacer_refund(now, limit, pace_costs[0] - pace_costs[1]);
+                    state.on_pacer_refund(now, &self.ledger, limit, pace_costs[0] - pace_costs[1]);
                 }
             }
             amendments.extend(
@@ -375,7 +394,13 @@ impl Quota {
 
     fn views(&mut self, now: Moment) -> impl Iterator<Item = LimitView<'_>> {
         let limits = std::iter::zip(&self.layout.limits, &mut self.states);
-        limits.map(move |(limit, state)| LimitView { now, limit, state })
+        let ledger = &self.ledger;
+        limits.map(move |(limit, state)| LimitView {
+            now,
+            ledger,
+            limit,
+            state,
+        })
     }
 
     /// Lists the debits for `claim`. Returns what the provider's own figures hold against it.
@@ -383,9 +408,14 @@ impl Quota {
         self.debits.clear();
         let mut by_provider: Option<Blocked> = None;
         for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
-            let (ledger, inbox) = (&self.layout.ledger, &self.inbox);
-            let mut view = LimitView { now, limit, state };
-            if let Some(ready) = view.plan(claim, rivals, ledger, inbox, &mut self.debits)
+            let (ledger, inbox) = (&self.ledger, &self.inbox);
+            let mut view = LimitView {
+                now,
+                ledger,
+                limit,
+                state,
+            };
+            if let Some(ready) = view.plan(claim, rivals, inbox, &mut self.debits)
                 && by_provider
                     .as_ref()
                     .is_none_or(|other| other.retry_at < ready)
@@ -397,34 +427,15 @@ impl Quota {
         by_provider
     }
 
-    fn debit_planned(
-        &mut self,
-        now: Moment,
-        claim: Contender,
-        asks_store: bool,
-    ) -> Result<Booking, Option<Blocked>> {
-        let ledger = &self.layout.ledger;
-        let booking = if asks_store {
-            ledger.propose(now, &self.debits, &self.inbox)
-        } else {
-            ledger.debit(now, &self.debits).map(Booking::Made)
-        };
-        let booking = booking.map_err(|shortfall| self.explain(shortfall))?;
-        for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
-            state.on_grant(now, limit, claim);
-        }
-        Ok(booking)
-    }
-
     fn quote_planned(&self, now: Moment) -> Option<Blocked> {
-        self.explain(self.layout.ledger.quote(now, &self.debits).err()?)
+        self.explain(self.ledger.quote(now, &self.debits).err()?)
     }
 
     fn explain(&self, shortfall: Shortfall) -> Option<Blocked> {
         let (reason, limit) = self.layout.meaning(shortfall.meter)?;
         Some(Blocked {
             is_shared: limit.sharing.is_some(),
-            shortfall: self.layout.ledger.claimable(shortfall),
+            shortfall: self.ledger.shared.claimable(shortfall),
             ..Blocked::on(
                 reason,
                 limit.is_rate.then_some(limit.rate),

@@ -13,6 +13,6 @@ mod tests;
 
 pub use counts::Counts;
 pub use groups::{GroupBy, Sample, clip};
-pub use recent::{Excerpt, Recent};
+pub use recent::{ModelUsage, Recent};
 pub use rows::{Group, ModelReport, Rates, Report, Row};
 pub use tally::{Tally, TooManyMinutes};

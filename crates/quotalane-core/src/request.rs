@@ -1,4 +1,4 @@
-//! What a caller asks of the scheduler, and what it can be told.
+//! What a caller asks of a limiter, and what it can be told.
 
 use std::fmt;
 use std::time::Duration;
@@ -25,26 +25,44 @@ pub struct Request {
     pub ticket: Ticket,
     /// Where the call waits.
     pub lane: LaneId,
-    /// What to reserve. The scheduler sets this if there is a `pricing`.
-    pub price: Price,
-    /// What the price is worked out from, each time that the call is about to go.
-    pub pricing: Option<Pricing>,
+    /// What it is to reserve.
+    pub size: Size,
     /// Whose call it is.
     pub who: Who,
-    /// How long the call will wait.
-    pub timeouts: Timeouts,
+    /// When it gives up, whatever it waits for. The default moment stands for not waiting at all.
+    pub deadline: Moment,
+    /// Kept apart, so that the many calls that have none do not carry them.
+    pub own_limits: Option<Box<CallLimits>>,
+    /// The call was admitted before, so a full queue does not turn it away.
+    pub is_retry: bool,
+    /// It is granted in any case, and told what would have happened.
+    pub is_observed: bool,
+    /// What may stop the call. It is charged in any case.
+    pub checks: Checks,
+}
+
+/// What a call is to reserve.
+#[derive(Clone, Debug)]
+pub enum Size {
+    /// Exactly this.
+    Given(Price),
+    /// It is worked out each time that the call is about to go.
+    Estimated(Pricing),
+}
+
+/// The limits that a call brings with it.
+#[derive(Clone, Debug, Default)]
+pub struct CallLimits {
+    /// How long it will wait for a concurrency permit.
+    pub max_permit_wait: Option<Duration>,
+    /// How long it will wait for quota or for a cooldown to end.
+    pub max_quota_wait: Option<Duration>,
     /// Calls with the same key share a concurrency gate of their own.
     pub concurrency_key: Option<SmolStr>,
     /// The call goes only while fewer than this many are in flight at its gate.
     pub max_concurrency: Option<u32>,
     /// The call goes only if the model's last minute, with it, holds at most this many tokens.
     pub tpm: Option<u64>,
-    /// The call was admitted before, so a full queue does not turn it away.
-    pub is_retry: bool,
-    /// Since when it has been first to wait in its parked queue. The scheduler sets this.
-    pub blocked_since: Moment,
-    /// What may stop the call. It is charged in any case.
-    pub checks: Checks,
 }
 
 /// Whose terms apply to a call.
@@ -75,43 +93,42 @@ impl Request {
         Self {
             ticket,
             lane,
-            price: Price::given(cost),
-            pricing: None,
+            size: Size::Given(Price::given(cost)),
             who: Who::default(),
-            timeouts: Timeouts::ENDLESS,
-            concurrency_key: None,
-            max_concurrency: None,
-            tpm: None,
+            deadline: Moment::NEVER,
+            own_limits: None,
             is_retry: false,
-            blocked_since: Moment::NEVER,
+            is_observed: false,
             checks: Checks::All,
         }
     }
 
     /// Whether the call would rather stand in line than be refused.
     pub fn can_wait(&self) -> bool {
-        self.checks == Checks::All && self.timeouts.deadline > Moment::default()
+        self.checks == Checks::All && self.deadline > Moment::default()
     }
-}
 
-/// How long a call will wait.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Timeouts {
-    /// When it gives up, whatever it waits for.
-    pub deadline: Moment,
-    /// How long it will wait for a concurrency permit.
-    pub for_permit: Duration,
-    /// How long it will wait for quota or for a cooldown to end.
-    pub for_quota: Duration,
-}
+    pub(crate) fn own(&self) -> &CallLimits {
+        static NONE: CallLimits = CallLimits {
+            max_permit_wait: None,
+            max_quota_wait: None,
+            concurrency_key: None,
+            max_concurrency: None,
+            tpm: None,
+        };
+        self.own_limits.as_deref().unwrap_or(&NONE)
+    }
 
-impl Timeouts {
-    /// For as long as it takes.
-    pub const ENDLESS: Self = Self {
-        deadline: Moment::NEVER,
-        for_permit: Duration::MAX,
-        for_quota: Duration::MAX,
-    };
+    pub(crate) fn gate(&self) -> Option<&SmolStr> {
+        self.own_limits.as_ref()?.concurrency_key.as_ref()
+    }
+
+    pub(crate) fn pricing(&self) -> Option<&Pricing> {
+        match &self.size {
+            Size::Given(_) => None,
+            Size::Estimated(pricing) => Some(pricing),
+        }
+    }
 }
 
 /// What keeps a call from going now.
@@ -133,7 +150,7 @@ pub enum Reason {
     QueueFull,
     /// The provider answered this very call with a rate limit.
     ProviderRefused,
-    /// The call's time ran out while one of the model's actors was being restarted.
+    /// The model's actors were restarted too often while the call asked.
     Restarting,
     /// The tenant, or the feature within it, has used its own quota or calls in flight.
     TenantLimit,
@@ -180,7 +197,9 @@ impl Refusal {
                 )
             }
             Self::OverBudget(_) => true,
-            Self::TooLarge { .. } | Self::Unavailable { .. } | Self::Closed => false,
+            Self::TooLarge { .. } | Self::Unavailable { .. } | Self::Crashed | Self::Closed => {
+                false
+            }
         }
     }
 }
@@ -307,6 +326,8 @@ pub enum Refusal {
         /// When they are started again.
         until: Moment,
     },
+    /// An actor died each time that it worked on this call.
+    Crashed,
     /// The runtime is shutting down.
     Closed,
 }

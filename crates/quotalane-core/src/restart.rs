@@ -8,9 +8,6 @@ use crate::Moment;
 const RESTART_LIMIT: u32 = 10;
 /// An actor that has lived this long starts with a clean record.
 const HOLDS_AFTER: Duration = Duration::from_secs(1);
-const FIRST_BACKOFF: Duration = Duration::from_millis(1);
-/// Short, because the model grants nothing while its limiter is down.
-const MAX_BACKOFF: Duration = Duration::from_millis(50);
 const FIRST_OUTAGE: Duration = Duration::from_secs(1);
 const MAX_OUTAGE: Duration = Duration::from_secs(60);
 
@@ -41,7 +38,7 @@ impl RestartRecord {
         self.deaths
     }
 
-    /// The first death is restarted at once, later ones with backoff.
+    /// Up to the limit it is at once, since a model grants nothing while its limiter is down.
     pub fn on_death(&mut self, now: Moment) -> Restart {
         if now.since(self.next_start) >= HOLDS_AFTER {
             self.deaths = 0;
@@ -49,8 +46,7 @@ impl RestartRecord {
         self.deaths = self.deaths.saturating_add(1);
         let doubled = |first: Duration, times| first.saturating_mul(2_u32.saturating_pow(times));
         let delay = match self.deaths {
-            1 => Duration::ZERO,
-            deaths @ ..=RESTART_LIMIT => doubled(FIRST_BACKOFF, deaths - 2).min(MAX_BACKOFF),
+            ..=RESTART_LIMIT => Duration::ZERO,
             deaths => doubled(FIRST_OUTAGE, deaths - RESTART_LIMIT - 1).min(MAX_OUTAGE),
         };
         self.next_start = now + delay;
@@ -66,7 +62,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn deaths_in_a_row_back_off_and_then_become_an_outage() {
+    fn deaths_in_a_row_become_ever_longer_outages() {
         let mut record = RestartRecord::default();
         let delays: [_; 13] = std::array::from_fn(|_| {
             let now = record.next_start();
@@ -74,8 +70,7 @@ mod tests {
             (restart.at.since(now).as_millis(), restart.is_outage)
         });
 
-        let quick = [0, 1, 2, 4, 8, 16, 32, 50, 50, 50].map(|delay| (delay, false));
-        assert_eq!(delays[..10], quick);
+        assert_eq!(delays[..10], [(0, false); 10]);
         assert_eq!(delays[10..], [(1_000, true), (2_000, true), (4_000, true)]);
     }
 

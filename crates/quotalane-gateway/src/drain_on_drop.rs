@@ -57,7 +57,9 @@ pub(crate) async fn call(
             })
         }));
     });
-    reply.await.map_err(|_| quotalane::Error::ShuttingDown)?
+    reply
+        .await
+        .map_err(|_| quotalane_runtime::layers::errors::crashed())?
 }
 
 impl Body for DrainOnDrop {

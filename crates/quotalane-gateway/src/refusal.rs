@@ -215,6 +215,7 @@ fn of_gate(error: &Error) -> (StatusCode, &'static str) {
         }
         Error::StillInFlight { .. } => (StatusCode::CONFLICT, "STILL_IN_FLIGHT"),
         Error::ShuttingDown => (StatusCode::SERVICE_UNAVAILABLE, "SHUTTING_DOWN"),
+        Error::Crashed { .. } => (StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "CAPACITY_EXCEEDED"),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Request;
 use http::request::Parts;
-use quotalane_core::{LaneId, Spend};
+use quotalane_core::Pricing;
 use quotalane_providers::{Api, Endpoint};
 use quotalane_runtime::Error;
 use quotalane_runtime::layers::{GateExt, Options, Target};
@@ -64,9 +64,9 @@ impl Examined {
         self.original.is_stream
     }
 
-    /// The most that it takes from budgets.
-    pub fn spend(&self, lane: LaneId) -> Spend {
-        self.target.most_spend(&self.call, lane)
+    /// What its price is worked out from.
+    pub fn pricing(&self) -> Pricing {
+        self.target.pricing(&self.call)
     }
 
     /// As it would go to the provider.

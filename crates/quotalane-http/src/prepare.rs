@@ -209,5 +209,5 @@ fn unreachable<'a>(
 pub async fn off_runtime<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Error> {
-    (tokio::task::spawn_blocking(work).await).map_err(|_| Error::ShuttingDown)
+    (tokio::task::spawn_blocking(work).await).map_err(quotalane_runtime::layers::errors::of_task)
 }

@@ -80,6 +80,10 @@ impl JobError {
         Self::Runtime { error }
     }
 
+    pub(crate) fn of_task(error: tokio::task::JoinError) -> Self {
+        Self::runtime(quotalane_runtime::layers::errors::of_task(error))
+    }
+
     pub(crate) fn shutting_down() -> Self {
         Self::runtime(Error::ShuttingDown)
     }

@@ -55,7 +55,7 @@ impl Jobs {
         let store = store.map_err(JobError::runtime)?.ok_or(JobError::NoStore)?;
         let context = Arc::new(JobContext::new(gate, store, sender));
         let (running, dropped) = watch::channel(());
-        runner::start(Arc::clone(&context), dropped);
+        runner::start(&context, &dropped);
         Ok(Self {
             context,
             tenant: None,
@@ -194,7 +194,7 @@ impl Jobs {
         }
         let context = Arc::clone(&self.context);
         let screened = tokio::task::spawn_blocking(move || context.screen(requests));
-        screened.await.map_err(|_| JobError::shutting_down())?
+        screened.await.map_err(JobError::of_task)?
     }
 
     /// To a store, an empty name would mean all.

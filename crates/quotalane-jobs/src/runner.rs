@@ -5,16 +5,18 @@ mod room;
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use quotalane_core::{Failure, Moment};
+use quotalane_runtime::ActorKind;
 use quotalane_runtime::layers::GateExt;
 use quotalane_store::jobs::{Move, StoreError, StoredJob, TakeJobs};
 use room::Room;
 use tokio::sync::watch;
-use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
+use tokio::task::{AbortHandle, Id, JoinError, JoinHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
 use crate::attempt::{ActiveQueue, Attempt};
@@ -41,6 +43,16 @@ struct Runner {
     room: Room,
     /// For jobs whose task did not come to its end.
     unwritten: Vec<Move>,
+    /// Jobs that are being taken from the store. A successor must hold them, or they would stay
+    /// marked as running.
+    claim: Option<Claim>,
+}
+
+struct Claim {
+    line: Arc<ActiveQueue>,
+    holder: String,
+    patience: Duration,
+    jobs: JoinHandle<Result<Vec<StoredJob>, StoreError>>,
 }
 
 struct Held {
@@ -50,14 +62,9 @@ struct Held {
 }
 
 /// Runs until the runtime shuts down, or `handles` has no sender left.
-pub(crate) fn start(context: Arc<JobContext>, mut handles: watch::Receiver<()>) {
-    let registry = context.gate.registry();
-    let (mut closing, awaited) = (registry.closing(), registry.hold_store_open());
-    let mut helpers = JoinSet::new();
-    helpers.spawn(spill::run(Arc::clone(&context)));
-    helpers.spawn(maintenance::run(Arc::clone(&context)));
-    let mut runner = Runner {
-        context,
+pub(crate) fn start(context: &Arc<JobContext>, handles: &watch::Receiver<()>) {
+    let runner = Arc::new(tokio::sync::Mutex::new(Some(Runner {
+        context: Arc::clone(context),
         lines: BTreeMap::new(),
         pager: QueuePager::default(),
         last_served: String::new(),
@@ -65,24 +72,91 @@ pub(crate) fn start(context: Arc<JobContext>, mut handles: watch::Receiver<()>) 
         held: HashMap::new(),
         room: Room::default(),
         unwritten: Vec::new(),
-    };
-    tokio::spawn(async move {
-        let stop = async {
+        claim: None,
+    })));
+    supervise(
+        ActorKind::JobRunner,
+        context,
+        handles,
+        move |context, stop| {
+            let (runner, awaited) = (
+                Arc::clone(&runner),
+                context.gate.registry().hold_store_open(),
+            );
+            async move {
+                let mut slot = runner.lock().await;
+                if let Some(runner) = &mut *slot {
+                    runner.rebuild().await;
+                    runner.work_until(stop).await;
+                    runner.wind_down().await;
+                }
+                drop((slot.take(), awaited));
+            }
+        },
+    );
+    supervise(ActorKind::JobSpiller, context, handles, |context, stop| {
+        until(stop, spill::run(context))
+    });
+    supervise(ActorKind::JobCleaner, context, handles, |context, stop| {
+        until(stop, maintenance::run(context))
+    });
+}
+
+/// Ends when the jobs are to stop.
+type Stop = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// Runs `task` in the runtime's supervision tree, which must not keep the jobs from stopping.
+fn supervise<F: Future<Output = ()> + Send + 'static>(
+    kind: ActorKind,
+    context: &Arc<JobContext>,
+    handles: &watch::Receiver<()>,
+    task: impl Fn(Arc<JobContext>, Stop) -> F + Send + 'static,
+) {
+    let (registry, context, handles) = (
+        context.gate.registry(),
+        Arc::downgrade(context),
+        handles.clone(),
+    );
+    let closing = registry.closing();
+    registry.keep_running(kind, move || {
+        let (mut closing, mut handles) = (closing.clone(), handles.clone());
+        let stop = Box::pin(async move {
             tokio::select! {
                 _ = closing.wait_for(|closing| *closing) => {}
                 _ = handles.changed() => {}
             }
-        };
-        runner.work_until(stop).await;
-        helpers.shutdown().await;
-        runner.wind_down().await;
-        drop((runner, awaited));
+        });
+        let task = context.upgrade().map(|context| task(context, stop));
+        async {
+            if let Some(task) = task {
+                task.await;
+            }
+        }
     });
 }
 
+async fn until(stop: Stop, work: impl Future<Output = ()>) {
+    tokio::select! {
+        biased;
+        () = stop => {}
+        () = work => {}
+    }
+}
+
 impl Runner {
-    async fn work_until(&mut self, stop: impl Future<Output = ()>) {
-        let (mut stop, mut ticks) = (std::pin::pin!(stop), tokio::time::interval(TICK));
+    /// A predecessor may have died in mid-step, so only the jobs that it held are trusted.
+    async fn rebuild(&mut self) {
+        (self.pager, self.room) = Default::default();
+        for held in self.held.values() {
+            self.room.take(&held.attempt.line.queue, held.bytes);
+        }
+        self.lines.clear();
+        // The runner tells of a store that fails.
+        let _ = self.hold_claimed().await;
+    }
+
+    async fn work_until(&mut self, mut stop: Stop) {
+        let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_failing = false;
         loop {
@@ -202,27 +276,45 @@ impl Runner {
             state: JobState::Running,
             holder: holder.clone(),
         };
-        let claimed = if opens <= now {
-            self.context.store.claim(now, claim).await?
-        } else {
-            Vec::new()
-        };
-
-        let size: usize = claimed
-            .iter()
-            .flat_map(|job| &job.payload)
-            .map(Vec::len)
-            .sum();
-        let is_dry = claimed.len() < jobs && size < bytes;
-        line.intake.lock().on_brought(claimed.len());
-        for job in claimed {
-            self.hold(line, job, &holder, intake.patience().min(closes.since(now)));
+        if opens <= now {
+            let context = Arc::clone(&self.context);
+            self.claim = Some(Claim {
+                line: Arc::clone(line),
+                holder,
+                patience: intake.patience().min(closes.since(now)),
+                jobs: tokio::spawn(async move { context.store.claim(now, claim).await }),
+            });
         }
+        let (count, size) = self.hold_claimed().await?;
+        let is_dry = count < jobs && size < bytes;
         if let Some((_, has_work)) = self.lines.get_mut(&name) {
             *has_work = !is_dry;
         }
         self.last_served = name;
         Ok(())
+    }
+
+    /// Gives how many jobs there were, and their bytes.
+    async fn hold_claimed(&mut self) -> Result<(usize, usize), StoreError> {
+        let Some(claim) = &mut self.claim else {
+            return Ok((0, 0));
+        };
+        let claimed = (&mut claim.jobs).await;
+        let (Some(claim), Ok(claimed)) = (self.claim.take(), claimed) else {
+            return Ok((0, 0));
+        };
+        let claimed = claimed?;
+        let size = claimed
+            .iter()
+            .flat_map(|job| &job.payload)
+            .map(Vec::len)
+            .sum();
+        let count = claimed.len();
+        claim.line.intake.lock().on_brought(count);
+        for job in claimed {
+            self.hold(&claim.line, job, &claim.holder, claim.patience);
+        }
+        Ok((count, size))
     }
 
     fn hold(&mut self, line: &Arc<ActiveQueue>, job: StoredJob, holder: &str, patience: Duration) {

@@ -2,23 +2,23 @@
 
 mod acquire;
 mod hints;
-mod price;
+mod record;
 mod routing;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use price::pricing;
 use quotalane_config::Mode;
-use quotalane_core::{Failure, FailureKind, Grant, Moment, Observation, Price, Refusal, Verdict};
+use quotalane_core::{Failure, FailureKind, Grant, Moment, Observation, Refusal, Verdict};
+pub(crate) use record::Ended;
 use routing::{Admitted, Routing};
 
 use crate::call::{Options, check_name};
+use crate::error::Error;
 use crate::refusal::{after_failure, given_up, permanent, to_error, to_event, to_name};
 use crate::registry::{Choices, Registry, Target};
 use crate::telemetry::{CallOutcome, Caller, EventKind};
-use crate::usage::{Ended, Outcome};
-use crate::{Error, Permit};
+use crate::usage::Outcome;
 
 /// A day's budget may downgrade to a model that a month's downgrades from, but not without end.
 const MAX_DOWNGRADES: usize = 4;
@@ -28,8 +28,6 @@ const MAX_DOWNGRADES: usize = 4;
 pub struct ActiveCall {
     /// The model of the present attempt.
     pub(crate) target: Arc<Target>,
-    /// What the present attempt has reserved. Until it is admitted, a first guess.
-    pub(crate) price: Price,
     pub(crate) caller: Caller,
     pub(crate) options: Box<Options>,
     /// Attempts that were admitted so far.
@@ -75,7 +73,6 @@ impl ActiveCall {
             .ok_or_else(|| lanes.unknown(options.lane.as_deref().unwrap_or_default()))?;
         let started = target.context.clock.now();
         let call = Box::new(Self {
-            price: pricing(&target, &options).first_price(),
             caller: Caller {
                 ticket: target.context.next_ticket(),
                 has_tenant_label: target.labels_tenant(options.tags.tenant.as_deref()),
@@ -104,16 +101,14 @@ impl ActiveCall {
     }
 
     pub(crate) fn emit(&self, now: Moment, kind: EventKind) {
-        let subject = self.caller.subject(&self.target, &self.options.tags);
-        self.target.context.emit(now, subject, kind);
+        let subject = self
+            .caller
+            .subject(&self.target.actors.labels, &self.options.tags);
+        self.target.context.telemetry.publish(now, subject, kind);
     }
 
-    pub(crate) fn record(&self, now: Moment, ended: &Ended) {
-        self.target.context.usage.record(now, self, ended);
-    }
-
-    /// Waits until the next attempt may go.
-    pub async fn admit(mut self: Box<Self>) -> Result<Permit, Error> {
+    /// Waits until the next attempt may go. There is no grant if nothing could be booked for it.
+    pub(crate) async fn next_grant(&mut self) -> Result<Option<Grant>, Error> {
         let _asking = self.target.context.usage.expect_answer();
         let wait_left = self.wait_left();
         let deadline = if wait_left.is_zero() {
@@ -130,7 +125,7 @@ impl ActiveCall {
                 self.ask(deadline).await
             };
             match admitted {
-                Ok(grant) if self.stands(grant) => return Ok(self.into_permit(grant)),
+                Ok(grant) if self.stands(grant) => return Ok(grant),
                 Ok(_) => {}
                 Err(refusal) if downgrades.next().is_some() && self.downgrade(&refusal) => {}
                 Err(refusal) => return Err(self.reject(*refusal)),
@@ -140,17 +135,17 @@ impl ActiveCall {
 
     /// Admits the next attempt after `failure`, on another model or after a backoff, if there is
     /// to be one.
-    pub(crate) async fn retry(mut self: Box<Self>, failure: Failure) -> Result<Permit, Error> {
+    pub(crate) async fn retry(&mut self, failure: Failure) -> Result<Option<Grant>, Error> {
         let now = self.now();
         (self.asked, self.observation, self.ended) = (now, None, None);
         self.refresh();
         if let Some(grant) = self.fall_back(&failure).await {
-            return Ok(self.into_permit(grant));
+            return Ok(grant);
         }
 
         let overall = (self.routing.as_ref()).map(|it| it.over_all_models(&failure, now));
         let policy = self.target.config.policy.retry;
-        let max_attempts = (self.options.rare().max_attempts).unwrap_or(policy.max_attempts);
+        let max_attempts = self.options.max_attempts.unwrap_or(policy.max_attempts);
         let judged = overall.as_ref().unwrap_or(&failure);
         let verdict = (self.target.retries.lock()).judge(
             now,
@@ -162,7 +157,7 @@ impl ActiveCall {
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
             Verdict::GiveUp(delay) => {
-                return Err(given_up(&self.target, failure, self.attempts, now + delay));
+                return Err(given_up(&self.target, failure, self.attempts, now + delay).await);
             }
             Verdict::Never => return Err(permanent(&self.target, failure)),
         };
@@ -175,7 +170,7 @@ impl ActiveCall {
             self.asked = self.now();
             self.end_wait(self.asked);
         }
-        (self.admit().await).map_err(|error| after_failure(error, failure))
+        (self.next_grant().await).map_err(|error| after_failure(error, failure))
     }
 
     /// After a 429 the cooldown holds this call with all others, and in the queue it keeps its
@@ -198,7 +193,7 @@ impl ActiveCall {
         let registry = self
             .target
             .is_stale()
-            .then(|| self.target.context.registry())??;
+            .then(|| self.target.registry.upgrade())??;
         let (mut first, choices) = registry.resolve(self.options.model.as_deref()?).ok()?;
         let routing = Self::route(&self.options, &mut first, choices);
         if let (Some(old), Some(new)) = (
@@ -208,7 +203,7 @@ impl ActiveCall {
             new.hints = old.hints;
         }
         let same = (self.routing.as_ref()).and_then(|routing| routing.find(&self.target.name));
-        self.aim(same.unwrap_or(first));
+        self.target = same.unwrap_or(first);
         Some(())
     }
 
@@ -222,7 +217,7 @@ impl ActiveCall {
             (
                 target.name.clone(),
                 target.who(options),
-                pricing(target, options),
+                target.pricing(options),
             )
         };
         let (granted_by, before) = (Arc::clone(&self.target), terms(self));
@@ -234,19 +229,12 @@ impl ActiveCall {
         stands
     }
 
-    fn aim(&mut self, target: Arc<Target>) {
-        if !Arc::ptr_eq(&target, &self.target) {
-            self.price = pricing(&target, &self.options).first_price();
-            self.target = target;
-        }
-    }
-
     /// Turns to the cheaper model that a spent budget names, if it names one that can serve.
     fn downgrade(&mut self, refusal: &Refusal) -> bool {
         let Refusal::OverBudget(over) = refusal else {
             return false;
         };
-        let registry = self.target.context.registry();
+        let registry = self.target.registry.upgrade();
         let cheaper = (registry.zip(over.budget.downgrade_to.as_ref()))
             .and_then(|(registry, name)| registry.resolve(name).ok())
             .filter(|(cheaper, _)| cheaper.can_serve(&self.options));
@@ -257,42 +245,33 @@ impl ActiveCall {
         self.emit(self.now(), EventKind::BudgetDowngrade { to_model });
         // The budget lets only this model through, so its own fallbacks are of no use.
         self.routing = None;
-        self.aim(cheaper);
+        self.target = cheaper;
         true
     }
 
-    fn into_permit(mut self: Box<Self>, grant: Option<Grant>) -> Permit {
-        let now = grant.map_or_else(|| self.now(), |grant| grant.at);
-        let waited = self.end_wait(now);
-        self.price = grant.map_or(self.price, |grant| grant.price);
+    /// The next attempt has been admitted. Gives how long it has waited.
+    pub(crate) fn on_admitted(&mut self, now: Moment) -> Duration {
         self.attempts += 1;
         self.outcome = CallOutcome::Dropped;
-        let permit = Permit::new(self, grant, now, waited);
-        // Only now is the grant safe from a subscriber that panics.
-        permit.announce();
-        permit
-    }
-
-    /// Says that an attempt was admitted.
-    pub(crate) fn report_grant(&self, now: Moment, reserved: EventKind) {
+        if self.attempts == 1 {
+            self.target.retries.lock().on_first_attempt();
+        }
         if let Some(observation) = &self.observation {
             self.emit(now, EventKind::observed(**observation));
         }
         self.report_fallback(now);
-        self.emit(now, reserved);
+        self.end_wait(now)
     }
 
     fn reject(&mut self, refusal: Refusal) -> Error {
         let now = self.now();
         if let (Refusal::Later(blocked), false) = (&refusal, self.has_queued) {
-            self.report_cooldown(blocked);
+            self.report_cooldown(blocked.reason, blocked.retry_at);
         }
         let waited = self.end_wait(now);
         self.outcome = CallOutcome::Rejected;
-        let mut ended = Ended::unsent(self, Outcome::Rejected, waited);
-        ended.reason = Some(to_name(&refusal));
-        self.record(now, &ended);
-        self.emit(now, to_event(&refusal));
+        self.record_unsent(now, Outcome::Rejected, Some(to_name(&refusal)), waited);
+        self.emit(now, to_event(&self.target, &refusal));
         to_error(&self.target, refusal)
     }
 
@@ -314,7 +293,7 @@ impl Drop for ActiveCall {
         let now = self.ended.unwrap_or_else(|| self.now());
         let waited = self.end_wait(now);
         if self.outcome == CallOutcome::Cancelled {
-            self.record(now, &Ended::unsent(self, Outcome::Cancelled, waited));
+            self.record_unsent(now, Outcome::Cancelled, None, waited);
         }
         let event = EventKind::RequestStop {
             outcome: self.outcome,

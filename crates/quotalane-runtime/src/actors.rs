@@ -3,33 +3,27 @@
 //! ```text
 //! runtime supervisor
 //! ├─ retry window
+//! ├─ task × the Redis driver, the job runner, the spiller
 //! └─ model supervisor × model
 //!    ├─ limiter
 //!    ├─ adaptive concurrency
 //!    └─ dispatcher × lane
 //! ```
 //!
-//! ractor drops a dead actor's state and mailbox. Neither is lost here: what an actor knows
-//! belongs to its [`Worker`], which the supervisor keeps, and unread mail returns to its
-//! [`Address`] for the successor.
+//! Each actor has a folder with its messages, its state and its handler. Its state is its ractor
+//! `State`, and others reach it only through its address in [`ModelActors`].
 
-mod adaptive;
-mod address;
-mod alarm;
-mod child;
-mod dispatcher;
-mod limiter;
+pub(crate) mod concurrency;
+pub(crate) mod dispatcher;
+pub(crate) mod limiter;
+mod model_actors;
 mod retry_window;
 mod supervisor;
-#[cfg(test)]
-mod tests;
+mod task;
 mod tree;
-mod worker;
 
-pub(crate) use adaptive::Feedback;
-pub(crate) use address::Address;
-use address::Message;
-pub(crate) use limiter::LimiterMessage;
-pub(crate) use retry_window::Cooldown;
+pub(crate) use model_actors::ModelActors;
+#[cfg(test)]
+pub(crate) use supervisor::Child;
+pub(crate) use supervisor::{Address, Message, Reply};
 pub(crate) use tree::Tree;
-use worker::Worker;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use quotalane_core::{Estimate, Tokens};
+use quotalane_core::{CallLimits, Estimate, Tokens};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
 
-use crate::Error;
+use crate::error::Error;
 
 const MAX_NAME_BYTES: usize = 256;
 
@@ -40,23 +40,13 @@ pub struct Options {
     pub estimate: Estimate,
     /// In place of its lane's.
     pub max_wait: Option<Duration>,
-    pub(crate) rare: Option<Box<RareOptions>>,
+    pub(crate) own_limits: Option<Box<CallLimits>>,
+    pub(crate) max_attempts: Option<u32>,
     pub(crate) bypass: bool,
     /// Its HTTP request came through the gateway, so it has no URL or key of its own to go by.
     pub is_relayed: bool,
     /// The API and host of its HTTP request, if it has one.
     pub seen: Option<(Api, Option<SmolStr>)>,
-}
-
-/// Kept apart, so that the many calls that set none of these do not carry them.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct RareOptions {
-    pub(crate) max_permit_wait: Option<Duration>,
-    pub(crate) max_quota_wait: Option<Duration>,
-    pub(crate) max_attempts: Option<u32>,
-    pub(crate) max_concurrency: Option<u32>,
-    pub(crate) tpm: Option<u64>,
-    pub(crate) concurrency_key: Option<SmolStr>,
 }
 
 impl Options {
@@ -85,30 +75,18 @@ impl Options {
             };
         }
         let own = self;
-        fill!(own from theirs: model, lane, max_wait, tags.feature, tags.tenant, tags.prompt_version);
+        fill!(own from theirs: model, lane, max_wait, max_attempts, tags.feature, tags.tenant, tags.prompt_version);
         fill!(own from theirs: estimate.input, estimate.cached, estimate.output, estimate.max_output);
         own.bypass |= theirs.bypass;
-        if let Some(theirs) = &theirs.rare {
-            let own = own.rare_mut();
-            fill!(own from theirs: max_permit_wait, max_quota_wait, max_attempts);
+        if let Some(theirs) = &theirs.own_limits {
+            let own = own.own_limits_mut();
+            fill!(own from theirs: max_permit_wait, max_quota_wait);
             fill!(own from theirs: max_concurrency, tpm, concurrency_key);
         }
     }
 
-    pub(crate) fn rare(&self) -> &RareOptions {
-        static NONE: RareOptions = RareOptions {
-            max_permit_wait: None,
-            max_quota_wait: None,
-            max_attempts: None,
-            max_concurrency: None,
-            tpm: None,
-            concurrency_key: None,
-        };
-        self.rare.as_deref().unwrap_or(&NONE)
-    }
-
-    fn rare_mut(&mut self) -> &mut RareOptions {
-        self.rare.get_or_insert_default()
+    fn own_limits_mut(&mut self) -> &mut CallLimits {
+        self.own_limits.get_or_insert_default()
     }
 }
 
@@ -199,40 +177,40 @@ impl Call {
 
     /// The longest that an attempt may wait for a concurrency permit.
     pub fn max_permit_wait(mut self, wait: Duration) -> Self {
-        self.0.rare_mut().max_permit_wait = Some(wait);
+        self.0.own_limits_mut().max_permit_wait = Some(wait);
         self
     }
 
     /// The longest that an attempt may wait for quota, or for a cooldown to end.
     pub fn max_quota_wait(mut self, wait: Duration) -> Self {
-        self.0.rare_mut().max_quota_wait = Some(wait);
+        self.0.own_limits_mut().max_quota_wait = Some(wait);
         self
     }
 
     /// Attempts in all, the first included, in place of the config's `max_attempts`.
     pub fn max_attempts(mut self, attempts: u32) -> Self {
-        self.0.rare_mut().max_attempts = Some(attempts);
+        self.0.max_attempts = Some(attempts);
         self
     }
 
     /// Goes only while fewer than this many calls are in flight at the call's gate. It cannot
     /// raise the model's limit. As in the config, 0 sets no limit.
     pub fn max_concurrency(mut self, calls: u32) -> Self {
-        self.0.rare_mut().max_concurrency = Some(calls).filter(|calls| *calls > 0);
+        self.0.own_limits_mut().max_concurrency = Some(calls).filter(|calls| *calls > 0);
         self
     }
 
     /// Goes only if the model's last minute, with this call, holds at most this many tokens. It
     /// cannot raise the model's limits.
     pub fn tpm(mut self, tokens: u64) -> Self {
-        self.0.rare_mut().tpm = Some(tokens);
+        self.0.own_limits_mut().tpm = Some(tokens);
         self
     }
 
     /// Gives the calls with this key a concurrency gate of their own, of the model's size. They
     /// still share the model's quota.
     pub fn concurrency_key(mut self, key: impl AsRef<str>) -> Self {
-        self.0.rare_mut().concurrency_key = Some(SmolStr::new(key));
+        self.0.own_limits_mut().concurrency_key = Some(SmolStr::new(key));
         self
     }
 

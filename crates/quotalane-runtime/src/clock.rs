@@ -10,7 +10,7 @@ use tokio::time::Instant;
 const FAR_FUTURE: Duration = Duration::from_hours(24 * 365 * 30);
 
 /// All time is tokio's, so pausing that clock pauses the calendar too.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Clock {
     started: Instant,
     anchor: Moment,
@@ -24,15 +24,23 @@ impl Clock {
         }
     }
 
-    pub(crate) fn now(self) -> Moment {
+    pub(crate) fn now(&self) -> Moment {
         self.anchor + self.started.elapsed()
     }
 
-    pub(crate) fn instant(self, moment: Moment) -> Instant {
+    pub(crate) fn wall(&self, moment: Moment) -> Moment {
+        moment
+    }
+
+    pub(crate) fn timestamp(&self, moment: Moment) -> Timestamp {
+        self.wall(moment).into()
+    }
+
+    pub(crate) fn instant(&self, moment: Moment) -> Instant {
         self.started + moment.since(self.anchor).min(FAR_FUTURE)
     }
 
-    pub(crate) async fn sleep_until(self, moment: Moment) {
+    pub(crate) async fn sleep_until(&self, moment: Moment) {
         tokio::time::sleep_until(self.instant(moment)).await;
     }
 }

@@ -7,9 +7,10 @@ use std::{fmt, io};
 
 use jiff::SignedDuration;
 use quotalane_core::{Failure, Rate, Reason};
+use tokio::task::JoinError;
 use tokio::time::Instant;
 
-use crate::BudgetStatus;
+use crate::status::BudgetStatus;
 
 /// Why a call did not go through.
 ///
@@ -172,6 +173,13 @@ pub enum Error {
         retry_at: Instant,
     },
 
+    /// Quotalane panicked on this call, each time that it tried. Other calls are not affected.
+    #[error(
+        "this call made Quotalane panic; that is a bug, and the log or the `actor.restarted` events give the cause"
+    )]
+    #[non_exhaustive]
+    Crashed {},
+
     /// The runtime did not start, because its usage log cannot be opened.
     #[error(
         "cannot open the usage log {path:?}: {cause}; its folder must exist and be writable, \
@@ -209,6 +217,20 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) fn invalid(problem: impl fmt::Display) -> Self {
+        let problem = problem.to_string();
+        Self::InvalidCall { problem }
+    }
+
+    /// A task is cancelled only when tokio shuts down.
+    #[expect(clippy::needless_pass_by_value, reason = "it is for `map_err`")]
+    pub(crate) fn of_task(error: JoinError) -> Self {
+        if error.is_panic() {
+            Self::Crashed {}
+        } else {
+            Self::ShuttingDown
+        }
+    }
     /// When the same call could succeed, or `None` if waiting will not help.
     pub fn retry_at(&self) -> Option<Instant> {
         match self {

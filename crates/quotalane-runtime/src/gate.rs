@@ -1,5 +1,7 @@
 //! The handle through which calls are admitted.
 
+mod status;
+
 use std::fmt;
 use std::future::ready;
 use std::sync::Arc;
@@ -9,12 +11,15 @@ use quotalane_core::{Failure, Usage};
 use tokio::sync::watch;
 
 use crate::active_call::ActiveCall;
-use crate::layers::GateExt;
+use crate::call::Call;
+use crate::error::Error;
+use crate::gauges::record_gauges;
+use crate::permit::{Attempt, Permit};
 use crate::refusal::to_error;
 use crate::registry::Registry;
-use crate::telemetry::record_gauges;
+use crate::status::{BudgetStatus, Status, StoreStatus, TenantStatus};
+use crate::telemetry::shielded;
 use crate::usage::{GroupBy, Report};
-use crate::{Attempt, BudgetStatus, Call, Error, Permit, Status, StoreStatus, TenantStatus};
 
 /// Decides when each call may go. Clones are cheap, and share one runtime.
 #[derive(Clone)]
@@ -92,29 +97,25 @@ impl Gate {
     /// How `model` stands now. Nothing is charged.
     pub async fn status(&self, model: impl AsRef<str>) -> Result<Status, Error> {
         let (model, _) = self.registry().resolve(model.as_ref())?;
-        let snapshot = self.registry().store.fresh(|| model.inspect()).await;
+        let snapshot = self.registry().store.fresh(|| model.snapshot()).await;
         let snapshot = snapshot.map_err(|it| to_error(&model, it))?;
         Ok(Status::new(&model, snapshot))
     }
 
     /// How `tenant` stands now, on all models: its limits, its budgets and its calls.
     pub async fn tenant_status(&self, tenant: impl AsRef<str>) -> TenantStatus {
-        let (registry, tenant) = (self.registry(), tenant.as_ref());
-        registry.catch_up().await;
-        (registry
+        let (registry, tenant) = (self.registry(), tenant.as_ref().into());
+        registry
             .store
-            .fresh(|| ready(TenantStatus::new(registry, tenant))))
-        .await
+            .fresh(|| TenantStatus::new(registry, &tenant))
+            .await
     }
 
     /// How the budgets under `[features]` stand now. They count over all tenants.
     pub async fn feature_budgets(&self) -> Vec<BudgetStatus> {
         let registry = self.registry();
         registry.catch_up().await;
-        (registry
-            .store
-            .fresh(|| ready(BudgetStatus::all_of(registry, None))))
-        .await
+        (registry.store.fresh(|| ready(registry.budgets_of(None)))).await
     }
 
     /// Where what is spent is kept, and whether that works now.
@@ -127,15 +128,25 @@ impl Gate {
     /// An attempt is counted once it has ended.
     pub fn usage(&self, by: GroupBy) -> Report {
         let context = &self.registry().context;
-        context.usage.report(context.clock.now(), by)
+        context
+            .usage
+            .recent
+            .report(context.clock.wall(context.clock.now()), by)
     }
 
     /// Sets the `metrics` gauges: fill levels, queue depths, calls in flight and cooldowns.
     ///
     /// They change with time alone, so call this before each export. The Prometheus helper does.
+    /// They are read from what each model last published, which under load is up to 250 ms old.
     pub fn record_gauges(&self) {
-        record_gauges(self.registry());
+        shielded(|| record_gauges(self.registry()));
     }
+}
+
+/// Reaches the models behind a [`Gate`].
+pub trait GateExt {
+    /// Its runtime's models.
+    fn registry(&self) -> &Registry;
 }
 
 impl GateExt for Gate {

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use quotalane_core::{LaneId, LanePolicy};
 use smol_str::SmolStr;
 
-use crate::Error;
+use crate::error::Error;
 
 /// All the lanes that one runtime's configs may have named.
 pub(crate) const MAX_LANES: usize = 64;
@@ -22,6 +22,10 @@ impl<T> Default for PerLane<T> {
 impl<T> PerLane<T> {
     pub(crate) fn get_or_init(&self, lane: LaneId, init: impl FnOnce() -> T) -> &T {
         self.0[lane.0].get_or_init(|| Box::new(init()))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().filter_map(|it| Some(&**it.get()?))
     }
 
     pub(crate) fn get(&self, lane: LaneId) -> Option<&T> {

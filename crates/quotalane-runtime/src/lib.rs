@@ -10,17 +10,22 @@ mod clock;
 mod context;
 mod error;
 mod gate;
+mod gauges;
 mod lanes;
 pub mod layers;
 mod millis;
 mod model;
 mod permit;
+#[cfg(feature = "prometheus")]
+mod prometheus;
 mod refusal;
 mod registry;
 mod runtime;
 mod status;
 mod store;
 mod telemetry;
+#[cfg(test)]
+mod tests;
 mod upstream;
 pub mod usage;
 
@@ -28,11 +33,11 @@ pub use call::Call;
 pub use error::Error;
 pub use gate::Gate;
 pub use permit::{Attempt, Permit};
+#[cfg(feature = "prometheus")]
+pub use prometheus::{Prometheus, RecorderInstalled};
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{
     BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, StoreStatus, TenantLimitStatus,
     TenantStatus,
 };
 pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};
-#[cfg(feature = "prometheus")]
-pub use telemetry::{Prometheus, RecorderInstalled};

@@ -6,12 +6,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quotalane_core::{Failure, Funding, Grant, Moment, QuotaReport, Usage};
+use quotalane_core::{
+    Failure, Funding, Grant, Moment, PermitId, Price, QuotaReport, Tokens, Usage,
+};
 use settlement::Ending;
 
-use crate::Error;
 use crate::active_call::ActiveCall;
-use crate::layers::{AttemptExt, PermitExt};
+use crate::actors::limiter;
+use crate::error::Error;
 use crate::registry::Target;
 use crate::telemetry::EventKind;
 
@@ -33,18 +35,15 @@ pub struct Permit {
 
 struct Flight {
     /// `None` if nothing was booked, as for a bypass while the limiter is down.
-    grant: Option<Grant>,
+    permit: Option<PermitId>,
+    funding: Option<Funding>,
+    /// What it has reserved.
+    price: Price,
     granted: Moment,
     waited: Duration,
     /// Usage that was reported before the reply had ended.
     partial: Option<Usage>,
     stream_began: Option<Moment>,
-}
-
-impl Flight {
-    fn funding(&self) -> Option<Funding> {
-        self.grant?.funding
-    }
 }
 
 /// Where one attempt is to be sent. Aliases, fallbacks and downgrades make this differ from the
@@ -77,41 +76,41 @@ impl Attempt {
     }
 }
 
+impl ActiveCall {
+    /// Waits until the first attempt may go.
+    pub async fn admit(mut self: Box<Self>) -> Result<Permit, Error> {
+        let grant = self.next_grant().await?;
+        Ok(Permit::new(self, grant))
+    }
+}
+
 impl Permit {
-    pub(crate) fn new(
-        call: Box<ActiveCall>,
-        grant: Option<Grant>,
-        now: Moment,
-        waited: Duration,
-    ) -> Self {
-        if call.attempts == 1 {
-            call.target.retries.lock().on_first_attempt();
-        }
+    fn new(mut call: Box<ActiveCall>, grant: Option<Grant>) -> Self {
+        let granted = grant.map_or_else(|| call.now(), |grant| grant.at);
+        let first_price = || call.target.pricing(&call.options).first_price();
+        let flight = Flight {
+            permit: grant.map(|grant| grant.permit),
+            funding: grant.and_then(|grant| grant.funding),
+            price: grant.map_or_else(first_price, |grant| grant.price),
+            granted,
+            waited: call.on_admitted(granted),
+            partial: None,
+            stream_began: None,
+        };
+        let reserved = EventKind::QuotaReserved {
+            attempt: call.attempts,
+            reserved: flight.price.cost,
+            funding: flight.funding,
+            waited: flight.waited,
+        };
+        call.emit(granted, reserved);
         Self {
             attempt: Attempt {
                 target: Arc::clone(&call.target),
                 number: call.attempts,
             },
             call: Some(call),
-            flight: Flight {
-                grant,
-                granted: now,
-                waited,
-                partial: None,
-                stream_began: None,
-            },
-        }
-    }
-
-    pub(crate) fn announce(&self) {
-        if let Some(call) = &self.call {
-            let event = EventKind::QuotaReserved {
-                attempt: call.attempts,
-                reserved: call.price.cost,
-                funding: self.flight.funding(),
-                waited: self.flight.waited,
-            };
-            call.report_grant(self.flight.granted, event);
+            flight,
         }
     }
 
@@ -127,7 +126,7 @@ impl Permit {
 
     /// Whose quota the call goes on, if its tenant has limits for this model.
     pub fn funding(&self) -> Option<Funding> {
-        self.flight.funding()
+        self.flight.funding
     }
 
     /// Says that the reply has begun as a stream. That adds the `stream.*` events, and a lane's
@@ -150,8 +149,13 @@ impl Permit {
     /// ```
     pub fn report(&self, reports: impl IntoIterator<Item = QuotaReport>) {
         let reports: Box<[_]> = reports.into_iter().take(MAX_REPORTS).collect();
-        if let Some(grant) = self.flight.grant.filter(|_| !reports.is_empty()) {
-            self.attempt.target.report(grant.permit, &reports);
+        if let Some(permit) = self.flight.permit.filter(|_| !reports.is_empty()) {
+            let model = &self.attempt.target;
+            model.actors.limiter.send(limiter::Message::Report(
+                model.context.clock.now(),
+                permit,
+                reports,
+            ));
         }
     }
 
@@ -193,8 +197,10 @@ impl Permit {
     pub async fn retry(mut self, failure: Failure) -> Result<Self, Error> {
         let call = self.settle(Ending::Failed(&failure));
         drop(self);
+        let mut call = call.ok_or(Error::ShuttingDown)?;
         // Boxed, since few calls fail and every caller's future would grow by it.
-        Box::pin(call.ok_or(Error::ShuttingDown)?.retry(failure)).await
+        let grant = Box::pin(call.retry(failure)).await?;
+        Ok(Self::new(call, grant))
     }
 
     fn settle(&mut self, ending: Ending<'_>) -> Option<Box<ActiveCall>> {
@@ -204,23 +210,45 @@ impl Permit {
     }
 }
 
+/// Lets a layer that reads the reply tell a [`Permit`] what it finds.
+pub trait PermitExt {
+    /// Notes the usage that a stream has shown so far. Unless it `is_open`, the end is next.
+    fn note_partial(&mut self, usage: Option<Usage>, is_open: bool);
+
+    /// The call's input, without what is only guessed.
+    fn known_input(&self) -> Tokens;
+}
+
+/// Reaches the model of an [`Attempt`].
+pub trait AttemptExt {
+    /// The model that it is for.
+    fn target(&self) -> &Arc<Target>;
+}
+
 impl PermitExt for Permit {
     fn note_partial(&mut self, usage: Option<Usage>, is_open: bool) {
         let has_input = |usage: &Usage| usage.input_tokens > 0;
         let was_known = self.flight.partial.as_ref().is_some_and(has_input);
         self.flight.partial = usage;
-        if let (Some(grant), Some(usage)) = (self.flight.grant, usage.filter(has_input))
+        if let (Some(permit), Some(usage)) = (self.flight.permit, usage.filter(has_input))
             && !was_known
             && is_open
         {
-            self.attempt.target.revise(grant.permit, usage);
+            let model = &self.attempt.target;
+            model.actors.limiter.send(limiter::Message::Revise(
+                model.context.clock.now(),
+                permit,
+                usage,
+            ));
         }
     }
 
-    fn known_input(&self) -> quotalane_core::Tokens {
-        let known =
-            |call: &ActiveCall| call.price.expected_input - call.options.estimate.guessed_input();
-        self.call.as_deref().map(known).unwrap_or_default()
+    fn known_input(&self) -> Tokens {
+        let guessed = self
+            .call
+            .as_ref()
+            .map(|call| call.options.estimate.guessed_input());
+        self.flight.price.expected_input - guessed.unwrap_or_default()
     }
 }
 

@@ -1,10 +1,11 @@
-//! Puts the scheduler's refusals and the provider's failures in the caller's terms.
+//! Puts the limiter's refusals and the provider's failures in the caller's terms.
 
 use quotalane_core::{Blocked, Failure, FailureKind, Moment, Reason, Refusal};
 
+use crate::error::Error;
 use crate::model::Model;
+use crate::status::BudgetStatus;
 use crate::telemetry::{EventKind, Rejection};
-use crate::{BudgetStatus, Error};
 
 pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
     match refusal {
@@ -28,12 +29,13 @@ pub(crate) fn to_error(model: &Model, refusal: Refusal) -> Error {
             budget: Box::new(BudgetStatus::new(&over.budget)),
             retry_at: over.retry_at.map(|at| model.context.clock.instant(at)),
         },
+        Refusal::Crashed => Error::Crashed {},
         Refusal::Closed => Error::ShuttingDown,
     }
 }
 
 /// The error for a call that has no attempt left, and whose next would have been `due` then.
-pub(crate) fn given_up(model: &Model, failure: Failure, attempts: u32, due: Moment) -> Error {
+pub(crate) async fn given_up(model: &Model, failure: Failure, attempts: u32, due: Moment) -> Error {
     if failure.kind != FailureKind::RateLimited {
         return Error::TransientFailure {
             model: model.name.to_string(),
@@ -43,7 +45,8 @@ pub(crate) fn given_up(model: &Model, failure: Failure, attempts: u32, due: Mome
         };
     }
     // Jitter, or another call's 429, can make the cooldown outlast this call's own backoff.
-    let cooldown = model.with_scheduler(|scheduler, now| scheduler.cooldown(now));
+    let blocked = model.snapshot().await.ok().and_then(|it| it.blocked);
+    let cooldown = blocked.filter(|it| it.reason == Reason::CoolingDown);
     let retry_at = cooldown.map_or(due, |cooldown| cooldown.retry_at.max(due));
     let blocked = Blocked {
         quota_metric: failure.quota_metric.as_deref().map(Into::into),
@@ -94,15 +97,16 @@ fn classify(refusal: &Refusal) -> (Rejection, Option<Reason>, Option<Moment>) {
         Refusal::TooLarge { .. } => (Rejection::TooLarge, None, None),
         Refusal::Unavailable { until } => (Rejection::Unavailable, None, Some(*until)),
         Refusal::OverBudget(over) => (Rejection::BudgetExceeded, None, over.retry_at),
+        Refusal::Crashed => (Rejection::Crashed, None, None),
         Refusal::Closed => (Rejection::ShuttingDown, None, None),
     }
 }
 
-pub(crate) fn to_event(refusal: &Refusal) -> EventKind {
+pub(crate) fn to_event(model: &Model, refusal: &Refusal) -> EventKind {
     let (rejection, reason, retry_at) = classify(refusal);
     EventKind::QuotaRejected {
         rejection,
         reason,
-        retry_at: retry_at.map(Into::into),
+        retry_at: retry_at.map(|at| model.context.clock.timestamp(at)),
     }
 }

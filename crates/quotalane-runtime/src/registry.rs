@@ -7,23 +7,25 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use directory::Directory;
-use parking_lot::{Mutex, RwLock};
-use quotalane_config::{JobSettings, Settings};
+use parking_lot::Mutex;
+use quotalane_config::{JobSettings, Mode, Retention, Settings};
 use quotalane_core::ledger::SharedLedger;
-use quotalane_core::{Moment, Scheduler, Tenants};
+use quotalane_core::{Moment, Tenants};
+use smol_str::SmolStr;
 pub(crate) use target::Listing;
 pub use target::{Choices, Target};
 use tokio::sync::watch;
 
 use crate::actors::Tree;
-use crate::call::{Tags, check_name};
+use crate::call::Tags;
 use crate::context::Context;
+use crate::error::Error;
 use crate::lanes::Lanes;
-use crate::layers::ReplyCache;
+use crate::status::BudgetStatus;
 use crate::store::Store;
-use crate::telemetry::{EventKind, Subject};
-use crate::{BudgetStatus, Error};
+use crate::telemetry::{ActorKind, EventKind, Subject};
 
 /// What the config in force says of jobs.
 #[derive(Debug)]
@@ -36,6 +38,12 @@ pub struct JobConfig {
     pub shutdown_timeout: Duration,
 }
 
+/// The replies that the HTTP layer keeps for a runtime.
+pub trait ReplyCache: Any + Send + Sync {
+    /// A config has been put in force.
+    fn configure(&self, idempotency: Retention, cache: Option<Retention>);
+}
+
 /// One runtime's models and its store.
 #[expect(missing_debug_implementations, reason = "it is only ever borrowed")]
 pub struct Registry {
@@ -44,27 +52,40 @@ pub struct Registry {
     pub store: Store,
     pub(crate) tree: Tree,
     reply_cache: Mutex<Option<Arc<dyn ReplyCache>>>,
-    directory: RwLock<Directory>,
+    directory: Mutex<Directory>,
+    /// What calls need of the directory, so that they take no lock.
+    known: ArcSwap<Known>,
+}
+
+#[derive(Clone, Default)]
+struct Known {
+    /// `None` while a reload is under way.
+    mode: Option<Mode>,
+    /// The names that were resolved since models were last changed or stopped.
+    names: foldhash::HashMap<SmolStr, (Arc<Target>, Option<Choices>)>,
 }
 
 impl Registry {
     pub(crate) fn new(
         config: Settings,
         context: Arc<Context>,
+        tree: Tree,
         store: Store,
     ) -> Result<Arc<Self>, Error> {
-        let registry = Arc::new(Self {
-            tree: Tree::new(&context),
+        let registry = Arc::new_cyclic(|this| Self {
+            tree,
             reply_cache: Mutex::default(),
-            directory: RwLock::new(Directory::empty(
+            directory: Directory::empty(
                 Arc::clone(&context),
+                this.clone(),
                 &config,
                 store.ledger(),
-            )),
+            )
+            .into(),
+            known: ArcSwap::default(),
             store,
             context,
         });
-        (registry.context.registry).get_or_init(|| Arc::downgrade(&registry));
         registry.apply(config)?;
         Ok(registry)
     }
@@ -72,7 +93,11 @@ impl Registry {
     pub(crate) fn apply(&self, config: Settings) -> Result<(), Error> {
         let reply_cache = self.reply_cache.lock();
         let (idempotency, cache) = (config.idempotency, config.cache);
-        self.directory.write().apply(&self.tree, config)?;
+        let mut directory = self.directory.lock();
+        self.forget_names(None);
+        let applied = directory.apply(&self.tree, config);
+        self.forget_names(Some(directory.mode));
+        applied?;
         if let Some(replies) = &*reply_cache {
             replies.configure(idempotency, cache);
         }
@@ -88,7 +113,7 @@ impl Registry {
         {
             return known;
         }
-        let (made, (idempotency, cache)) = (Arc::new(new()), self.directory.read().replies);
+        let (made, (idempotency, cache)) = (Arc::new(new()), self.directory.lock().replies);
         made.configure(idempotency, cache);
         *kept = Some(made.clone());
         made
@@ -97,6 +122,14 @@ impl Registry {
     /// The runtime's time.
     pub fn now(&self) -> Moment {
         self.context.clock.now()
+    }
+
+    /// Runs what `start` gives under supervision, and again whenever that panics.
+    pub fn keep_running<F>(&self, kind: ActorKind, start: impl FnMut() -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.tree.keep_running(kind, start);
     }
 
     /// Turns true when the shutdown begins.
@@ -113,12 +146,12 @@ impl Registry {
     pub fn emit(&self, model: &str, lane: &str, tags: &Tags, event: EventKind) {
         let (target, now) = (self.resolve(model).ok(), self.now());
         let subject = Subject {
-            model: target.as_ref().map(|(first, _)| &***first),
-            lane: self.directory.read().lanes.find(Some(lane)),
+            model: target.as_ref().map(|(first, _)| &first.actors.labels),
+            lane: self.directory.lock().lanes.find(Some(lane)),
             tags: Some(tags),
             ..Subject::since(now)
         };
-        self.context.emit(now, subject, event);
+        self.context.telemetry.publish(now, subject, event);
     }
 
     /// The listed tenants that have a budget, or a feature with one, in no order.
@@ -130,9 +163,21 @@ impl Registry {
         budgeted.map(|(name, _)| name.to_string()).collect()
     }
 
-    /// One tenant's budgets. Unlike its whole status, this asks no model.
-    pub fn budgets_of(&self, tenant: &str) -> Vec<BudgetStatus> {
-        BudgetStatus::all_of(self, Some(&tenant.into()))
+    /// One tenant's budgets, or for `None` those of features over all tenants. This asks no model.
+    pub fn budgets_of(&self, tenant: Option<&str>) -> Vec<BudgetStatus> {
+        let (tenants, ledger) = self.tenants();
+        let levels = tenants.budget_levels(
+            self.context.clock.now(),
+            &ledger,
+            tenant.map(SmolStr::from).as_ref(),
+        );
+        levels.iter().map(BudgetStatus::new).collect()
+    }
+
+    /// Cuts off the Redis driver and the tasks of jobs, wherever they are.
+    #[cfg(any(test, feature = "chaos"))]
+    pub fn kill_tasks(&self) {
+        self.tree.kill_tasks();
     }
 
     /// Kills the `nth` actor, counting round the tree, if it is running.
@@ -143,29 +188,24 @@ impl Registry {
 
     /// The first model that `name` stands for, and all of them if there are several.
     pub fn resolve(&self, name: &str) -> Result<(Arc<Target>, Option<Choices>), Error> {
-        let directory = self.directory.read();
-        let Some(route) = directory.routes.get(name).cloned() else {
-            if let Some(model) = directory.models.get(name) {
-                return Ok((Arc::clone(model), None));
-            }
-            drop(directory);
-            return Ok((self.model(name)?, None));
-        };
-        drop(directory);
-        let targets = (route.pool.iter().chain(&route.fallback)).map(|name| self.model(name));
-        let targets = targets.collect::<Result<Vec<_>, _>>()?;
-        let first =
-            (targets.first().cloned()).ok_or_else(|| self.directory.read().unknown(name))?;
-        let pool = route.pool.len();
-        Ok((
-            first,
-            (targets.len() > 1).then_some(Choices { targets, pool }),
-        ))
+        if let Some(found) = self.known.load().names.get(name) {
+            return Ok(found.clone());
+        }
+        let mut directory = self.directory.lock();
+        if directory.is_due_for_sweep() {
+            // A model that is held here would look as if it were in use.
+            self.forget_names(Some(directory.mode));
+        }
+        let found = directory.resolve(&self.tree, name)?;
+        let mut known = Known::clone(&self.known.load());
+        known.names.insert(name.into(), found.clone());
+        self.known.store(known.into());
+        Ok(found)
     }
 
     /// All running models, by name.
     pub fn models(&self) -> Vec<Arc<Target>> {
-        let directory = self.directory.read();
+        let directory = self.directory.lock();
         let models = directory.models.values().chain(directory.retired.values());
         let mut models: Vec<_> = models.cloned().collect();
         models.sort_unstable_by(|a, b| a.name.cmp(&b.name));
@@ -176,18 +216,18 @@ impl Registry {
     pub(crate) async fn catch_up(&self) {
         for model in self.models() {
             // One that is past its restart limit has nothing to add.
-            let _ = model.inspect().await;
+            let _ = model.snapshot().await;
         }
     }
 
     /// Whether the limits are enforced.
-    pub fn mode(&self) -> quotalane_config::Mode {
-        self.directory.read().mode
+    pub fn mode(&self) -> Mode {
+        (self.known.load().mode).unwrap_or_else(|| self.directory.lock().mode)
     }
 
     /// What the config in force says of jobs.
     pub fn job_config(&self) -> JobConfig {
-        let directory = self.directory.read();
+        let directory = self.directory.lock();
         JobConfig {
             settings: Arc::clone(&directory.jobs),
             lanes: Arc::clone(&directory.lanes),
@@ -197,13 +237,13 @@ impl Registry {
 
     /// The tenants, and the ledger that has their budgets.
     pub fn tenants(&self) -> (Arc<Tenants>, SharedLedger) {
-        let directory = self.directory.read();
+        let directory = self.directory.lock();
         (Arc::clone(&directory.tenants), directory.ledger.clone())
     }
 
     /// Starts no more models, and says how long those that there are may take to drain.
     pub(crate) fn seal(&self) -> Duration {
-        let mut directory = self.directory.write();
+        let mut directory = self.directory.lock();
         directory.closed = true;
         directory.shutdown_timeout
     }
@@ -211,24 +251,19 @@ impl Registry {
     /// Refuses every waiter, and stops the actors.
     pub(crate) fn close(&self) {
         self.seal();
-        for model in self.models() {
-            model.with_scheduler(Scheduler::close);
-        }
+
         self.context.closing.send_replace(true);
         self.tree.close();
         self.store.stop();
     }
 
-    fn model(&self, name: &str) -> Result<Arc<Target>, Error> {
-        let directory = self.directory.read();
-        if let Some(model) = directory.models.get(name) {
-            return Ok(Arc::clone(model));
-        }
-        check_name("a model", name)?;
-        if !directory.covers_unlisted() {
-            return Err(directory.unknown(name));
-        }
-        drop(directory);
-        self.directory.write().start_unlisted(&self.tree, name)
+    fn forget_names(&self, mode: Option<Mode>) {
+        self.known.store(
+            Known {
+                mode,
+                ..Known::default()
+            }
+            .into(),
+        );
     }
 }

@@ -6,16 +6,18 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use quotalane_config::{Config, Settings};
+use quotalane_core::FailPoint;
 use tokio::sync::watch;
 
+use crate::actors::Tree;
 use crate::clock::Clock;
 use crate::context::Context;
-use crate::layers::GateExt;
+use crate::error::Error;
+use crate::gate::{Gate, GateExt};
 use crate::registry::Registry;
 use crate::store::Store;
-use crate::telemetry::{EventKind, Subject};
+use crate::telemetry::{EventKind, Events, Subject};
 use crate::usage::Log;
-use crate::{Error, Events, Gate};
 
 /// The running actors of one config.
 ///
@@ -32,6 +34,7 @@ pub struct RuntimeBuilder {
     config: Config,
     wall_time: Option<Timestamp>,
     seed: Option<u64>,
+    pub(crate) fail_point: FailPoint,
 }
 
 impl Runtime {
@@ -47,6 +50,7 @@ impl Runtime {
             config,
             wall_time: None,
             seed: None,
+            fail_point: FailPoint::default(),
         }
     }
 
@@ -58,7 +62,7 @@ impl Runtime {
     /// Subscribes to the events from now on.
     pub fn events(&self) -> Events {
         let context = &self.gate.registry().context;
-        context.bus.subscribe(context.clock)
+        context.telemetry.bus.subscribe(context.clock.clone())
     }
 
     /// Puts `config` in force at once, for the calls that are waiting too.
@@ -67,9 +71,11 @@ impl Runtime {
     /// spent. A waiter that can no longer fit gets [`Error::TooLarge`]. On an error nothing changes.
     pub async fn reload(&self, config: Config) -> Result<(), Error> {
         let registry = self.gate.registry();
+        // A model that is removed stops at once if it has no calls left.
+        registry.catch_up().await;
         registry.apply(Settings::take(config))?;
         let now = registry.context.clock.now();
-        (registry.context).emit(now, Subject::since(now), EventKind::ConfigReloaded);
+        (registry.context.telemetry).publish(now, Subject::since(now), EventKind::ConfigReloaded);
         registry.catch_up().await;
         Ok(())
     }
@@ -84,20 +90,15 @@ impl Runtime {
         let registry = self.gate.registry();
         let context = &registry.context;
         let deadline = context.clock.now() + registry.seal();
-        let models = registry.models();
-        for model in &models {
-            model.with_scheduler(|scheduler, now| scheduler.drain(now, deadline));
-        }
+        let drains: Vec<_> = registry
+            .models()
+            .iter()
+            .map(|it| it.drain(deadline))
+            .collect();
         context.closing.send_replace(true);
         let drained = async {
-            for model in &models {
-                loop {
-                    let changed = context.drained.notified();
-                    if model.with_scheduler(|scheduler, _| scheduler.is_idle()) {
-                        break;
-                    }
-                    changed.await;
-                }
+            for drain in drains {
+                drain.await;
             }
         };
         // Whatever is left at the deadline is refused when the actors stop.
@@ -137,9 +138,10 @@ impl RuntimeBuilder {
         };
         let clock = Clock::starting_at(self.wall_time.unwrap_or_else(Timestamp::now));
         let seed = self.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
-        let context = Arc::new(Context::new(&config, clock, seed, log));
-        let store = Store::open(config.store.clone().unwrap_or_default(), &context).await?;
-        let registry = Registry::new(config, context, store)?;
+        let context = Arc::new(Context::new(&config, clock, seed, log, self.fail_point));
+        let tree = Tree::new(&context);
+        let store = Store::open(config.store.clone().unwrap_or_default(), &context, &tree).await?;
+        let registry = Registry::new(config, context, tree, store)?;
         let (stop, stopped) = watch::channel(());
         let root_task = RootTask {
             registry: Arc::clone(&registry),
@@ -173,7 +175,7 @@ impl RootTask {
 impl Drop for RootTask {
     fn drop(&mut self) {
         self.registry.close();
-        self.registry.context.bus.close();
+        self.registry.context.telemetry.bus.close();
     }
 }
 

@@ -4,12 +4,9 @@ mod tenant;
 
 use std::fmt;
 
-use quotalane_config::Mode;
-use quotalane_core::{Rate, Reason, Sharing, Snapshot};
+use quotalane_core::{Rate, Reason};
 pub use tenant::{BudgetStatus, TenantLimitStatus, TenantStatus};
 use tokio::time::Instant;
-
-use crate::registry::Target;
 
 /// How a model stands at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -132,60 +129,4 @@ pub struct StoreStatus {
     pub outage: Option<String>,
     /// How many replicas were last known to share it, this one included.
     pub replicas: u64,
-}
-
-impl Status {
-    pub(crate) fn new(target: &Target, snapshot: Snapshot) -> Self {
-        let clock = target.context.clock;
-        let blocked = snapshot.blocked.filter(|_| target.mode == Mode::Enforce);
-        let state = blocked.map_or(State::Ready, |blocked| {
-            let retry_at = clock.instant(blocked.retry_at);
-            match blocked.reason {
-                Reason::CoolingDown => State::CoolingDown { until: retry_at },
-                Reason::NoPermits => State::NoPermits,
-                Reason::StoreUnavailable => State::StoreUnavailable,
-                _ => State::OverLimit { retry_at },
-            }
-        });
-        let limits = snapshot.limits.iter().map(|level| LimitStatus {
-            limit: level.limit,
-            is_auto: level.is_auto,
-            in_effect: level.in_effect,
-            learned: level.learned.describe(level.limit.per),
-            scope: match &level.sharing {
-                None => Scope::Model,
-                Some(Sharing::Account(provider)) => Scope::Account(provider.to_string()),
-                Some(Sharing::Quota(quota)) => Scope::Quota(quota.to_string()),
-            },
-            capacity: level.capacity,
-            withheld: level.withheld,
-            used: level.used,
-        });
-        let lanes = target.lanes.open.iter().map(|&lane| {
-            let load = &snapshot.lanes[lane.0];
-            LaneStatus {
-                lane: target.context.lane_name(lane).to_owned(),
-                queued: load.queued,
-                in_flight: load.in_flight,
-                used: (snapshot
-                    .limits
-                    .iter()
-                    .map(|level| level.used_by_lane[lane.0]))
-                .collect(),
-                held: load.hold.as_ref().map(|hold| hold.reason),
-            }
-        });
-        Self {
-            model: target.name.to_string(),
-            state,
-            limits: limits.collect(),
-            lanes: lanes.collect(),
-            queued: snapshot.lanes.iter().map(|load| load.queued).sum(),
-            in_flight: snapshot.lanes.iter().map(|load| load.in_flight).sum(),
-            max_concurrency: snapshot.concurrency,
-            breaker_open_until: target
-                .breaker_open_until()
-                .map(|until| clock.instant(until)),
-        }
-    }
 }

@@ -1,4 +1,4 @@
-//! Opens the store that the config names. Whichever it is, the schedulers see one ledger.
+//! Opens the store that the config names. Whichever it is, the limiters see one ledger.
 
 use std::sync::Arc;
 
@@ -13,9 +13,11 @@ use quotalane_store::redis::RedisStore;
 use quotalane_store::sqlite::SqliteStore;
 use quotalane_store::{Health, Location, Observer, OpenError};
 
+use crate::actors::Tree;
 use crate::context::Context;
+use crate::error::Error;
+use crate::status::StoreStatus;
 use crate::telemetry::{EventKind, Subject};
-use crate::{Error, StoreStatus};
 
 /// A ledger, and what keeps it.
 #[expect(missing_debug_implementations, reason = "it is only ever borrowed")]
@@ -39,10 +41,14 @@ struct Outage {
 }
 
 impl Store {
-    pub(crate) async fn open(location: Location, context: &Arc<Context>) -> Result<Self, Error> {
+    pub(crate) async fn open(
+        location: Location,
+        context: &Arc<Context>,
+        tree: &Tree,
+    ) -> Result<Self, Error> {
         let outage = Arc::default();
         let observer = observer(Arc::clone(context), &location, Arc::clone(&outage));
-        match Kind::open(&location, context, observer).await {
+        match Kind::open(&location, context, tree, observer).await {
             Ok(kind) => Ok(Self {
                 location,
                 kind,
@@ -97,7 +103,7 @@ impl Store {
         };
         let url = Location::Sqlite(JobStore::file_beside(&state)).to_string();
         let opened = tokio::task::spawn_blocking(move || JobStore::beside(&state));
-        let opened = opened.await.map_err(|_| Error::ShuttingDown)?;
+        let opened = opened.await.map_err(Error::of_task)?;
         opened.map(Some).map_err(|problem| {
             let problem = problem.to_string();
             Error::Store { url, problem }
@@ -160,16 +166,18 @@ impl Store {
 }
 
 impl Kind {
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
     #[cfg_attr(
         not(any(feature = "redis", feature = "sqlite")),
-        expect(unused_variables, clippy::unused_async)
+        expect(clippy::unused_async)
     )]
     async fn open(
         location: &Location,
         context: &Context,
+        tree: &Tree,
         observer: Observer,
     ) -> Result<Self, OpenError> {
-        let clock = context.clock;
+        let clock = context.clock.clone();
         match location {
             Location::Memory => Ok(Self::Memory(SharedLedger::default())),
             #[cfg(feature = "sqlite")]
@@ -183,9 +191,11 @@ impl Kind {
             #[cfg(feature = "redis")]
             Location::Redis(settings) => {
                 let clock = Box::new(move || clock.now());
-                Ok(Self::Redis(
-                    RedisStore::open(settings, clock, observer).await?,
-                ))
+                let (store, driver) = RedisStore::open(settings, clock, observer).await?;
+                tree.keep_running(crate::telemetry::ActorKind::StoreDriver, move || {
+                    driver.clone().run()
+                });
+                Ok(Self::Redis(store))
             }
             #[cfg(not(feature = "sqlite"))]
             Location::Sqlite(_) => Err(OpenError::NotBuilt("sqlite")),
@@ -220,6 +230,6 @@ fn observer(
                 EventKind::StoreRecovered { lasted }
             }
         };
-        context.emit(now, Subject::since(now), event);
+        context.telemetry.publish(now, Subject::since(now), event);
     })
 }

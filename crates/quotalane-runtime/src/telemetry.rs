@@ -6,30 +6,31 @@
 mod bus;
 mod event;
 mod kinds;
-mod metrics;
-#[cfg(feature = "prometheus")]
-mod prometheus;
+pub(crate) mod metrics;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use quotalane_core::{LaneId, Moment, Notice, Ticket};
+use smol_str::SmolStr;
 use tracing::Level;
 
-pub(crate) use self::bus::Bus;
+use self::bus::Bus;
 pub use self::bus::Events;
 pub use self::event::{Event, EventKind};
 pub use self::kinds::{ActorKind, CallOutcome, Rejection};
-#[cfg(feature = "jobs")]
-pub use self::metrics::record_jobs;
-pub(crate) use self::metrics::{
-    MAX_TENANT_LABELS, ModelMetrics, count_lost_records, record_gauges,
-};
-#[cfg(feature = "prometheus")]
-pub use self::prometheus::{Prometheus, RecorderInstalled};
-use crate::actors::Cooldown;
+pub(crate) use self::metrics::ModelLabels;
 use crate::call::Tags;
-use crate::context::Context;
-use crate::model::Model;
+use crate::clock::Clock;
+use crate::lanes::PerLane;
+use crate::status::BudgetStatus;
+
+/// Where one runtime's events go.
+pub(crate) struct Telemetry {
+    pub(crate) bus: Bus,
+    pub(crate) lane_names: Arc<PerLane<SmolStr>>,
+    clock: Clock,
+}
 
 /// Which call it is.
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ pub(crate) struct Caller {
 }
 
 impl Caller {
-    pub(crate) fn subject<'a>(&'a self, model: &'a Model, tags: &'a Tags) -> Subject<'a> {
+    pub(crate) fn subject<'a>(&'a self, model: &'a ModelLabels, tags: &'a Tags) -> Subject<'a> {
         Subject {
             lane: Some(self.lane),
             caller: Some(self),
@@ -54,7 +55,7 @@ impl Caller {
 /// What an event is about.
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
-    pub(crate) model: Option<&'a Model>,
+    pub(crate) model: Option<&'a ModelLabels>,
     pub(crate) lane: Option<LaneId>,
     pub(crate) caller: Option<&'a Caller>,
     pub(crate) tags: Option<&'a Tags>,
@@ -73,7 +74,7 @@ impl<'a> Subject<'a> {
         }
     }
 
-    pub(crate) fn model(model: &'a Model, since: Moment) -> Self {
+    pub(crate) fn model(model: &'a ModelLabels, since: Moment) -> Self {
         Self {
             model: Some(model),
             ..Self::since(since)
@@ -83,24 +84,33 @@ impl<'a> Subject<'a> {
 
 /// Runs code that calls the application's subscriber or recorder. Events are also published while
 /// a panic unwinds, where a second one would abort the process.
-fn shielded(report: impl FnOnce()) {
+pub(crate) fn shielded(report: impl FnOnce()) {
     // The panic hook has told of it.
     let _ = catch_unwind(AssertUnwindSafe(report));
 }
 
-pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind: EventKind) {
-    let elapsed = now.since(subject.since);
-    shielded(|| metrics::record(subject, elapsed, &kind));
+impl Telemetry {
+    pub(crate) fn new(clock: &Clock, event_buffer: usize) -> Self {
+        Self {
+            bus: Bus::new(event_buffer),
+            lane_names: Arc::default(),
+            clock: clock.clone(),
+        }
+    }
 
-    let model = || subject.model.map(|model| model.name.as_str());
-    let lane = || subject.lane.map(|lane| context.lane_name(lane));
-    let call = || subject.caller.map(|caller| caller.ticket.0);
-    let tags = subject.tags;
-    let feature = || tags?.feature.as_deref();
-    let tenant = || tags?.tenant.as_deref();
-    let prompt_version = || tags?.prompt_version.as_deref();
-    // A `tracing` level must be a constant at each call site.
-    macro_rules! trace_at {
+    pub(crate) fn publish(&self, now: Moment, subject: Subject<'_>, kind: EventKind) {
+        let elapsed = now.since(subject.since);
+        shielded(|| metrics::record(subject, elapsed, &kind));
+
+        let model = || subject.model.map(|model| model.name.as_str());
+        let lane = || Some(self.lane_names.get(subject.lane?)?.as_str());
+        let call = || subject.caller.map(|caller| caller.ticket.0);
+        let tags = subject.tags;
+        let feature = || tags?.feature.as_deref();
+        let tenant = || tags?.tenant.as_deref();
+        let prompt_version = || tags?.prompt_version.as_deref();
+        // A `tracing` level must be a constant at each call site.
+        macro_rules! trace_at {
         ($level:expr) => {
             tracing::event!(
                 target: "quotalane",
@@ -118,94 +128,85 @@ pub(crate) fn publish(context: &Context, now: Moment, subject: Subject<'_>, kind
             )
         };
     }
-    shielded(|| match kind {
-        EventKind::ActorRestarted { .. }
-        | EventKind::RetryWindowSet { .. }
-        | EventKind::BudgetWarning { .. }
-        | EventKind::BreakerOpened { .. }
-        | EventKind::StoreLost { .. }
-        | EventKind::StoreRecovered { .. }
-        | EventKind::BatchEnded { cause: Some(_), .. }
-        | EventKind::LanePaused => {
-            trace_at!(Level::WARN);
-        }
-        EventKind::Error { .. }
-        | EventKind::QuotaRejected { .. }
-        | EventKind::RetryWindowRelease { .. }
-        | EventKind::QuotaDrift { .. }
-        | EventKind::QuotaLearned { .. }
-        | EventKind::BreakerClosed
-        | EventKind::LaneResumed
-        | EventKind::ConfigReloaded
-        | EventKind::BatchSubmitted { .. }
-        | EventKind::BatchEnded { .. }
-        | EventKind::ConcurrencyChanged { .. } => trace_at!(Level::INFO),
-        _ => trace_at!(Level::DEBUG),
-    });
+        shielded(|| match kind {
+            EventKind::ActorRestarted { .. }
+            | EventKind::RetryWindowSet { .. }
+            | EventKind::BudgetWarning { .. }
+            | EventKind::BreakerOpened { .. }
+            | EventKind::StoreLost { .. }
+            | EventKind::StoreRecovered { .. }
+            | EventKind::BatchEnded { cause: Some(_), .. }
+            | EventKind::LanePaused => {
+                trace_at!(Level::WARN);
+            }
+            EventKind::Error { .. }
+            | EventKind::QuotaRejected { .. }
+            | EventKind::RetryWindowRelease { .. }
+            | EventKind::QuotaDrift { .. }
+            | EventKind::QuotaLearned { .. }
+            | EventKind::BreakerClosed
+            | EventKind::LaneResumed
+            | EventKind::ConfigReloaded
+            | EventKind::BatchSubmitted { .. }
+            | EventKind::BatchEnded { .. }
+            | EventKind::ConcurrencyChanged { .. } => trace_at!(Level::INFO),
+            _ => trace_at!(Level::DEBUG),
+        });
 
-    context.bus.send(|| Event {
-        at: now.into(),
-        elapsed,
-        call: call(),
-        model: model().map(str::to_owned),
-        lane: lane().map(str::to_owned),
-        feature: feature().map(str::to_owned),
-        tenant: tenant().map(str::to_owned),
-        prompt_version: prompt_version().map(str::to_owned),
-        kind,
-    });
-}
+        self.bus.send(|| Event {
+            at: self.clock.timestamp(now),
+            elapsed,
+            call: call(),
+            model: model().map(str::to_owned),
+            lane: lane().map(str::to_owned),
+            feature: feature().map(str::to_owned),
+            tenant: tenant().map(str::to_owned),
+            prompt_version: prompt_version().map(str::to_owned),
+            kind,
+        });
+    }
 
-pub(crate) fn publish_notice(model: &Model, now: Moment, notice: Notice) {
-    let (mut subject, mut tags) = (Subject::model(model, now), Tags::default());
-    let kind = match notice {
-        Notice::Drift {
-            limit,
-            effective,
-            cause,
-        } => EventKind::QuotaDrift {
-            resource: limit.resource,
-            per: limit.per,
-            configured: limit.amount,
-            effective,
-            cause,
-        },
-        Notice::Learned {
-            limit,
-            has_amount,
-            learned,
-        } => EventKind::QuotaLearned {
-            resource: limit.resource,
-            per: limit.per,
-            in_effect: has_amount.then_some(limit.amount),
-            learned: learned.describe(limit.per),
-        },
-        Notice::Paused(lane) => {
-            subject.lane = Some(lane);
-            EventKind::LanePaused
-        }
-        Notice::Resumed(lane) => {
-            subject.lane = Some(lane);
-            EventKind::LaneResumed
-        }
-        Notice::CooldownJoined {
-            until,
-            quota_metric,
-        } => {
-            // That actor announces it, and its end.
-            return model.context.retry_window.send(Box::new(Cooldown {
-                model: model.name.clone(),
-                until,
-                quota_metric,
-                call: None,
-            }));
-        }
-        Notice::BudgetLow(level) => {
-            let budget = Box::new(crate::BudgetStatus::new(&level));
-            (tags.tenant, tags.feature) = (level.tenant, level.feature);
-            EventKind::BudgetWarning { budget }
-        }
-    };
-    subject.tags = Some(&tags);
-    publish(&model.context, now, subject, kind);
+    pub(crate) fn publish_notice(&self, now: Moment, model: &ModelLabels, notice: Notice) {
+        let (mut subject, mut tags) = (Subject::model(model, now), Tags::default());
+        let kind = match notice {
+            Notice::Drift {
+                limit,
+                effective,
+                cause,
+            } => EventKind::QuotaDrift {
+                resource: limit.resource,
+                per: limit.per,
+                configured: limit.amount,
+                effective,
+                cause,
+            },
+            Notice::Learned {
+                limit,
+                has_amount,
+                learned,
+            } => EventKind::QuotaLearned {
+                resource: limit.resource,
+                per: limit.per,
+                in_effect: has_amount.then_some(limit.amount),
+                learned: learned.describe(limit.per),
+            },
+            Notice::Paused(lane) => {
+                subject.lane = Some(lane);
+                EventKind::LanePaused
+            }
+            Notice::Resumed(lane) => {
+                subject.lane = Some(lane);
+                EventKind::LaneResumed
+            }
+            // The retry window announces it, and its end.
+            Notice::Cooldown { .. } => return,
+            Notice::BudgetLow(level) => {
+                let budget = Box::new(BudgetStatus::new(&level));
+                (tags.tenant, tags.feature) = (level.tenant, level.feature);
+                EventKind::BudgetWarning { budget }
+            }
+        };
+        subject.tags = Some(&tags);
+        self.publish(now, subject, kind);
+    }
 }

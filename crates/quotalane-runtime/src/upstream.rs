@@ -9,8 +9,7 @@ use quotalane_providers::{Api, BaseUrl, Endpoint, strip_credentials};
 use secrecy::zeroize::Zeroizing;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::Error;
-use crate::layers::errors::invalid;
+use crate::error::Error;
 
 /// A model without a provider has an empty one, and is wherever the client sends its request.
 #[derive(Debug)]
@@ -119,13 +118,13 @@ impl Upstream {
         let has_other_key = key.as_ref().is_some_and(|key| sent != Some(key));
         let changes_account = has_other_key || self.is_elsewhere(&request.uri);
         if changes_account && !is_relayed {
-            strip_credentials(request).map_err(invalid)?;
+            strip_credentials(request).map_err(Error::invalid)?;
         }
         if let Some(base) = &self.base
             && (changes_account || !base.contains(&request.uri))
         {
             request.uri = (base.locate(api, &request.uri)).ok_or_else(|| {
-                invalid("the request's path does not fit its provider's `base_url`")
+                Error::invalid("the request's path does not fit its provider's `base_url`")
             })?;
         }
         // reqwest adds a client's default headers after us, unless the request has them already.
@@ -147,7 +146,7 @@ pub fn with_key_in<T>(variable: &str, borrower: impl FnOnce(&str) -> T) -> Optio
 
 fn header_value(scheme: &str, key: &SecretString) -> Result<HeaderValue, Error> {
     let text = Zeroizing::new([scheme, key.expose_secret()].concat());
-    let mut value = HeaderValue::from_str(&text).map_err(invalid)?;
+    let mut value = HeaderValue::from_str(&text).map_err(Error::invalid)?;
     value.set_sensitive(true);
     Ok(value)
 }

@@ -21,20 +21,21 @@ use std::sync::atomic::Ordering;
 use std::task::Waker;
 use std::time::Duration;
 
-use quotalane_core::Moment;
-use quotalane_core::ledger::{Replica, ReplicaId, SharedLedger};
-use redis::{PushInfo, PushKind, Value};
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep, timeout};
-
-use crate::{Observer, OpenError, RedisSettings};
 use connection::{Fault, Line, SharedLine};
 use connector::{Connector, Listener};
+pub use driver::DriverTask;
 use driver::{Driver, Requests};
 #[cfg(feature = "jobs")]
 pub use jobs::RedisJobs;
 use keys::Keys;
+use quotalane_core::Moment;
+use quotalane_core::ledger::{Replica, ReplicaId, SharedLedger};
+use redis::{PushInfo, PushKind, Value};
 pub use replies::{Digest, Known, Lease, Replies};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{Observer, OpenError, RedisSettings};
 
 /// A Redis that was started together with this process gets this long to come up.
 const WAIT_AT_START: Duration = Duration::from_secs(5);
@@ -58,13 +59,13 @@ pub struct RedisStore {
 }
 
 impl RedisStore {
-    /// Connects, and starts the task that keeps in touch. A replica that has never seen what is
+    /// Connects, and gives the task that must keep in touch. A replica that has never seen what is
     /// spent has no safe share to fall back on, so without Redis this fails.
     pub async fn open(
         settings: &RedisSettings,
         clock: Clock,
         observer: Observer,
-    ) -> Result<Self, OpenError> {
+    ) -> Result<(Self, DriverTask), OpenError> {
         let settings = settings.clone();
         let connector = tokio::task::spawn_blocking(|| {
             Connector::new(&settings).map(|connector| (Arc::new(connector), settings))
@@ -96,20 +97,21 @@ impl RedisStore {
             clock,
             observer,
             is_lost: false,
+            sent: None,
             requests: Arc::clone(&requests),
             refreshed,
         };
         let age = meet(&mut driver).await?;
         sleep(TIME_TO_RESTORE.saturating_sub(age)).await;
-        tokio::spawn(driver.run());
-        Ok(Self {
+        let store = Self {
             replica,
             replies: Arc::new(replies),
             #[cfg(feature = "jobs")]
             jobs,
             requests,
             refreshed: on_refresh,
-        })
+        };
+        Ok((store, DriverTask(Arc::new(driver.into()))))
     }
 
     /// The ledger that it keeps.

@@ -1,5 +1,6 @@
-//! A ledger in memory that lists what has changed, for a store to write behind.
+//! A ledger in memory that lists what has changed, if a store is to write behind it.
 
+mod lending;
 mod resume;
 
 use std::collections::{HashMap, VecDeque};
@@ -57,15 +58,20 @@ pub enum Urgency {
 }
 
 #[derive(Debug)]
-struct JournalLedger {
-    memory: MemoryLedger,
+pub(super) struct JournalLedger {
+    pub(super) memory: MemoryLedger,
     resumption: Resumption,
     unsaved: HashMap<MeterId, Unsaved, foldhash::fast::RandomState>,
     /// The unsaved meters in order, by [`Urgency`]. An urgent one is in both.
     queues: [VecDeque<MeterId>; 2],
     inherited_cooldowns: Cooldowns,
     unsaved_cooldowns: Cooldowns,
-    writer: Waker,
+    /// What the models' own ledgers have handed in, and how soon it should be written.
+    handed_in: (HashMap<Arc<str>, SavedMeter>, Option<Urgency>),
+    /// How many models have a ledger of their own now.
+    lent: usize,
+    /// `None` without a store.
+    writer: Option<Waker>,
 }
 
 #[derive(Debug)]
@@ -81,23 +87,34 @@ impl Journal {
     ///
     /// After a crash the last charges may be missing, so short limits begin fuller.
     pub fn resume(now: Moment, saved: Saved, after_crash: bool, writer: Waker) -> Self {
-        let (mut memory, mut inherited_cooldowns) = (MemoryLedger::default(), Cooldowns::default());
+        let mut memory = MemoryLedger::shared();
+        let (resumption, corrected) = Resumption::load(now, &mut memory, saved.meters, after_crash);
+        let mut ledger = JournalLedger::new(memory, resumption, Some(writer));
         for cooldown in saved.cooldowns {
-            inherited_cooldowns.extend(now, cooldown);
+            ledger.inherited_cooldowns.extend(now, cooldown);
         }
-        let mut ledger = JournalLedger {
-            resumption: Resumption::load(now, &mut memory, saved.meters, after_crash),
-            memory,
-            unsaved: HashMap::default(),
-            queues: Default::default(),
-            inherited_cooldowns,
-            unsaved_cooldowns: Cooldowns::default(),
-            writer,
-        };
-        for id in std::mem::take(&mut ledger.resumption.corrected) {
+        for id in corrected {
             ledger.note(id, 0);
         }
-        Self(LedgerInner::new(ledger, false))
+        Self::over(ledger)
+    }
+
+    pub(super) fn without_store() -> Self {
+        Self::over(JournalLedger::new(
+            MemoryLedger::shared(),
+            Resumption::default(),
+            None,
+        ))
+    }
+
+    fn over(ledger: JournalLedger) -> Self {
+        let meters = ledger.memory.table.count();
+        Self(LedgerInner::new(ledger, meters, false))
+    }
+
+    /// Whether some model still has changes to hand in. The writer is woken when that ends.
+    pub fn is_lending(&self) -> bool {
+        lock(&self.0.state).ledger.lent > 0
     }
 
     /// The schedulers' end.
@@ -112,13 +129,7 @@ impl Journal {
 
     /// That of the most urgent change that is not yet taken.
     pub fn urgency(&self) -> Option<Urgency> {
-        let ledger = &lock(&self.0.state).ledger;
-        let [routine, urgent] = &ledger.queues;
-        if urgent.is_empty() && ledger.unsaved_cooldowns.is_empty() {
-            (!routine.is_empty()).then_some(Urgency::Routine)
-        } else {
-            Some(Urgency::Urgent)
-        }
+        lock(&self.0.state).ledger.urgency()
     }
 
     /// How many meters have changes of at least that `urgency`.
@@ -130,18 +141,58 @@ impl Journal {
     /// meanwhile, so `most` should be small.
     pub fn take(&self, urgency: Urgency, most: usize) -> Saved {
         let ledger = &mut lock(&self.0.state).ledger;
-        let queue = &mut ledger.queues[urgency as usize];
-        let ids: Vec<_> = queue.drain(..most.min(queue.len())).collect();
-        let meters = ids.into_iter().filter_map(|id| ledger.save(id, urgency));
-        Saved {
-            meters: meters.collect(),
-            cooldowns: ledger.unsaved_cooldowns.take(),
-        }
+        let mut meters: Vec<_> = std::mem::take(&mut ledger.handed_in)
+            .0
+            .into_values()
+            .collect();
+        meters.extend(ledger.take(urgency, most));
+        let cooldowns = ledger.unsaved_cooldowns.take();
+        Saved { meters, cooldowns }
     }
 }
 
 impl JournalLedger {
+    fn new(memory: MemoryLedger, resumption: Resumption, writer: Option<Waker>) -> Self {
+        Self {
+            memory,
+            resumption,
+            unsaved: HashMap::default(),
+            queues: Default::default(),
+            inherited_cooldowns: Cooldowns::default(),
+            unsaved_cooldowns: Cooldowns::default(),
+            handed_in: Default::default(),
+            lent: 0,
+            writer,
+        }
+    }
+
+    pub(super) fn urgency(&self) -> Option<Urgency> {
+        let [routine, urgent] = &self.queues;
+        if urgent.is_empty() && self.unsaved_cooldowns.is_empty() {
+            self.handed_in
+                .1
+                .or((!routine.is_empty()).then_some(Urgency::Routine))
+        } else {
+            Some(Urgency::Urgent)
+        }
+    }
+
+    pub(super) fn take(&mut self, urgency: Urgency, most: usize) -> Vec<SavedMeter> {
+        let queue = &mut self.queues[urgency as usize];
+        let ids: Vec<_> = queue.drain(..most.min(queue.len())).collect();
+        ids.into_iter()
+            .filter_map(|id| self.save(id, urgency))
+            .collect()
+    }
+
+    fn wake_writer(&self) {
+        self.writer.iter().for_each(Waker::wake_by_ref);
+    }
+
     fn note(&mut self, id: MeterId, charged: u64) {
+        let Some(writer) = &self.writer else {
+            return;
+        };
         let unsaved = if let Some(unsaved) = self.unsaved.get_mut(&id) {
             unsaved
         } else {
@@ -153,7 +204,7 @@ impl JournalLedger {
                 return;
             }
             if self.queues[0].is_empty() {
-                self.writer.wake_by_ref();
+                writer.wake_by_ref();
             }
             self.queues[0].push_back(id);
             let unsaved = Unsaved::new(&entry.key, &spec);
@@ -163,7 +214,7 @@ impl JournalLedger {
             unsaved.allowance = allowance.checked_sub(charged);
             if unsaved.allowance.is_none() {
                 self.queues[1].push_back(id);
-                self.writer.wake_by_ref();
+                writer.wake_by_ref();
             }
         }
     }
@@ -250,13 +301,13 @@ impl Ledger for JournalLedger {
         self.memory.level(now, meter)
     }
 
-    fn meter_count(&self) -> usize {
-        self.memory.meter_count()
+    fn as_journal(&mut self) -> Option<&mut Self> {
+        Some(self)
     }
 
     fn cool_down(&mut self, now: Moment, cooldown: KeptCooldown) {
-        if self.unsaved_cooldowns.extend(now, cooldown) {
-            self.writer.wake_by_ref();
+        if self.writer.is_some() && self.unsaved_cooldowns.extend(now, cooldown) {
+            self.wake_writer();
         }
     }
 

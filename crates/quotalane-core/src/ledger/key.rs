@@ -7,7 +7,7 @@ use std::fmt::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Resource, Sharing};
+use crate::{Limit, Resource, Sharing};
 
 /// Whose meter it is.
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +35,16 @@ pub(crate) struct MeterName<'a> {
 }
 
 impl<'a> Scope<'a> {
+    /// The model or alias whose calls alone are counted.
+    pub(super) fn owner(self) -> Option<&'a str> {
+        match self {
+            Self::Model(model) | Self::Tenant(_, model) | Self::Commitment(_, model, _) => {
+                Some(model)
+            }
+            Self::Account(_) | Self::Quota(_) | Self::Budget(..) | Self::Gate(..) => None,
+        }
+    }
+
     pub(crate) fn meter(self, role: Role<'a>, resource: Resource, per: Duration) -> MeterName<'a> {
         MeterName {
             scope: self,
@@ -101,6 +111,24 @@ impl MeterKey {
         !name.starts_with("tenant:") && Self::family_of(name).is_some()
     }
 
+    /// The [owner](Scope::owner) of the meter called `name`, [escaped](Self::escaped).
+    pub(super) fn owner_of(name: &str) -> Option<&str> {
+        let mut fields = name.split(':');
+        match fields.next()? {
+            "model" => fields.nth(1),
+            scope if scope == "tenant" || scope.ends_with("commitment") => fields.nth(2),
+            _ => None,
+        }
+    }
+
+    /// `name` as it stands in a key.
+    pub(super) fn escaped(name: &str) -> String {
+        let mut key = Self::default();
+        key.push_name(name);
+        key.name.pop();
+        key.name
+    }
+
     /// The window of a tenant's meter that has one.
     pub(super) fn tenants_window(&self) -> Option<Duration> {
         let (_, window) = self.name.strip_prefix("tenant:")?.rsplit_once(':')?;
@@ -125,7 +153,8 @@ impl MeterKey {
         self.name.as_str().into()
     }
 
-    pub(super) fn set(&mut self, meter: MeterName<'_>) {
+    /// `limits` are those beside it, if it is a tenant's.
+    pub(super) fn set(&mut self, meter: MeterName<'_>, limits: &[Limit]) {
         let (scope, owner, target) = meter.scope.parts();
         let (role, part) = meter.role.parts();
         self.name.clear();
@@ -136,6 +165,8 @@ impl MeterKey {
         self.name.extend([meter.resource.as_str(), ":"]);
         self.push_window(meter.per);
         self.windows.clear();
+        let alike = limits.iter().filter(|it| it.resource == meter.resource);
+        self.windows.extend(alike.map(|limit| limit.per));
     }
 
     fn push_window(&mut self, window: Duration) {
@@ -223,7 +254,7 @@ mod tests {
     fn name(scope: Scope<'_>, role: Role<'_>, millis: u64) -> String {
         let mut key = MeterKey::default();
         let unit = (Resource::Tokens, Duration::from_millis(millis));
-        key.set(scope.meter(role, unit.0, unit.1));
+        key.set(scope.meter(role, unit.0, unit.1), &[]);
         key.name
     }
 

@@ -11,7 +11,7 @@ use crate::{Learned, Moment, Rate};
 /// The name for what is learned about a limit. It is of no use once the model has another provider.
 pub(crate) fn learned_name(scope: Scope<'_>, rate: Rate, provider: Option<&str>) -> SmolStr {
     let mut key = MeterKey::default();
-    key.set(scope.meter(Role::Main, rate.resource, rate.per));
+    key.set(scope.meter(Role::Main, rate.resource, rate.per), &[]);
     format_smolstr!("learned:{}:{}", key.as_str(), provider.unwrap_or_default())
 }
 

@@ -10,7 +10,7 @@ use crate::{Limit, Moment};
 /// Far more than any config has.
 const MAX_WINDOWS: usize = 64;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct MemoryLedger {
     pub(super) table: Table<Box<dyn Meter>>,
     /// The windows that tenants' meters have had.
@@ -21,6 +21,35 @@ pub(super) struct MemoryLedger {
 }
 
 impl MemoryLedger {
+    pub(super) fn shared() -> Self {
+        Self {
+            table: Table::by_owner(),
+            tenants_windows: Vec::new(),
+            serial: 0,
+            latest: Moment::default(),
+        }
+    }
+
+    /// A ledger for `model` alone, with the meters that this one has kept for it.
+    pub(super) fn lend(&mut self, model: &str) -> Self {
+        let owner = MeterKey::escaped(model);
+        Self {
+            table: self.table.lend(&owner, |meter| meter.duplicate()),
+            tenants_windows: self.tenants_windows.clone(),
+            ..*self
+        }
+    }
+
+    /// Keeps what is spent in `lent` for when its model runs again.
+    pub(super) fn take_back(&mut self, lent: &mut Self) {
+        let now = self.advance(lent.latest);
+        self.serial = self.serial.max(lent.serial);
+        for window in lent.tenants_windows.drain(..) {
+            note_window(&mut self.tenants_windows, window);
+        }
+        let is_spent = |meter: &mut Box<dyn Meter>| !meter.spent(now).entries.is_empty();
+        self.table.take_back(&mut lent.table, is_spent);
+    }
     pub(super) fn advance(&mut self, now: Moment) -> Moment {
         self.latest = self.latest.max(now);
         self.latest
@@ -53,9 +82,7 @@ impl MemoryLedger {
         heir: MeterId,
     ) -> Option<MeterId> {
         let (window, known) = (key.tenants_window()?, &mut self.tenants_windows);
-        if !known.contains(&window) && known.len() < MAX_WINDOWS {
-            known.push(window);
-        }
+        note_window(known, window);
         let is_gone = |other: &&Duration| {
             (**other >= Limit::DAY) == (window >= Limit::DAY)
                 && **other != window
@@ -80,6 +107,12 @@ impl MemoryLedger {
             at: self.advance(now),
             serial: self.serial,
         }
+    }
+}
+
+fn note_window(known: &mut Vec<Duration>, window: Duration) {
+    if !known.contains(&window) && known.len() < MAX_WINDOWS {
+        known.push(window);
     }
 }
 
@@ -132,9 +165,5 @@ impl Ledger for MemoryLedger {
     fn level(&mut self, now: Moment, meter: MeterId) -> Level {
         let now = self.advance(now);
         self.table.meter(meter).map_or(0, |meter| meter.level(now))
-    }
-
-    fn meter_count(&self) -> usize {
-        self.table.len()
     }
 }

@@ -1,20 +1,34 @@
 //! A handle to one meter.
 
-use super::{Amendment, Debit, MeterId, Precedence, SharedLedger};
+use std::sync::mpsc::Sender;
+
+use super::{Amendment, Debit, MeterId, ModelLedger, Precedence, SharedLedger};
 use crate::Moment;
 use crate::meter::Level;
 
-/// A meter that stays in the ledger for as long as this exists.
+/// A meter that stays in its ledger for as long as this exists.
 #[derive(Debug)]
 pub struct OpenMeter {
     pub(crate) id: MeterId,
-    pub(super) ledger: SharedLedger,
+    closer: Closer,
+}
+
+#[derive(Debug)]
+enum Closer {
+    Shared(SharedLedger),
+    /// Nothing but its limiter reaches a model's own ledger, so that is left a note.
+    Own(Sender<MeterId>),
 }
 
 impl OpenMeter {
-    /// What is left on it.
-    pub fn level(&self, now: Moment) -> Level {
-        self.ledger.state().ledger.level(now, self.id)
+    pub(super) fn shared(id: MeterId, ledger: SharedLedger) -> Self {
+        let closer = Closer::Shared(ledger);
+        Self { id, closer }
+    }
+
+    pub(super) fn own(id: MeterId, closed: Sender<MeterId>) -> Self {
+        let closer = Closer::Own(closed);
+        Self { id, closer }
     }
 
     /// Its part in an admission that takes `amount` and must leave `floor`.
@@ -36,29 +50,54 @@ impl OpenMeter {
         }
     }
 
-    pub(crate) fn used(&self, now: Moment, capacity: u64) -> u64 {
-        let used = (Level::from(capacity) - self.level(now)).max(0);
-        u64::try_from(used).unwrap_or(u64::MAX)
+    /// What is left on it.
+    pub(crate) fn level(&self, now: Moment, ledger: &ModelLedger) -> Level {
+        ledger.with(self.id, |it| it.level(now, self.id))
+    }
+
+    pub(crate) fn used(&self, now: Moment, ledger: &ModelLedger, capacity: u64) -> u64 {
+        used_of(capacity, self.level(now, ledger))
     }
 
     /// When the level will be at least `need`, if it is not now.
-    pub(crate) fn ready_at(&self, now: Moment, need: Level) -> Option<Moment> {
-        let shortfall = self.ledger.quote(now, &[self.debit(0, Some(need))]).err();
-        shortfall.map(|shortfall| shortfall.ready_at)
+    pub(crate) fn ready_at(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        need: Level,
+    ) -> Option<Moment> {
+        let quote = ledger.with(self.id, |it| it.quote(now, &[self.debit(0, Some(need))]));
+        Some(quote.err()?.ready_at)
     }
 
     /// Takes `amount` if that leaves `floor`, by what this process knows.
-    pub(crate) fn take(&self, now: Moment, amount: u64, floor: Option<Level>) -> bool {
-        self.ledger.debit(now, &[self.debit(amount, floor)]).is_ok()
+    pub(crate) fn take(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        amount: u64,
+        floor: Option<Level>,
+    ) -> bool {
+        ledger.with(self.id, |it| {
+            it.debit(now, &[self.debit(amount, floor)]).is_ok()
+        })
     }
 
-    pub(crate) fn inherit(&self, now: Moment, amount: u64) {
-        self.ledger.state().ledger.inherit(now, self.id, amount);
+    pub(crate) fn inherit(&self, now: Moment, ledger: &ModelLedger, amount: u64) {
+        ledger.with(self.id, |it| it.inherit(now, self.id, amount));
     }
+}
+
+pub(super) fn used_of(capacity: u64, level: Level) -> u64 {
+    u64::try_from((Level::from(capacity) - level).max(0)).unwrap_or(u64::MAX)
 }
 
 impl Drop for OpenMeter {
     fn drop(&mut self) {
-        self.ledger.state().close(self.id);
+        match &self.closer {
+            Closer::Shared(ledger) => ledger.state().close(self.id),
+            // It fails only if the ledger is gone.
+            Closer::Own(closed) => _ = closed.send(self.id),
+        }
     }
 }

@@ -84,7 +84,8 @@ impl Replica {
             cooldowns: Cooldowns::default(),
             others_cooldowns: Cooldowns::default(),
         };
-        Self(LedgerInner::new(ledger, true))
+        let meters = ledger.table.count();
+        Self(LedgerInner::new(ledger, meters, true))
     }
 
     /// The schedulers' end.

@@ -1,7 +1,7 @@
-//! One ledger under all of a runtime's schedulers, and how they take turns at a shared meter.
+//! The meters that span models, and how limiters take turns at them.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use smol_str::SmolStr;
@@ -9,27 +9,28 @@ use smol_str::SmolStr;
 use super::cooldowns::Cooldowns;
 use super::want::Wants;
 use super::{
-    Amendment, Booking, Debit, Inbox, KeptCooldown, Ledger, MemoryLedger, MeterId, MeterKey,
-    MeterName, OpenMeter, Receipt, Shortfall, Topic, lock,
+    Amendment, Booking, Debit, Inbox, Journal, KeptCooldown, Ledger, MeterId, MeterKey, MeterName,
+    OpenMeter, Receipt, Shortfall, Topic, lock,
 };
 use crate::meter::{Level, MeterSpec};
 use crate::{Limit, Moment, Ticket};
 
 const REVISION_BITS: u32 = 40;
 
-/// A handle to a runtime's ledger. A debit over several models' meters is atomic, because they
-/// are all in it.
+/// A handle to the meters that span models or processes, and to those of models that do not run.
 #[derive(Clone, Debug)]
 pub struct SharedLedger {
     inner: Arc<LedgerInner<dyn Ledger>>,
     /// Which config the meters that are opened through this handle belong to, and in its lower
     /// bits which revision of it by what was learned.
-    generation: u64,
+    pub(super) generation: u64,
 }
 
 #[derive(Debug)]
 pub(super) struct LedgerInner<L: ?Sized> {
     is_replica: bool,
+    /// How many meters there are, here and with the models.
+    meters: Arc<AtomicUsize>,
     /// The store is out of reach, and no call may go without it.
     pub(super) is_closed: AtomicBool,
     pub(super) state: Mutex<LedgerState<L>>,
@@ -70,9 +71,10 @@ struct Interest {
 }
 
 impl<L> LedgerInner<L> {
-    pub(super) fn new(ledger: L, is_replica: bool) -> Arc<Self> {
+    pub(super) fn new(ledger: L, meters: Arc<AtomicUsize>, is_replica: bool) -> Arc<Self> {
         Arc::new(Self {
             is_replica,
+            meters,
             is_closed: AtomicBool::new(false),
             state: Mutex::new(LedgerState {
                 waiting: HashMap::new(),
@@ -90,7 +92,7 @@ impl<L> LedgerInner<L> {
 impl Default for SharedLedger {
     /// A ledger that is only in memory.
     fn default() -> Self {
-        Self::over(LedgerInner::new(MemoryLedger::default(), false))
+        Journal::without_store().ledger()
     }
 }
 
@@ -125,16 +127,20 @@ impl SharedLedger {
         self.generation >> REVISION_BITS << REVISION_BITS
     }
 
-    /// How many meters are kept.
+    /// How many meters are kept, those of the models too.
     pub fn meter_count(&self) -> usize {
-        self.state().ledger.meter_count()
+        self.inner.meters.load(Ordering::Relaxed)
     }
 
     /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
     pub fn open_named(&self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> OpenMeter {
         let id = (self.state().ledger).open(now, key, spec, self.generation);
-        let ledger = self.clone();
-        OpenMeter { id, ledger }
+        OpenMeter::shared(id, self.clone())
+    }
+
+    /// What is left on `meter`.
+    pub fn level(&self, now: Moment, meter: &OpenMeter) -> Level {
+        self.state().ledger.level(now, meter.id)
     }
 
     /// Makes all of `debits`, or none, by what this process knows.
@@ -195,13 +201,7 @@ impl SharedLedger {
         self.state().notify_schedulers();
     }
 
-    pub(crate) fn open(&self, now: Moment, name: MeterName<'_>, spec: &MeterSpec) -> OpenMeter {
-        self.open_among(now, name, spec, &[])
-    }
-
-    /// Opens a meter for one of a tenant's `limits`. If it is new, it takes over from one whose
-    /// window none of them has.
-    pub(crate) fn open_among(
+    pub(super) fn open(
         &self,
         now: Moment,
         name: MeterName<'_>,
@@ -209,15 +209,9 @@ impl SharedLedger {
         limits: &[Limit],
     ) -> OpenMeter {
         let state = &mut *self.state();
-        state.key.set(name);
-        let alike = limits
-            .iter()
-            .filter(|limit| limit.resource == name.resource);
-        state.key.windows.extend(alike.map(|limit| limit.per));
-        OpenMeter {
-            id: (state.ledger).open(now, &state.key, spec, self.generation),
-            ledger: self.clone(),
-        }
+        state.key.set(name, limits);
+        let id = state.ledger.open(now, &state.key, spec, self.generation);
+        OpenMeter::shared(id, self.clone())
     }
 
     pub(crate) fn cool_down(&self, now: Moment, cooldown: KeptCooldown) {
@@ -230,6 +224,9 @@ impl SharedLedger {
 
     /// Asks to hear of the next refund to `meter`, for which `tenant` waits.
     pub(crate) fn watch(&self, meter: MeterId, inbox: &Arc<Inbox>, tenant: &SmolStr) {
+        if meter.is_own {
+            return;
+        }
         let mut state = self.state();
         let interests = state.waiting.entry(meter).or_default();
         if !interests.iter().any(|it| Arc::ptr_eq(&it.inbox, inbox)) {

@@ -1,7 +1,8 @@
 //! Meters by name. One that is closed stays for as long as it has anything to remember.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use slotmap::SlotMap;
 
@@ -13,13 +14,22 @@ const SWEPT_PER_NEW_METER: usize = 3;
 /// Traffic with no new tenants sweeps too, but rarely enough to cost nothing.
 const DEBITS_PER_SWEEP: u64 = 8;
 
+slotmap::new_key_type! {
+    pub(super) struct Slot;
+}
+
 #[derive(Debug)]
 pub(super) struct Table<T> {
-    entries: SlotMap<MeterId, Entry<T>>,
-    by_key: HashMap<Arc<str>, MeterId>,
+    entries: SlotMap<Slot, Entry<T>>,
+    by_key: HashMap<Arc<str>, Slot>,
+    /// Only in a table that lends.
+    by_owner: Option<HashMap<Box<str>, HashSet<Slot>>>,
     /// Meters that have been closed since they were last looked at, each once.
-    closed: VecDeque<MeterId>,
+    closed: VecDeque<Slot>,
     debits: u64,
+    is_own: bool,
+    /// The meters of this table, and of those that it has lent or was lent by.
+    count: Arc<AtomicUsize>,
 }
 
 #[derive(Debug)]
@@ -47,8 +57,11 @@ impl<T> Default for Table<T> {
         Self {
             entries: SlotMap::with_key(),
             by_key: HashMap::new(),
+            by_owner: None,
             closed: VecDeque::new(),
             debits: 0,
+            is_own: false,
+            count: Arc::default(),
         }
     }
 }
@@ -60,6 +73,14 @@ impl<T> Entry<T> {
 }
 
 impl<T> Table<T> {
+    /// One that can [lend](Self::lend).
+    pub(super) fn by_owner() -> Self {
+        Self {
+            by_owner: Some(HashMap::new()),
+            ..Self::default()
+        }
+    }
+
     pub(super) fn open(
         &mut self,
         key: &MeterKey,
@@ -67,8 +88,8 @@ impl<T> Table<T> {
         build: impl FnOnce() -> T,
         mut is_spent: impl FnMut(&mut T) -> bool,
     ) -> (MeterId, Found) {
-        if let Some(&id) = self.by_key.get(key.as_str()) {
-            let entry = &mut self.entries[id];
+        if let Some(id) = self.find(key.as_str()) {
+            let entry = &mut self.entries[id.slot];
             entry.opened += 1;
             if generation <= entry.generation {
                 return (id, Found::Current);
@@ -79,27 +100,53 @@ impl<T> Table<T> {
         for _ in 0..SWEPT_PER_NEW_METER {
             self.sweep_one(&mut is_spent);
         }
-        let key = key.shared();
-        let id = self.entries.insert(Entry {
-            key: Arc::clone(&key),
-            meter: build(),
-            opened: 1,
-            generation,
-            is_listed_as_closed: false,
-        });
-        self.by_key.insert(key, id);
-        (id, Found::Nothing)
+        (
+            self.insert(key.shared(), build(), generation),
+            Found::Nothing,
+        )
     }
 
     pub(super) fn close(&mut self, meter: MeterId) -> bool {
-        let Some(entry) = self.entries.get_mut(meter) else {
+        let Some(entry) = self.entry(meter) else {
             return false;
         };
         entry.opened = entry.opened.saturating_sub(1);
-        if entry.opened == 0 && !std::mem::replace(&mut entry.is_listed_as_closed, true) {
-            self.closed.push_back(meter);
+        let is_closed = entry.opened == 0;
+        if is_closed && !std::mem::replace(&mut entry.is_listed_as_closed, true) {
+            self.closed.push_back(meter.slot);
         }
-        entry.opened == 0
+        is_closed
+    }
+
+    /// Moves the meters of `owner` to a table of their own. One that is open here is copied.
+    pub(super) fn lend(&mut self, owner: &str, copy: impl Fn(&T) -> T) -> Self {
+        let mut lent = Self {
+            is_own: true,
+            count: self.count(),
+            ..Self::default()
+        };
+        let slots = self.by_owner.as_ref().and_then(|it| it.get(owner));
+        for slot in slots.cloned().unwrap_or_default() {
+            let entry = &self.entries[slot];
+            lent.keep(Arc::clone(&entry.key), copy(&entry.meter), entry.generation);
+            if !entry.is_open() {
+                self.remove(slot);
+            }
+        }
+        lent
+    }
+
+    pub(super) fn take_back(&mut self, lent: &mut Self, mut is_spent: impl FnMut(&mut T) -> bool) {
+        self.count.fetch_sub(lent.entries.len(), Ordering::Relaxed);
+        for (_, mut entry) in lent.entries.drain() {
+            if is_spent(&mut entry.meter) {
+                // Model names come from outside, and this table may see no other traffic.
+                for _ in 0..SWEPT_PER_NEW_METER {
+                    self.sweep_one(&mut is_spent);
+                }
+                self.keep(entry.key, entry.meter, entry.generation);
+            }
+        }
     }
 
     pub(super) fn on_debit(&mut self, is_spent: impl FnMut(&mut T) -> bool) {
@@ -110,38 +157,90 @@ impl<T> Table<T> {
     }
 
     pub(super) fn find(&self, key: &str) -> Option<MeterId> {
-        self.by_key.get(key).copied()
+        let (slot, is_own) = (*self.by_key.get(key)?, self.is_own);
+        Some(MeterId { slot, is_own })
     }
 
     pub(super) fn entry(&mut self, id: MeterId) -> Option<&mut Entry<T>> {
-        self.entries.get_mut(id)
+        (self.entries.get_mut(id.slot)).filter(|_| id.is_own == self.is_own)
     }
 
     pub(super) fn meter(&mut self, id: MeterId) -> Option<&mut T> {
-        Some(&mut self.entries.get_mut(id)?.meter)
+        Some(&mut self.entry(id)?.meter)
+    }
+
+    pub(super) fn entries(&mut self) -> impl Iterator<Item = (MeterId, &mut Entry<T>)> {
+        let is_own = self.is_own;
+        (self.entries.iter_mut()).map(move |(slot, entry)| (MeterId { slot, is_own }, entry))
     }
 
     pub(super) fn meters(&mut self) -> impl Iterator<Item = (MeterId, &mut T)> {
-        (self.entries.iter_mut()).map(|(id, entry)| (id, &mut entry.meter))
+        self.entries().map(|(id, entry)| (id, &mut entry.meter))
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.entries.len()
+    pub(super) fn count(&self) -> Arc<AtomicUsize> {
+        Arc::clone(&self.count)
+    }
+
+    /// Takes in a meter that nobody has open.
+    fn keep(&mut self, key: Arc<str>, meter: T, generation: u64) {
+        if let Some(&slot) = self.by_key.get(&key) {
+            self.entries[slot].meter = meter;
+        } else {
+            let id = self.insert(key, meter, generation);
+            self.close(id);
+        }
+    }
+
+    fn insert(&mut self, key: Arc<str>, meter: T, generation: u64) -> MeterId {
+        let slot = self.entries.insert(Entry {
+            key: Arc::clone(&key),
+            meter,
+            opened: 1,
+            generation,
+            is_listed_as_closed: false,
+        });
+        if let Some(by_owner) = &mut self.by_owner
+            && let Some(owner) = MeterKey::owner_of(&key)
+        {
+            by_owner.entry(owner.into()).or_default().insert(slot);
+        }
+        self.by_key.insert(key, slot);
+        self.count.fetch_add(1, Ordering::Relaxed);
+        let is_own = self.is_own;
+        MeterId { slot, is_own }
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        let Some(Entry { key, .. }) = self.entries.remove(slot) else {
+            return;
+        };
+        self.by_key.remove(&key);
+        self.count.fetch_sub(1, Ordering::Relaxed);
+        if let Some(by_owner) = &mut self.by_owner
+            && let Some(owner) = MeterKey::owner_of(&key)
+            && (by_owner.get_mut(owner))
+                .is_some_and(|slots| slots.remove(&slot) && slots.is_empty())
+        {
+            by_owner.remove(owner);
+        }
     }
 
     /// Forgets the closed meter that has waited longest, if nothing is spent on it.
     fn sweep_one(&mut self, mut is_spent: impl FnMut(&mut T) -> bool) {
-        let Some(id) = self.closed.pop_front() else {
+        let Some(slot) = self.closed.pop_front() else {
             return;
         };
-        let entry = &mut self.entries[id];
-        if entry.opened > 0 {
+        // It may have been lent since.
+        let Some(entry) = self.entries.get_mut(slot) else {
+            return;
+        };
+        if entry.is_open() {
             entry.is_listed_as_closed = false;
         } else if is_spent(&mut entry.meter) {
-            self.closed.push_back(id);
+            self.closed.push_back(slot);
         } else {
-            self.by_key.remove(&entry.key);
-            self.entries.remove(id);
+            self.remove(slot);
         }
     }
 }

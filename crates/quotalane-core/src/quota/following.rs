@@ -11,6 +11,7 @@ use super::limit_meters::LimitMeters;
 use super::view::LimitState;
 use super::{DriftCause, Quota, QuotaReport};
 use crate::cost::CapRules;
+use crate::ledger::{ModelLedger, OpenMeter};
 use crate::share::in_proportion;
 use crate::{Cost, Learned, Limit, ModelPolicy, Moment, Notice, OutputCap, Resource, Share};
 
@@ -74,10 +75,10 @@ pub(crate) enum Change {
     Layout,
 }
 
-fn mark(now: Moment, limit: &LimitMeters, state: &LimitState) -> Mark {
-    let used = |meter: &crate::ledger::OpenMeter| meter.used(now, limit.capacity);
+fn mark(now: Moment, ledger: &ModelLedger, limit: &LimitMeters, state: &LimitState) -> Mark {
+    let used = |meter: &OpenMeter| meter.used(now, ledger, limit.capacity);
     // A bucket's level does not say how much went within the window.
-    let in_window = (limit.used_by(now, |_| true)).max(used(limit.configured()));
+    let in_window = (limit.used_by(now, ledger, |_| true)).max(used(limit.configured()));
     (state.follower).mark(now, in_window, limit.bucket().map(used))
 }
 
@@ -100,7 +101,11 @@ impl Quota {
             reserved,
             demand,
             cap_rules,
-            marks: is_following.then(|| limits.map(|it| mark(now, it.0, it.1)).collect()),
+            marks: is_following.then(|| {
+                limits
+                    .map(|it| mark(now, &self.ledger, it.0, it.1))
+                    .collect()
+            }),
         }
     }
 
@@ -183,10 +188,10 @@ impl Quota {
             return;
         }
         // The fullest limit is the likeliest to have been hit.
-        let known = self
-            .followed()
-            .filter(|it| !it.0.is_slow && it.0.has_amount());
-        let marked = known.map(|(limit, state)| (mark(now, limit, state), limit, state));
+        let limits = std::iter::zip(&self.layout.limits, &mut self.states);
+        let known = limits.filter(|it| it.0.is_followed && !it.0.is_slow && it.0.has_amount());
+        let marked =
+            known.map(|(limit, state)| (mark(now, &self.ledger, limit, state), limit, state));
         let fill = |it: &(Mark, &LimitMeters, _)| it.1.part_of(it.0.used);
         if let Some((mark, _, state)) = marked.max_by(|a, b| fill(a).total_cmp(&fill(b))) {
             state
@@ -221,7 +226,7 @@ impl Quota {
 
     /// Takes on what other models, replicas or an earlier process have learned.
     pub(crate) fn adopt(&mut self, now: Moment) {
-        let ledger = &self.layout.ledger;
+        let ledger = &self.ledger.shared;
         for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
             let kept =
                 (limit.is_followed).then(|| ledger.learned(now, &limit.learned_name, state.kept.1));
@@ -238,6 +243,8 @@ impl Quota {
 
     /// Goes on from what the ledger has kept. The meters have been right all along.
     pub(super) fn resume(&mut self, now: Moment, policy: &mut ModelPolicy) {
+        let limits = self.layout.limits.iter();
+        self.states = limits.map(|limit| LimitState::new(now, limit)).collect();
         self.adopt(now);
         if self.lay_out_anew(now, policy).is_some() {
             for (limit, state) in self.followed() {
@@ -293,7 +300,7 @@ impl Quota {
         }
         let learned: Vec<Learned> = limits().map(|it| it.1.learner.learned).collect();
         self.post_claims(now, &[]);
-        let layout = self.layout.revised(now, policy, &learned);
+        let layout = self.layout.revised(now, policy, &mut self.ledger, &learned);
         let limits = std::iter::zip(&self.layout.limits, &layout.limits);
         for ((old, new), state) in limits.zip(&mut self.states) {
             if (old.rate, old.is_providers_bucket) != (new.rate, new.is_providers_bucket) {
@@ -308,23 +315,24 @@ impl Quota {
 
     /// Buckets that refilled at too high a rate under `old` have forgotten some of what was sent.
     fn recall_forgotten(&self, now: Moment, old: &Layout) {
+        let ledger = &self.ledger;
         for (old, new) in std::iter::zip(&old.limits, &self.layout.limits) {
             let shrunk_by = old.capacity.saturating_sub(new.capacity);
-            let sent = new.used_by(now, |_| true).min(new.capacity);
+            let sent = new.used_by(now, ledger, |_| true).min(new.capacity);
             let forgotten = in_proportion(sent, shrunk_by, old.capacity);
             let pacer = new.pacer.as_ref().map(|it| (&it.meter, it.depth));
             let bucket = new.bucket().map(|meter| (meter, new.capacity));
             for (meter, capacity) in pacer.into_iter().chain(bucket) {
-                let missing = forgotten.saturating_sub(meter.used(now, capacity));
+                let missing = forgotten.saturating_sub(meter.used(now, ledger, capacity));
                 if missing > 0 {
-                    meter.take(now, missing, None);
+                    meter.take(now, ledger, missing, None);
                 }
             }
         }
     }
 
     fn share_learned(&mut self, now: Moment) {
-        let ledger = &self.layout.ledger;
+        let ledger = &self.ledger.shared;
         for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
             let (learned, (kept, until)) = (state.learner.learned, state.kept);
             let has_aged = state.follower.has_fresh_report(now)
@@ -366,7 +374,14 @@ impl Quota {
     fn mark_of(&self, now: Moment, call: &Sent, index: usize) -> Mark {
         let marks = call.marks.as_deref();
         let own = marks.filter(|_| call.config == self.layout.config);
-        let current = || mark(now, &self.layout.limits[index], &self.states[index]);
+        let current = || {
+            mark(
+                now,
+                &self.ledger,
+                &self.layout.limits[index],
+                &self.states[index],
+            )
+        };
         own.map_or_else(current, |marks| marks[index])
     }
 

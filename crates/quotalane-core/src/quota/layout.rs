@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::limit_meters::{LimitInEffect, LimitMeters};
-use crate::ledger::{MeterId, OpenMeter, Role, Scope, SharedLedger};
+use crate::ledger::{MeterId, ModelLedger, OpenMeter, Role, Scope};
 use crate::meter::MeterSpec;
 use crate::{Cost, Learned, Limit, ModelPolicy, Moment, Reason, Resource, Share};
 
@@ -13,7 +13,6 @@ pub(super) const TALLY_WINDOW: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub(crate) struct Layout {
-    pub(crate) ledger: SharedLedger,
     /// Counts reloads. Layouts with the same one have the same limits and lanes, in other sizes.
     pub(super) config: u32,
     /// The limits as the config has them.
@@ -35,7 +34,7 @@ impl Layout {
     pub(super) fn new(
         now: Moment,
         policy: &ModelPolicy,
-        ledger: &SharedLedger,
+        ledger: &mut ModelLedger,
         config: u32,
     ) -> Self {
         Self {
@@ -49,30 +48,25 @@ impl Layout {
         &self,
         now: Moment,
         policy: &mut ModelPolicy,
+        ledger: &mut ModelLedger,
         learned: &[Learned],
     ) -> Self {
         let limits = std::iter::zip(&*self.configured, learned);
         policy.limits = (limits.map(|(limit, it)| limit.in_effect(it.amount))).collect();
         Self {
             config: self.config,
-            ..Self::open(
-                now,
-                policy,
-                &self.ledger,
-                Arc::clone(&self.configured),
-                learned,
-            )
+            ..Self::open(now, policy, ledger, Arc::clone(&self.configured), learned)
         }
     }
 
     fn open(
         now: Moment,
         policy: &ModelPolicy,
-        ledger: &SharedLedger,
+        ledger: &mut ModelLedger,
         configured: Arc<[Limit]>,
         learned: &[Learned],
     ) -> Self {
-        let ledger = &ledger.revised();
+        ledger.shared = ledger.shared.revised();
         let limits: Vec<_> = (std::iter::zip(&policy.limits, &*configured).enumerate())
             .map(|(index, (limit, configured))| {
                 let in_effect = LimitInEffect {
@@ -100,7 +94,6 @@ impl Layout {
         });
         let name = Scope::Model(&policy.name).meter(Role::Tally, Resource::Tokens, TALLY_WINDOW);
         Self {
-            ledger: ledger.clone(),
             config: 0,
             configured,
             largest_calls: largest_calls.collect(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use smol_str::SmolStr;
 
 use super::headroom;
-use crate::ledger::{OpenMeter, Role, Scope, SharedLedger, learned_name};
+use crate::ledger::{ModelLedger, OpenMeter, Role, Scope, learned_name};
 use crate::meter::{MeterSpec, TALLY_CAPACITY};
 use crate::share::in_proportion;
 use crate::{
@@ -94,7 +94,7 @@ pub(super) struct LimitInEffect<'a> {
 /// Opens the meters of one limit in the ledger.
 struct Opener<'a> {
     now: Moment,
-    ledger: &'a SharedLedger,
+    ledger: &'a ModelLedger,
     policy: &'a ModelPolicy,
     limit: &'a Limit,
     scope: Scope<'a>,
@@ -108,7 +108,7 @@ impl<'a> Opener<'a> {
         now: Moment,
         in_effect: &LimitInEffect<'a>,
         policy: &'a ModelPolicy,
-        ledger: &'a SharedLedger,
+        ledger: &'a ModelLedger,
     ) -> Self {
         let limit = in_effect.limit;
         let (scope, transit) = match limit.shared.as_ref().map(|shared| &shared.among) {
@@ -225,7 +225,7 @@ impl LimitMeters {
         now: Moment,
         in_effect: &LimitInEffect<'_>,
         policy: &ModelPolicy,
-        ledger: &SharedLedger,
+        ledger: &ModelLedger,
     ) -> Self {
         let (limit, is_providers_bucket) = (in_effect.limit, in_effect.is_providers_bucket);
         let opener = Opener::new(now, in_effect, policy, ledger);
@@ -333,8 +333,14 @@ impl LimitMeters {
     }
 
     /// What the lanes that `is_counted` accepts have used within the window.
-    pub(super) fn used_by(&self, now: Moment, is_counted: impl Fn(&LaneMeters) -> bool) -> u64 {
+    pub(super) fn used_by(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        is_counted: impl Fn(&LaneMeters) -> bool,
+    ) -> u64 {
         let lanes = self.lanes.iter().filter(|lane| is_counted(lane));
-        (lanes.map(|lane| lane.tally.used(now, TALLY_CAPACITY))).fold(0, u64::saturating_add)
+        (lanes.map(|lane| lane.tally.used(now, ledger, TALLY_CAPACITY)))
+            .fold(0, u64::saturating_add)
     }
 }

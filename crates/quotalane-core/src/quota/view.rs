@@ -9,7 +9,7 @@ use super::headroom::{Headroom, Load};
 use super::learner::Learner;
 use super::limit_meters::{LaneMeters, LimitMeters};
 use super::slice::Slice;
-use crate::ledger::{Debit, Inbox, Precedence, Rank, SharedLedger, floor_within};
+use crate::ledger::{Debit, Inbox, ModelLedger, Precedence, Rank, floor_within};
 use crate::meter::{Level, TALLY_CAPACITY};
 use crate::share::in_proportion;
 use crate::time::nanos;
@@ -78,9 +78,15 @@ impl LimitState {
         self.follower.is_active || self.kept.1 > Moment::default()
     }
 
-    pub(super) fn on_grant(&mut self, now: Moment, limit: &LimitMeters, claim: Contender) {
+    pub(super) fn on_grant(
+        &mut self,
+        now: Moment,
+        ledger: &ModelLedger,
+        limit: &LimitMeters,
+        claim: Contender,
+    ) {
         self.follower.on_grant(now, limit.amount(claim.cost));
-        self.follow_bursts(now, limit, claim.lane);
+        self.follow_bursts(now, ledger, limit, claim.lane);
         if self.pace_credit > 0 {
             let pace_cost = self.pace_cost(now, limit, limit.amount(claim.cost));
             self.pace_credit = self.pace_credit.saturating_sub(pace_cost);
@@ -126,24 +132,36 @@ impl LimitState {
     }
 
     /// The pacer is about to be given back `refund`.
-    pub(super) fn on_pacer_refund(&mut self, now: Moment, limit: &LimitMeters, refund: u64) {
+    pub(super) fn on_pacer_refund(
+        &mut self,
+        now: Moment,
+        ledger: &ModelLedger,
+        limit: &LimitMeters,
+        refund: u64,
+    ) {
         if let Some(pacer) = limit.pacer.as_ref().filter(|_| limit.is_providers_bucket) {
-            let spilled = refund.saturating_sub(pacer.meter.used(now, pacer.depth));
+            let spilled = refund.saturating_sub(pacer.meter.used(now, ledger, pacer.depth));
             let most = MOST_PACE_CREDIT.of(limit.capacity);
             self.pace_credit = self.pace_credit.saturating_add(spilled).min(most);
         }
     }
 
     /// A grant in `granted` may have deepened its burst. Other lanes' bursts fade.
-    fn follow_bursts(&mut self, now: Moment, limit: &LimitMeters, granted: LaneId) {
+    fn follow_bursts(
+        &mut self,
+        now: Moment,
+        ledger: &ModelLedger,
+        limit: &LimitMeters,
+        granted: LaneId,
+    ) {
         let lanes = std::iter::zip(&mut self.lanes, &limit.lanes).enumerate();
         for (index, (state, lane)) in lanes {
             if let Some(debt) = &lane.debt
                 && (index == granted.0 || state.headroom.is_stale(now, limit.rate.per))
             {
                 let load = Load {
-                    used: limit.part_of(lane.tally.used(now, TALLY_CAPACITY)),
-                    debt: limit.part_of(debt.used(now, limit.capacity)),
+                    used: limit.part_of(lane.tally.used(now, ledger, TALLY_CAPACITY)),
+                    debt: limit.part_of(debt.used(now, ledger, limit.capacity)),
                 };
                 state.headroom.update(now, limit.rate.per, load);
             }
@@ -181,6 +199,7 @@ fn learn(typical: &mut u64, amount: u64) {
 
 pub(super) struct LimitView<'a> {
     pub(super) now: Moment,
+    pub(super) ledger: &'a ModelLedger,
     pub(super) limit: &'a LimitMeters,
     pub(super) state: &'a mut LimitState,
 }
@@ -191,16 +210,15 @@ impl LimitView<'_> {
         &mut self,
         claim: Contender,
         rivals: &[Contender],
-        ledger: &SharedLedger,
         inbox: &Arc<Inbox>,
         debits: &mut Vec<Debit>,
     ) -> Option<Moment> {
-        let (now, limit) = (self.now, self.limit);
+        let (now, ledger, limit) = (self.now, self.ledger, self.limit);
         let (lane, amount) = (&limit.lanes[claim.lane.0], limit.amount(claim.cost));
         let (rank, first) = (self.rank(claim), debits.len());
         let mut claimed = self.claimed_before(claim, rank, rivals);
         if limit.sharing.is_some() {
-            claimed += ledger.claimed_before(limit.main.id, inbox, rank);
+            claimed += ledger.shared.claimed_before(limit.main.id, inbox, rank);
         }
         let mut kept = self.kept_from(claim.lane, !rank.is_borrowing);
         let mut is_paced = lane.paced && rank.is_borrowing;
@@ -212,7 +230,8 @@ impl LimitView<'_> {
                 debits.push(part.meter.debit(amount, limit.is_slow.then_some(floor)));
             }
             // Beyond what nobody was promised, a call borrows from tenants as bulk does from chat.
-            let borrows = !is_charged || part.meter.level(now) < floor + Level::from(amount);
+            let borrows =
+                !is_charged || part.meter.level(now, ledger) < floor + Level::from(amount);
             if borrows && !limit.is_slow {
                 let for_calls = self.state.typical_committed_call * CALLS_IN_HEADROOM;
                 let headroom = allotment::SLIDING_HEADROOM.at_least_one_of(limit.capacity);
@@ -250,8 +269,7 @@ impl LimitView<'_> {
                 spare_floor = Some(on_bucket);
             }
         }
-        let is_cleared =
-            lane.is_top && self.was_cleared_for(Level::from(amount) + kept + claimed, ledger);
+        let is_cleared = lane.is_top && self.was_cleared_for(Level::from(amount) + kept + claimed);
         if is_cleared {
             // Whatever the figures say, the long-run rate stays within the limit.
             spare_floor = spare_floor.or(Some(-Level::from(limit.capacity)));
@@ -287,13 +305,13 @@ impl LimitView<'_> {
 
     /// Whether the provider has room that our sliding window does not, as when its own is fixed.
     /// Each replica knows only its own calls since the last figures, so replicas keep to ours.
-    fn was_cleared_for(&self, need: Level, ledger: &SharedLedger) -> bool {
+    fn was_cleared_for(&self, need: Level) -> bool {
         let learned = self.state.learner.learned;
         !self.limit.is_main_a_bucket
             && learned.amount == Some(self.limit.rate.amount)
             && self.limit.spare.is_some()
             && self.state.follower.shows_room_for(self.now, need)
-            && !ledger.is_replica()
+            && !self.ledger.shared.is_replica()
     }
 
     pub(super) fn rank(&self, claim: Contender) -> Rank {
@@ -359,13 +377,15 @@ impl LimitView<'_> {
     /// A call too large to be paced leaves a gap in which nothing expires. This is what the lanes
     /// above `lane` will need during that gap, at their present rate.
     fn needed_during_gap(&self, lane: &LaneMeters, amount: u64) -> Level {
-        let used = (self.limit).used_by(self.now, |other| other.priority < lane.priority);
+        let used = (self.limit).used_by(self.now, self.ledger, |other| {
+            other.priority < lane.priority
+        });
         let capacity = self.limit.capacity;
         Level::from(in_proportion(amount, used.min(capacity), capacity))
     }
 
     fn unused_reserve(&self, lane: LaneId) -> Level {
         let reserve = self.limit.lanes[lane.0].reserve.as_ref();
-        reserve.map_or(0, |meter| meter.level(self.now).max(0))
+        reserve.map_or(0, |meter| meter.level(self.now, self.ledger).max(0))
     }
 }

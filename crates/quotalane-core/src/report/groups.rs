@@ -93,19 +93,21 @@ pub(super) struct Groups<T> {
 }
 
 impl<T: Default> Groups<T> {
-    /// A new name takes one from `room`, or joins the others if none is left.
+    /// A new name joins the others unless it `finds_room`.
     #[inline]
-    pub(super) fn update(&mut self, key: Key<'_>, room: &mut usize, change: impl FnOnce(&mut T)) {
+    pub(super) fn update(
+        &mut self,
+        key: Key<'_>,
+        finds_room: impl FnOnce() -> bool,
+        change: impl FnOnce(&mut T),
+    ) {
         let group = match key {
             Key::Untagged => &mut self.untagged,
             Key::Other => &mut self.other,
             Key::Named(name) => match self.named.get_mut(clip(name)) {
                 Some(group) => group,
-                None if *room == 0 => &mut self.other,
-                None => {
-                    *room -= 1;
-                    self.named.entry(clip(name).into()).or_default()
-                }
+                None if finds_room() => self.named.entry(clip(name).into()).or_default(),
+                None => &mut self.other,
             },
         };
         change(group);
@@ -116,13 +118,13 @@ impl<T: Default> Groups<T> {
         named.chain([(Key::Untagged, &self.untagged), (Key::Other, &self.other)])
     }
 
-    /// Shows every group to `keep`, and gives back to `room` the names that it turns down.
-    pub(super) fn retain(&mut self, room: &mut usize, mut keep: impl FnMut(&mut T) -> bool) {
+    /// Shows every group to `keep`, and says how many names it has turned down.
+    pub(super) fn retain(&mut self, mut keep: impl FnMut(&mut T) -> bool) -> usize {
         keep(&mut self.untagged);
         keep(&mut self.other);
         let before = self.named.len();
         self.named.retain(|_, group| keep(group));
         self.named.shrink_to(2 * self.named.len());
-        *room += before - self.named.len();
+        before - self.named.len()
     }
 }

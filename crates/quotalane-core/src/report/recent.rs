@@ -1,6 +1,8 @@
 //! The last three hours, minute by minute. Old minutes go when a new one begins.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use smol_str::SmolStr;
 
@@ -8,6 +10,7 @@ use super::counts::Minute;
 use super::groups::{Groups, Key};
 use super::{Counts, GroupBy, Report, Sample, Tally};
 use crate::Moment;
+use crate::ledger::lock;
 
 const MINUTES: u64 = 180;
 pub(super) const MAX_MODELS: usize = 128;
@@ -16,89 +19,139 @@ pub(super) const MAX_GROUPS: usize = 500;
 /// Doubling would leave a full series with room for 256 minutes.
 const GROWTH: usize = 12;
 
-/// What a running gate remembers.
+/// What a running gate remembers. Each model has a lock of its own.
 #[derive(Debug)]
 pub struct Recent {
     started: Minute,
+    models: Mutex<Vec<ModelUsage>>,
+    /// How many more names of each kind there may be.
+    room: [AtomicUsize; GroupBy::ALL.len()],
+}
+
+/// One model's part. It stays in [`Recent`] after the model has stopped.
+#[derive(Clone, Debug)]
+pub struct ModelUsage {
+    /// `None` if there was no room for it.
+    name: Option<SmolStr>,
+    minutes: Arc<Mutex<Minutes>>,
+}
+
+#[derive(Debug, Default)]
+struct Minutes {
     /// The first minute that is kept.
     oldest: Minute,
-    /// Each model's groups, in the order of [`GroupBy::ALL`].
-    models: Groups<[Groups<Series>; GroupBy::ALL.len()]>,
-    model_room: usize,
-    group_room: [usize; GroupBy::ALL.len()],
+    /// In the order of [`GroupBy::ALL`].
+    groups: [Groups<Series>; GroupBy::ALL.len()],
 }
 
 /// The minutes in which a group had attempts, oldest first.
 #[derive(Clone, Debug, Default)]
 struct Series(VecDeque<(Minute, Counts)>);
 
-/// A copy of what one report needs, so that it can be worked out without holding up calls.
-#[derive(Debug)]
-pub struct Excerpt {
-    by: GroupBy,
-    period: (Minute, Minute),
-    models: Vec<(Option<SmolStr>, Groups<Series>)>,
-}
-
 impl Recent {
     /// Remembers nothing from before `now`.
     pub fn new(now: Moment) -> Self {
         Self {
             started: Minute::of(now),
-            oldest: Minute::default(),
-            models: Groups::default(),
-            model_room: MAX_MODELS,
-            group_room: [MAX_GROUPS; GroupBy::ALL.len()],
+            models: Mutex::default(),
+            room: GroupBy::ALL.map(|_| AtomicUsize::new(MAX_GROUPS)),
         }
     }
 
-    /// Counts an attempt that ended at `now`.
-    pub fn add(&mut self, now: Moment, sample: &Sample<'_>) {
-        self.expire(Minute::of(now));
-        let minute = Minute::of(sample.at);
-        if minute < self.oldest {
+    /// Where the attempts of the model called `name` are counted.
+    pub fn of_model(&self, now: Moment, name: &SmolStr) -> ModelUsage {
+        let mut models = lock(&self.models);
+        let is_running = |it: &ModelUsage| Arc::strong_count(&it.minutes) > 1;
+        models.retain(|it| is_running(it) || !self.current(now, &mut lock(&it.minutes)).is_empty());
+        let has_room = models.iter().filter(|it| it.name.is_some()).count() < MAX_MODELS;
+        let own = models.iter().find(|it| it.name.as_ref() == Some(name));
+        let spare = || {
+            models
+                .iter()
+                .find(|it| !has_room && it.name.is_none() && !is_running(it))
+        };
+        own.or_else(spare).cloned().unwrap_or_else(|| {
+            let (name, minutes) = (has_room.then(|| name.clone()), Arc::default());
+            models.push_mut(ModelUsage { name, minutes }).clone()
+        })
+    }
+
+    /// Counts an attempt of `model` that ended at `now`.
+    pub fn add(&self, now: Moment, model: &ModelUsage, sample: &Sample<'_>) {
+        let mut minutes = lock(&model.minutes);
+        if minutes.oldest != oldest_at(now)
+            && self.room.iter().any(|it| it.load(Ordering::Relaxed) == 0)
+        {
+            self.expire_idle(now);
+        }
+        let (minutes, minute) = (self.current(now, &mut minutes), Minute::of(sample.at));
+        if minute < minutes.oldest {
             return;
         }
-        let model = Key::Named(sample.model);
-        self.models.update(model, &mut self.model_room, |kinds| {
-            for by in GroupBy::ALL {
-                let room = &mut self.group_room[by as usize];
-                kinds[by as usize]
-                    .update(sample.key(by), room, |it| it.add(minute, &sample.counts));
+        for by in GroupBy::ALL {
+            let take = |room: usize| room.checked_sub(1);
+            let finds_room = || {
+                self.room[by as usize]
+                    .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take)
+                    .is_ok()
+            };
+            minutes.groups[by as usize].update(sample.key(by), finds_room, |it| {
+                it.add(minute, &sample.counts)
+            });
+        }
+    }
+
+    /// The minute of `now` and the 179 before it, or as many as have passed. Each model's calls
+    /// wait only while its own part is copied.
+    pub fn report(&self, now: Moment, by: GroupBy) -> Report {
+        let (mut tally, last) = (Tally::new(by), Minute::of(now));
+        tally.period = Some((self.started.max(oldest_at(now)).min(last), last));
+        let models = lock(&self.models).clone();
+        for model in models {
+            let groups = self.current(now, &mut lock(&model.minutes)).groups[by as usize].clone();
+            let model = model.name.as_deref().map_or(Key::Other, Key::Named);
+            for (group, Series(minutes)) in groups.iter() {
+                for (minute, counts) in minutes {
+                    tally.add_minute((model, group), *minute, counts);
+                }
             }
-        });
+        }
+        tally.finish()
     }
 
-    /// The minute of `now` and the 179 before it, or as many as have passed.
-    pub fn excerpt(&mut self, now: Moment, by: GroupBy) -> Excerpt {
-        let now = Minute::of(now);
-        self.expire(now);
-        let named = (self.models.named.iter()).map(|(name, kinds)| (Some(name.clone()), kinds));
-        let models = named.chain([(None, &self.models.other)]);
-        Excerpt {
-            by,
-            period: (self.started.max(self.oldest).min(now), now),
-            models: (models.map(|(name, kinds)| (name, kinds[by as usize].clone()))).collect(),
+    /// Frees the names that idle models hold, and waits for no lock.
+    fn expire_idle(&self, now: Moment) {
+        for model in self.models.try_lock().iter().flat_map(|it| it.iter()) {
+            if let Ok(mut minutes) = model.minutes.try_lock() {
+                self.current(now, &mut minutes);
+            }
         }
     }
 
-    fn expire(&mut self, now: Minute) {
-        let oldest = Minute(now.0.saturating_sub(MINUTES - 1));
-        if oldest <= self.oldest {
-            return;
-        }
-        self.oldest = oldest;
-        self.models.retain(&mut self.model_room, |kinds| {
-            let mut is_used = false;
-            for (groups, room) in kinds.iter_mut().zip(&mut self.group_room) {
-                groups.retain(room, |Series(minutes)| {
-                    minutes.drain(..minutes.partition_point(|(minute, _)| *minute < oldest));
-                    is_used |= !minutes.is_empty();
+    /// `minutes` without those that are over, or that a clock set back has put in the future.
+    fn current<'a>(&self, now: Moment, minutes: &'a mut Minutes) -> &'a mut Minutes {
+        let oldest = oldest_at(now);
+        if std::mem::replace(&mut minutes.oldest, oldest) != oldest {
+            for (groups, room) in minutes.groups.iter_mut().zip(&self.room) {
+                let freed = groups.retain(|Series(minutes)| {
+                    minutes
+                        .retain(|(minute, _)| (oldest.0..=oldest.0 + MINUTES).contains(&minute.0));
                     !minutes.is_empty()
                 });
+                room.fetch_add(freed, Ordering::Relaxed);
             }
-            is_used
-        });
+        }
+        minutes
+    }
+}
+
+fn oldest_at(now: Moment) -> Minute {
+    Minute(Minute::of(now).0.saturating_sub(MINUTES - 1))
+}
+
+impl Minutes {
+    fn is_empty(&self) -> bool {
+        self.groups[0].iter().all(|(_, series)| series.0.is_empty())
     }
 }
 
@@ -122,22 +175,5 @@ impl Series {
                 self.0.insert(index, (minute, *counts));
             }
         }
-    }
-}
-
-impl Excerpt {
-    /// Works the report out.
-    pub fn report(self) -> Report {
-        let mut tally = Tally::new(self.by);
-        tally.period = Some(self.period);
-        for (model, groups) in &self.models {
-            let model = model.as_deref().map_or(Key::Other, Key::Named);
-            for (group, Series(minutes)) in groups.iter() {
-                for (minute, counts) in minutes {
-                    tally.add_minute((model, group), *minute, counts);
-                }
-            }
-        }
-        tally.finish()
     }
 }

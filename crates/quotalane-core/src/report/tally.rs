@@ -80,14 +80,22 @@ impl Tally {
     pub(super) fn add_minute(&mut self, keys: (Key<'_>, Key<'_>), at: Minute, counts: &Counts) {
         let (first, last) = self.period.unwrap_or((at, at));
         self.period = Some((first.min(at), last.max(at)));
-        self.models.update(keys.0, &mut self.model_room, |groups| {
-            groups.update(keys.1, &mut self.group_room, |series| {
-                let before = series.minutes.len();
-                series.counts.add(counts);
-                series.charge(at, [counts.requests, counts.tokens]);
-                self.cells += series.minutes.len() - before;
-            });
-        });
+        self.models.update(
+            keys.0,
+            || take_one(&mut self.model_room),
+            |groups| {
+                groups.update(
+                    keys.1,
+                    || take_one(&mut self.group_room),
+                    |series| {
+                        let before = series.minutes.len();
+                        series.counts.add(counts);
+                        series.charge(at, [counts.requests, counts.tokens]);
+                        self.cells += series.minutes.len() - before;
+                    },
+                );
+            },
+        );
     }
 
     /// Frees a quarter of the cells, if folding groups can.
@@ -112,12 +120,16 @@ impl Tally {
                 break;
             }
             let model = model.as_deref().map_or(Key::Other, Key::Named);
-            self.models.update(model, &mut 0, |groups| {
-                let folded = groups.named.remove(&name).unwrap_or_default();
-                self.cells -= folded.minutes.len() + groups.other.minutes.len();
-                groups.other.merge(&folded);
-                self.cells += groups.other.minutes.len();
-            });
+            self.models.update(
+                model,
+                || false,
+                |groups| {
+                    let folded = groups.named.remove(&name).unwrap_or_default();
+                    self.cells -= folded.minutes.len() + groups.other.minutes.len();
+                    groups.other.merge(&folded);
+                    self.cells += groups.other.minutes.len();
+                },
+            );
         }
     }
 
@@ -138,6 +150,10 @@ impl Tally {
             models,
         }
     }
+}
+
+fn take_one(room: &mut usize) -> bool {
+    std::mem::replace(room, room.saturating_sub(1)) > 0
 }
 
 fn model_report(model: Key<'_>, groups: &Groups<Series>, minutes: u64) -> ModelReport {

@@ -112,19 +112,23 @@ fn a_long_period_folds_the_lightest_groups_and_at_last_is_refused() {
     assert_eq!(folded.models[0].total.tokens.total, 3_000);
 }
 
+fn add(recent: &Recent, now: Moment, sample: &Sample<'_>) {
+    recent.add(now, &recent.of_model(now, &sample.model.into()), sample);
+}
+
 #[test]
 fn a_flood_of_one_tag_spares_the_others_and_its_room_comes_back() {
-    let mut recent = Recent::new(second(0));
+    let recent = Recent::new(second(0));
     for name in names(recent::MAX_GROUPS + 5) {
-        recent.add(second(0), &sample(0, &name, 1));
+        add(&recent, second(0), &sample(0, &name, 1));
     }
     let later = 3 * 3_600;
 
-    let tenants = recent.excerpt(second(later - 1), GroupBy::Tenant).report();
-    let features = recent.excerpt(second(later - 1), GroupBy::Feature).report();
-    recent.add(second(later), &sample(later, "new", 1));
-    recent.add(second(later), &sample(0, "held for hours", 1));
-    let afterwards = recent.excerpt(second(later), GroupBy::Tenant).report();
+    let tenants = recent.report(second(later - 1), GroupBy::Tenant);
+    let features = recent.report(second(later - 1), GroupBy::Feature);
+    add(&recent, second(later), &sample(later, "new", 1));
+    add(&recent, second(later), &sample(0, "held for hours", 1));
+    let afterwards = recent.report(second(later), GroupBy::Tenant);
 
     assert_eq!(calls(&tenants, &Group::Other), Some(5));
     assert_eq!(calls(&features, &named("search")), Some(505));
@@ -135,16 +139,16 @@ fn a_flood_of_one_tag_spares_the_others_and_its_room_comes_back() {
 
 #[test]
 fn a_running_gate_remembers_a_bounded_number_of_models() {
-    let mut recent = Recent::new(second(0));
+    let recent = Recent::new(second(0));
     for model in &names(recent::MAX_MODELS + 3) {
         let sample = Sample {
             model,
             ..sample(0, "a", 1)
         };
-        recent.add(second(0), &sample);
+        add(&recent, second(0), &sample);
     }
 
-    let report = recent.excerpt(second(0), GroupBy::Lane).report();
+    let report = recent.report(second(0), GroupBy::Lane);
 
     let rest = report.models.last().unwrap();
     assert_eq!((&rest.model, rest.total.calls), (&None, 3));

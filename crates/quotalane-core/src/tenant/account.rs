@@ -7,16 +7,15 @@ use smol_str::SmolStr;
 use super::budgets::BudgetMeter;
 use super::own_limit::{Kept, OwnLimit, Part, Peers};
 use super::{Funding, TenantPolicy, WhenEmpty};
-use crate::ledger::{Amendment, Debit, Inbox, Precedence, Role, Scope, SharedLedger};
-use crate::quota::Layout;
+use crate::ledger::{Amendment, Debit, Inbox, ModelLedger, Precedence, Role, Scope};
+use crate::quota::{Layout, Quota};
 use crate::{
-    Blocked, BudgetLevel, Checks, Cost, Limit, ModelPolicy, Moment, Reason, Refusal, Request,
+    Blocked, BudgetLevel, Checks, Cost, Limit, ModelPolicy, Moment, PricedCall, Reason, Refusal,
     Spend, Who,
 };
 
 #[derive(Debug)]
 pub(crate) struct Account {
-    ledger: SharedLedger,
     model: SmolStr,
     pub(crate) weight: u32,
     when_empty: WhenEmpty,
@@ -45,27 +44,38 @@ pub(crate) enum Judgement {
 #[derive(Clone, Copy)]
 pub(crate) struct Judged<'a> {
     pub(crate) now: Moment,
-    pub(crate) request: &'a Request,
+    pub(crate) request: &'a PricedCall<'a>,
     pub(crate) layout: &'a Layout,
+    pub(crate) ledger: &'a ModelLedger,
+}
+
+impl<'a> Judged<'a> {
+    pub(crate) fn new(now: Moment, request: &'a PricedCall<'a>, quota: &'a Quota) -> Self {
+        Self {
+            now,
+            request,
+            layout: &quota.layout,
+            ledger: &quota.ledger,
+        }
+    }
 }
 
 impl Account {
-    pub(super) fn open(now: Moment, policy: &ModelPolicy, layout: &Layout, who: &Who) -> Self {
+    pub(super) fn open(now: Moment, policy: &ModelPolicy, quota: &Quota, who: &Who) -> Self {
         let mut account = Self {
-            ledger: layout.ledger.clone(),
             model: policy.name.clone(),
             weight: 1,
             when_empty: WhenEmpty::Queue,
             limits: Vec::new(),
             overflow: Vec::new(),
             commitments: Vec::new(),
-            budgets: policy.tenants.open_budgets(now, &layout.ledger, who),
+            budgets: policy.tenants.open_budgets(now, &quota.ledger, who),
         };
         if let Some(tenant) = &who.tenant
             && let Some(terms) = policy.tenants.policy(tenant)
         {
             (account.weight, account.when_empty) = (terms.weight, terms.when_empty);
-            account.open_limits(now, policy, layout, terms, who);
+            account.open_limits(now, policy, quota, terms, who);
         }
         account
     }
@@ -74,11 +84,12 @@ impl Account {
         &mut self,
         now: Moment,
         policy: &ModelPolicy,
-        layout: &Layout,
+        quota: &Quota,
         terms: &TenantPolicy,
         who: &Who,
     ) {
-        let (tenant, ledger) = (who.tenant.as_deref().unwrap_or_default(), &layout.ledger);
+        let tenant = who.tenant.as_deref().unwrap_or_default();
+        let Quota { ledger, layout, .. } = quota;
         let own_limit = |among, scope, limit: &Limit| {
             OwnLimit::open(among, scope, limit, &terms.features, who.feature.as_deref())
         };
@@ -161,14 +172,19 @@ impl Account {
         }
     }
 
-    pub(crate) fn check_budgets(&self, now: Moment, spend: Spend) -> Result<(), Refusal> {
+    pub(crate) fn check_budgets(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        spend: Spend,
+    ) -> Result<(), Refusal> {
         let exhausted = (self.budgets.iter())
             .filter(|budget| {
-                self.ledger
+                ledger
                     .quote(now, &budget.debits(&self.model, spend))
                     .is_err()
             })
-            .map(|budget| budget.shortfall(now, spend));
+            .map(|budget| budget.shortfall(now, ledger, spend));
         // One that offers no downgrade has the last word.
         let strictest = exhausted.max_by_key(|it| {
             (
@@ -188,8 +204,13 @@ impl Account {
         inbox: &Arc<Inbox>,
         debits: &mut Vec<Debit>,
     ) -> Judgement {
-        let Judged { now, request, .. } = call;
-        if let Err(refusal) = self.check_budgets(now, request.price.spend) {
+        let Judged {
+            now,
+            request,
+            ledger,
+            ..
+        } = call;
+        if let Err(refusal) = self.check_budgets(now, ledger, request.price.spend) {
             return Judgement::Refuse(refusal);
         }
         let mut blocked = |funding| {
@@ -200,23 +221,23 @@ impl Account {
             }
             debits.clear();
             self.plan_limits(call, funding, claimed, debits);
-            let shortfall = self.ledger.quote(now, debits).err()?;
+            let shortfall = ledger.quote(now, debits).err()?;
             if let (Some(tenant), Some(_)) = (&request.who.tenant, &request.who.alias) {
-                self.ledger.watch(shortfall.meter, inbox, tenant);
+                ledger.shared.watch(shortfall.meter, inbox, tenant);
                 // Room that was made before the watch began would never be announced.
-                self.ledger.quote(now, debits).err()?;
+                ledger.quote(now, debits).err()?;
             }
             let part = self.parts(funding).find(|part| part.is(shortfall.meter));
             let limit = part.and_then(Part::rate);
             Some(Blocked {
-                shortfall: self.ledger.claimable(shortfall),
+                shortfall: ledger.shared.claimable(shortfall),
                 ..Blocked::on(Reason::TenantLimit, limit, shortfall.ready_at)
             })
         };
         let Some(own) = blocked(Funding::Committed) else {
             return Judgement::Go {
                 funding: self.has_limits().then_some(Funding::Committed),
-                committed_from: self.committed_from(now, request.price.cost, debits),
+                committed_from: self.committed_from(call, debits),
             };
         };
         let overflow = match self.when_empty {
@@ -229,11 +250,7 @@ impl Account {
             Some(_) => Judgement::Wait(own),
             None => Judgement::Go {
                 funding: Some(Funding::Overflow),
-                committed_from: own.retry_at.max(self.committed_from(
-                    now,
-                    request.price.cost,
-                    debits,
-                )),
+                committed_from: own.retry_at.max(self.committed_from(call, debits)),
             },
         }
     }
@@ -246,11 +263,11 @@ impl Account {
         is_committed: bool,
         debits: &mut Vec<Debit>,
     ) {
-        let Judged { now, request, .. } = call;
+        let request = call.request;
         self.plan_limits(call, funding, Cost::default(), debits);
         let limits = debits.len();
         if is_committed {
-            self.plan_commitments(now, request.price.cost, debits);
+            self.plan_commitments(call, debits);
             for debit in &mut debits[limits..] {
                 debit.floor = None;
             }
@@ -291,8 +308,12 @@ impl Account {
         amendments.extend((self.budgets.iter()).flat_map(|budget| budget.amendments(spend)));
     }
 
-    pub(crate) fn budget_warnings(&self, now: Moment) -> impl Iterator<Item = BudgetLevel> {
-        (self.budgets.iter()).filter_map(move |budget| budget.warning(now, &self.ledger))
+    pub(crate) fn budget_warnings(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+    ) -> impl Iterator<Item = BudgetLevel> {
+        (self.budgets.iter()).filter_map(move |budget| budget.warning(now, ledger))
     }
 
     fn plan_limits(
@@ -303,19 +324,11 @@ impl Account {
         debits: &mut Vec<Debit>,
     ) {
         let Judged {
-            now,
-            request,
-            layout,
+            request, layout, ..
         } = call;
         let (for_lanes, first) = (layout.reserved_above[request.lane.0], debits.len());
         for limit in &self.limits {
-            limit.plan(
-                now,
-                request.price.cost,
-                funding,
-                Kept { for_lanes, claimed },
-                debits,
-            );
+            limit.plan(call, funding, Kept { for_lanes, claimed }, debits);
         }
         let overflow = self
             .overflow
@@ -339,18 +352,18 @@ impl Account {
         .chain(overflow)
     }
 
-    fn plan_commitments(&self, now: Moment, cost: Cost, debits: &mut Vec<Debit>) {
+    fn plan_commitments(&self, call: Judged<'_>, debits: &mut Vec<Debit>) {
         for commitment in &self.commitments {
-            commitment.plan(now, cost, Funding::Committed, Kept::default(), debits);
+            commitment.plan(call, Funding::Committed, Kept::default(), debits);
         }
     }
 
-    fn committed_from(&self, now: Moment, cost: Cost, debits: &mut Vec<Debit>) -> Moment {
+    fn committed_from(&self, call: Judged<'_>, debits: &mut Vec<Debit>) -> Moment {
         if !self.has_commitments() {
             return Moment::NEVER;
         }
         debits.clear();
-        self.plan_commitments(now, cost, debits);
-        (self.ledger.quote(now, debits).err()).map_or(now, |shortfall| shortfall.ready_at)
+        self.plan_commitments(call, debits);
+        (call.ledger.quote(call.now, debits).err()).map_or(call.now, |shortfall| shortfall.ready_at)
     }
 }

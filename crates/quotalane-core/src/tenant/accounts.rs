@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use super::Account;
-use crate::quota::Layout;
+use crate::quota::Quota;
 use crate::{Blocked, ModelPolicy, Moment, Reason, Refusal, Who};
 
 /// A tenant's meters outlive its calls for as long as something is spent on them. Past this many,
@@ -24,7 +24,7 @@ impl Accounts {
         &mut self,
         now: Moment,
         policy: &ModelPolicy,
-        layout: &Layout,
+        quota: &Quota,
         who: &Who,
     ) -> Result<Option<Arc<Account>>, Refusal> {
         let tenants = &policy.tenants;
@@ -37,10 +37,10 @@ impl Accounts {
         if let Some(account) = self.open.get(who).and_then(Weak::upgrade) {
             return Ok(Some(account));
         }
-        let before = layout.ledger.meter_count();
-        let account = Arc::new(Account::open(now, policy, layout, who));
+        let before = quota.ledger.shared.meter_count();
+        let account = Arc::new(Account::open(now, policy, quota, who));
         let is_listed = (who.tenant.as_ref()).is_none_or(|name| tenants.listed.contains_key(name));
-        if before >= MAX_METERS && !is_listed && layout.ledger.meter_count() > before {
+        if before >= MAX_METERS && !is_listed && quota.ledger.shared.meter_count() > before {
             return Err(Refusal::Later(
                 Blocked::until(Reason::QueueFull, Moment::NEVER).or_guess(now),
             ));

@@ -3,7 +3,7 @@
 
 use super::Tenants;
 use super::budgets::BudgetMeter;
-use crate::ledger::SharedLedger;
+use crate::ledger::{ModelLedger, SharedLedger};
 use crate::{Moment, Spend, Who};
 
 impl Tenants {
@@ -16,7 +16,7 @@ impl Tenants {
         who: &Who,
         spends: &[Spend],
     ) -> (usize, Moment) {
-        let budgets = self.open_budgets(now, ledger, who);
+        let budgets = self.open_budgets(now, &ledger.into(), who);
         let mut charged_at = now;
         let fitting = spends.iter().take_while(|spend| {
             let debits: Vec<_> = budgets.iter().map(|it| it.whole_debit(**spend)).collect();
@@ -37,6 +37,7 @@ impl Tenants {
         charged_at: Moment,
         [reserved, spent]: [Spend; 2],
     ) {
+        let ledger = &ledger.into();
         for budget in self.open_budgets(now, ledger, who) {
             budget.correct(now, ledger, charged_at, [reserved, spent]);
         }
@@ -44,9 +45,10 @@ impl Tenants {
 
     /// Whether any budget applies to `who`. Asking makes a replica read them anew.
     pub fn has_budgets(&self, now: Moment, ledger: &SharedLedger, who: &Who) -> bool {
+        let ledger = &ledger.into();
         let budgets = self.open_budgets(now, ledger, who);
         for budget in &budgets {
-            budget.level(now);
+            budget.level(now, ledger);
         }
         !budgets.is_empty()
     }
@@ -55,7 +57,7 @@ impl Tenants {
     pub(super) fn open_budgets(
         &self,
         now: Moment,
-        ledger: &SharedLedger,
+        ledger: &ModelLedger,
         who: &Who,
     ) -> Vec<BudgetMeter> {
         let (tenant, feature) = (who.tenant.as_ref(), who.feature.as_ref());

@@ -2,7 +2,7 @@
 
 use smol_str::SmolStr;
 
-use crate::ledger::{Amendment, Debit, OpenMeter, Receipt, Role, Scope, SharedLedger};
+use crate::ledger::{Amendment, Debit, ModelLedger, OpenMeter, Receipt, Role, Scope};
 use crate::meter::{Level, MeterSpec, TALLY_CAPACITY, period_around};
 use crate::{Amount, Blocked, Budget, BudgetLevel, Moment, OverBudget, Resource, Share, Spend};
 
@@ -24,7 +24,7 @@ pub(super) type Owner<'a> = (Option<&'a SmolStr>, Option<&'a SmolStr>);
 impl BudgetMeter {
     pub(super) fn open(
         now: Moment,
-        ledger: &SharedLedger,
+        ledger: &ModelLedger,
         owner: Owner<'_>,
         budget: &Budget,
     ) -> Self {
@@ -73,18 +73,14 @@ impl BudgetMeter {
     }
 
     /// Corrects a [`whole_debit`](Self::whole_debit). What an earlier period paid stays with it.
-    pub(super) fn correct(
-        &self,
-        now: Moment,
-        ledger: &SharedLedger,
-        at: Moment,
-        spend: [Spend; 2],
-    ) {
+    pub(super) fn correct(&self, now: Moment, ledger: &ModelLedger, at: Moment, spend: [Spend; 2]) {
         let [from, to] = spend.map(|spend| self.budget.amount.units_of(spend));
         let [began, _] = period_around(now, self.budget.per, &self.budget.zone);
         if to > from || at >= began {
             let receipt = Receipt { at, serial: 0 };
-            ledger.amend(now, receipt, &[self.meter.amendment(from, to)]);
+            ledger
+                .shared
+                .amend(now, receipt, &[self.meter.amendment(from, to)]);
         }
     }
 
@@ -97,13 +93,14 @@ impl BudgetMeter {
     }
 
     /// Why `spend` does not fit, and when it may.
-    pub(super) fn shortfall(&self, now: Moment, spend: Spend) -> OverBudget {
-        let budget = self.level(now);
+    pub(super) fn shortfall(&self, now: Moment, ledger: &ModelLedger, spend: Spend) -> OverBudget {
+        let budget = self.level(now, ledger);
         let (needed, units) = (budget.amount.units_of(spend).max(1), budget.amount.units());
-        let settled = budget
-            .used
-            .units()
-            .saturating_sub(self.reserved.used(now, TALLY_CAPACITY));
+        let settled =
+            budget
+                .used
+                .units()
+                .saturating_sub(self.reserved.used(now, ledger, TALLY_CAPACITY));
         let retry_at = if settled.saturating_add(needed) <= units {
             Some(budget.resets.min(now + Blocked::GUESS))
         } else {
@@ -112,23 +109,23 @@ impl BudgetMeter {
         OverBudget { budget, retry_at }
     }
 
-    pub(super) fn level(&self, now: Moment) -> BudgetLevel {
+    pub(super) fn level(&self, now: Moment, ledger: &ModelLedger) -> BudgetLevel {
         let amount = self.budget.amount;
         BudgetLevel {
             tenant: self.tenant.clone(),
             feature: self.feature.clone(),
             per: self.budget.per,
             amount,
-            used: amount.with_units(self.meter.used(now, amount.units())),
+            used: amount.with_units(self.meter.used(now, ledger, amount.units())),
             resets: period_around(now, self.budget.per, &self.budget.zone)[1],
             downgrade_to: self.budget.downgrade_to.clone(),
         }
     }
 
     /// The budget's level, the first time in a period that it is found 80% spent.
-    pub(super) fn warning(&self, now: Moment, ledger: &SharedLedger) -> Option<BudgetLevel> {
+    pub(super) fn warning(&self, now: Moment, ledger: &ModelLedger) -> Option<BudgetLevel> {
         let units = self.budget.amount.units();
-        if self.meter.used(now, units) < WARN_AT.of(units) {
+        if self.meter.used(now, ledger, units) < WARN_AT.of(units) {
             return None;
         }
         // The mark is a meter too, so it resets with the budget and all models see it.
@@ -142,7 +139,8 @@ impl BudgetMeter {
             Role::Warned { money },
             &calendar(&self.budget, 1),
         );
-        mark.take(now, 1, Some(0)).then(|| self.level(now))
+        mark.take(now, ledger, 1, Some(0))
+            .then(|| self.level(now, ledger))
     }
 }
 
@@ -156,7 +154,7 @@ fn calendar(budget: &Budget, capacity: u64) -> MeterSpec {
 
 fn open(
     now: Moment,
-    ledger: &SharedLedger,
+    ledger: &ModelLedger,
     owner: Owner<'_>,
     budget: &Budget,
     role: Role<'_>,

@@ -5,7 +5,7 @@ use smol_str::SmolStr;
 use super::budgets::BudgetMeter;
 use super::own_limit::{Part, Peers};
 use super::{ANY_MODEL, Tenants};
-use crate::ledger::{Role, Scope, SharedLedger};
+use crate::ledger::{ModelLedger, Role, Scope, SharedLedger};
 use crate::{BudgetLevel, Moment, Rate};
 
 /// How one limit of a tenant stands.
@@ -22,14 +22,8 @@ pub struct TenantLevel {
 }
 
 impl Tenants {
-    /// The limits of `tenant`. Those that cover any model are given for each of `models`.
-    pub fn limit_levels(
-        &self,
-        now: Moment,
-        ledger: &SharedLedger,
-        tenant: &str,
-        models: &[SmolStr],
-    ) -> Vec<TenantLevel> {
+    /// The names that `tenant` has limits under, then those of `models` that it has none under.
+    pub fn limited_names(&self, tenant: &str, models: &[SmolStr]) -> Vec<SmolStr> {
         let Some(terms) = self.policy(tenant) else {
             return Vec::new();
         };
@@ -37,25 +31,46 @@ impl Tenants {
         let others = models
             .iter()
             .filter(|name| !terms.limits.contains_key(*name));
-        let levels = named.chain(others).flat_map(|model| {
-            let limits = terms.limits_for(model);
-            limits.iter().map(move |limit| {
-                let (among, scope) = (
-                    Peers {
-                        now,
-                        ledger,
-                        limits,
-                    },
-                    Scope::Tenant(tenant, model),
-                );
-                let part = Part::open(among, scope, Role::Main, limit, limit.amount);
-                TenantLevel {
-                    model: model.clone(),
-                    limit: part.rate(),
-                    capacity: part.capacity(),
-                    used: part.used(now),
-                }
-            })
+        named.chain(others).cloned().collect()
+    }
+
+    /// The limits of `tenant` for an alias, or for a model that does not run.
+    pub fn shared_levels(
+        &self,
+        now: Moment,
+        ledger: &SharedLedger,
+        tenant: &str,
+        name: &SmolStr,
+    ) -> Vec<TenantLevel> {
+        self.limit_levels(now, &ledger.into(), tenant, name)
+    }
+
+    pub(crate) fn limit_levels(
+        &self,
+        now: Moment,
+        ledger: &ModelLedger,
+        tenant: &str,
+        model: &SmolStr,
+    ) -> Vec<TenantLevel> {
+        let limits = self
+            .policy(tenant)
+            .map_or(&[][..], |it| it.limits_for(model));
+        let (among, scope) = (
+            Peers {
+                now,
+                ledger,
+                limits,
+            },
+            Scope::Tenant(tenant, model),
+        );
+        let levels = limits.iter().map(|limit| {
+            let part = Part::open(among, scope, Role::Main, limit, limit.amount);
+            TenantLevel {
+                model: model.clone(),
+                limit: part.rate(),
+                capacity: part.capacity(),
+                used: part.used(now, ledger),
+            }
         });
         levels.collect()
     }
@@ -67,6 +82,7 @@ impl Tenants {
         ledger: &SharedLedger,
         tenant: Option<&SmolStr>,
     ) -> Vec<BudgetLevel> {
+        let ledger = &ledger.into();
         let lists: Vec<_> = match tenant.map(|name| self.policy(name)) {
             None => (self
                 .feature_budgets
@@ -87,7 +103,9 @@ impl Tenants {
         };
         let levels = lists.into_iter().flat_map(|(feature, budgets)| {
             let open = move |budget| BudgetMeter::open(now, ledger, (tenant, feature), budget);
-            budgets.iter().map(move |budget| open(budget).level(now))
+            budgets
+                .iter()
+                .map(move |budget| open(budget).level(now, ledger))
         });
         levels.collect()
     }

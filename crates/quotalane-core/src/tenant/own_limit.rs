@@ -4,10 +4,8 @@ use std::collections::BTreeMap;
 
 use smol_str::SmolStr;
 
-use super::{FeaturePolicy, Funding};
-use crate::ledger::{
-    Amendment, Debit, MeterId, OpenMeter, Role, Scope, SharedLedger, floor_within,
-};
+use super::{FeaturePolicy, Funding, Judged};
+use crate::ledger::{Amendment, Debit, MeterId, ModelLedger, OpenMeter, Role, Scope, floor_within};
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
 
@@ -15,7 +13,7 @@ use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
 #[derive(Clone, Copy)]
 pub(super) struct Peers<'a> {
     pub(super) now: Moment,
-    pub(super) ledger: &'a SharedLedger,
+    pub(super) ledger: &'a ModelLedger,
     pub(super) limits: &'a [Limit],
 }
 
@@ -73,8 +71,8 @@ impl Part {
         self.capacity
     }
 
-    pub(super) fn used(&self, now: Moment) -> u64 {
-        self.meter.used(now, self.capacity)
+    pub(super) fn used(&self, now: Moment, ledger: &ModelLedger) -> u64 {
+        self.meter.used(now, ledger, self.capacity)
     }
 
     pub(super) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
@@ -179,17 +177,17 @@ impl OwnLimit {
 
     pub(super) fn plan(
         &self,
-        now: Moment,
-        cost: Cost,
+        call: Judged<'_>,
         funding: Funding,
         kept: Kept,
         debits: &mut Vec<Debit>,
     ) {
+        let (now, ledger, cost) = (call.now, call.ledger, call.request.price.cost);
         debits.extend(self.feature_cap.iter().map(|cap| cap.debit(cost, Some(0))));
         if !self.applies_to(funding) {
             return;
         }
-        let unused = |reserve: &Part| reserve.meter.level(now).max(0);
+        let unused = |reserve: &Part| reserve.meter.level(now, ledger).max(0);
         let amount = Level::from(self.whole.amount(cost));
         let is_within_reserve = self
             .feature_reserve

@@ -49,7 +49,7 @@ impl Budgets {
 
     fn look_at(&mut self, gate: &Gate, tenant: &str) {
         (self.fullest).retain(|it| it.status.tenant.as_deref() != Some(tenant));
-        add(&mut self.fullest, gate.registry().budgets_of(tenant));
+        add(&mut self.fullest, gate.registry().budgets_of(Some(tenant)));
     }
 
     fn tenants(&self) -> HashSet<String> {

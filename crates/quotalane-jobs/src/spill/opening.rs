@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quotalane_core::Spend;
+use quotalane_core::{LaneId, Pricing, Spend};
 use quotalane_providers::batch::BatchApi;
-use quotalane_runtime::layers::{GateExt, events};
+use quotalane_runtime::layers::{GateExt, Target, events};
 use quotalane_store::jobs::{StoredJob, TakeJobs};
 
 use super::Progress;
@@ -21,10 +21,10 @@ const MAX_BYTES: usize = 12 << 20;
 /// The first of some jobs, as their provider would get them.
 #[derive(Default)]
 struct BatchBuilder {
-    /// The model that serves them, and its API.
-    place: Option<(String, BatchApi)>,
+    /// The model that serves them, their lane, and its API.
+    place: Option<(Arc<Target>, LaneId, BatchApi)>,
     bodies: Vec<Bytes>,
-    spends: Vec<Spend>,
+    pricings: Vec<Pricing>,
 }
 
 impl Batch {
@@ -33,12 +33,14 @@ impl Batch {
         let (ids, builder) = self
             .fill(usize::try_from(most).unwrap_or(usize::MAX))
             .await?;
-        let Some((model, api)) = builder.place else {
+        let Some((model, lane, api)) = builder.place else {
             let failure = (!ids.is_empty()).then(|| BatchError::NoApi.to_string());
             return self.close(Spend::default(), failure).await;
         };
-        let size = self.reserve(&builder.spends).await;
-        (self.record.model, self.record.size) = (model, size as u64);
+        let size = self
+            .reserve(&model.most_spends(lane, &builder.pricings).await)
+            .await;
+        (self.record.model, self.record.size) = (model.name().to_string(), size as u64);
         if size == 0 || !self.save(self.grace()).await? {
             return self.close(Spend::default(), None).await;
         }
@@ -96,7 +98,7 @@ impl Batch {
                 .try_for_each(|body| builder.add(&context, &queue, body.into()));
             builder
         });
-        Ok((ids, builder.await.map_err(|_| JobError::shutting_down())?))
+        Ok((ids, builder.await.map_err(JobError::of_task)?))
     }
 
     /// Says how many of the jobs the budgets allow.
@@ -159,17 +161,18 @@ impl BatchBuilder {
         let lane = examined.target.lanes.find(Some(&queue.lane))?;
         let (head, body) = examined.addressed().ok()?.into_parts();
         match &self.place {
-            Some((model, _)) if model != examined.target.name() => return None,
+            Some((model, ..)) if model.name() != examined.target.name() => return None,
             Some(_) => {}
             None => {
                 self.place = Some((
-                    examined.target.name().to_string(),
+                    Arc::clone(&examined.target),
+                    lane,
                     BatchApi::beside(examined.api(), &head)?,
                 ))
             }
         }
         self.bodies.push(body);
-        self.spends.push(examined.spend(lane));
+        self.pricings.push(examined.pricing());
         Some(())
     }
 }

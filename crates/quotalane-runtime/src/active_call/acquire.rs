@@ -1,19 +1,20 @@
 //! Asks one model's actors for a permit.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use quotalane_config::Mode;
-use quotalane_core::{Blocked, Checks, Moment, Observation, Reason, Refusal, Request, Timeouts};
+use quotalane_core::{
+    Answer, Blocked, Checks, Moment, Observation, Progress, Reason, Refusal, Request, Size,
+};
 
 use super::ActiveCall;
 use super::routing::Admitted;
-use crate::model::{Answer, Progress};
 use crate::registry::Listing;
 use crate::telemetry::EventKind;
 
-/// A call whose time is up stops trying once other replicas have taken its room this often.
-const MAX_OVERTAKEN: u8 = 8;
+/// A call whose time is up stops trying once it has been lost this often, as when other replicas
+/// take its room.
+const MAX_LOST: u8 = 8;
 
 impl ActiveCall {
     /// Waits until `deadline` at most. The default moment stands for not waiting at all, which a
@@ -24,58 +25,62 @@ impl ActiveCall {
         let mut tries = 0_u8;
         loop {
             let room = target.mailbox_room(self.caller.lane).await;
-            let is_observed = target.mode == Mode::Observe;
-            let mut pending = target.apply(self.request(deadline), is_observed, room);
-            let mut was_proposed = false;
-            let refusal = loop {
+            let mut pending = target.ask(self.request(deadline), room);
+            let answer = loop {
                 match pending.progress().await {
-                    Progress::Queued(blocked) => {
+                    Progress::Queued(reason, until) => {
                         self.has_queued = true;
-                        self.report_cooldown(&blocked);
-                        self.begin_wait(Some(blocked.reason), blocked.retry_at);
+                        self.report_cooldown(reason, until);
+                        self.begin_wait(Some(reason), until);
                     }
-                    Progress::Proposed => was_proposed = true,
-                    Progress::Answered(Err(refusal), _)
-                        if tries == 0 && !self.has_queued && refusal.rests_on_meters() =>
-                    {
-                        break Some(refusal);
-                    }
-                    Progress::Answered(answer, observation) => {
-                        return self.accept(answer, observation);
-                    }
+                    Progress::Answered(answer) => break Some(answer),
                     Progress::Lost => break None,
                 }
             };
-            tries = tries.saturating_add((was_proposed || refusal.is_some()).into());
-            match refusal {
-                // Boxed, since every waiter would carry its size.
-                Some(refusal) if !Box::pin(self.refresh_meters()).await => {
-                    return self.accept(Err(refusal), None);
+            tries = tries.saturating_add(1);
+            let Some(answer) = answer else {
+                match self.why_give_up(deadline, tries) {
+                    Some(refusal) => return self.accept((Err(refusal), None)),
+                    None => tokio::task::yield_now().await,
                 }
-                None if tries >= MAX_OVERTAKEN && self.now() >= deadline => {
-                    let blocked = Blocked::until(Reason::OverLimit, self.now());
-                    return self.accept(Err(Box::new(Refusal::Later(blocked))), None);
-                }
-                _ => tokio::task::yield_now().await,
+                continue;
+            };
+            let may_be_stale = tries == 1
+                && !self.has_queued
+                && answer.0.as_ref().is_err_and(Refusal::rests_on_meters);
+            // Boxed, since every waiter would carry its size.
+            if !may_be_stale || !Box::pin(self.refresh_meters()).await {
+                return self.accept(*answer);
             }
         }
     }
 
+    /// Its request has been lost so many `tries`.
+    fn why_give_up(&self, deadline: Moment, tries: u8) -> Option<Refusal> {
+        let now = self.now();
+        let overtaken = || Refusal::Later(Blocked::until(Reason::OverLimit, now));
+        (self.target.actors.out_of_service(now))
+            .or_else(|| (tries >= MAX_LOST && now >= deadline).then(overtaken))
+    }
+
     /// Another replica may have freed what a refusal rests on. Says whether to ask again.
     async fn refresh_meters(&self) -> bool {
-        match self.target.context.registry() {
+        match self.target.registry.upgrade() {
             Some(registry) => registry.store.refresh().await,
             None => false,
         }
     }
 
-    fn accept(&mut self, answer: Answer, observation: Option<Box<Observation>>) -> Admitted {
-        self.observation = observation.map(|it| self.by_names_alone().map_or(it, Box::new));
-        let is_down =
-            |refusal: &Refusal| matches!(refusal, Refusal::Unavailable { .. } | Refusal::Later(_));
+    fn accept(&mut self, answered: (Answer, Option<Observation>)) -> Admitted {
+        let (answer, observation) = answered;
+        self.observation = observation.map(|it| Box::new(self.by_names_alone().unwrap_or(it)));
         match answer {
-            Err(refusal) if is_down(&refusal) && self.never_waits() => Ok(None),
-            answer => answer.map(Some),
+            Err(Refusal::Unavailable { .. } | Refusal::Later(_) | Refusal::Crashed)
+                if self.never_waits() =>
+            {
+                Ok(None)
+            }
+            answer => answer.map(Some).map_err(Box::new),
         }
     }
 
@@ -84,19 +89,19 @@ impl ActiveCall {
     }
 
     pub(super) fn caps_its_waits(&self) -> bool {
-        self.options.rare().max_permit_wait.is_some()
-            || self.options.rare().max_quota_wait.is_some()
+        (self.options.own_limits.iter())
+            .any(|it| it.max_permit_wait.or(it.max_quota_wait).is_some())
     }
 
     pub(super) fn begin_wait(&mut self, reason: Option<Reason>, until: Moment) {
         self.waiting_since.get_or_insert(self.asked);
-        let until = until.into();
+        let until = self.target.context.clock.timestamp(until);
         self.emit(self.now(), EventKind::Wait { reason, until });
     }
 
-    pub(super) fn report_cooldown(&self, blocked: &Blocked) {
-        if blocked.reason == Reason::CoolingDown {
-            let until = blocked.retry_at.into();
+    pub(super) fn report_cooldown(&self, reason: Reason, until: Moment) {
+        if reason == Reason::CoolingDown {
+            let until = self.target.context.clock.timestamp(until);
             self.emit(self.now(), EventKind::RetryWindowHit { until });
         }
     }
@@ -112,23 +117,16 @@ impl ActiveCall {
 
     fn request(&self, deadline: Moment) -> Request {
         let options = &self.options;
-        let rare = options.rare();
+
         Request {
             ticket: self.caller.ticket,
             lane: self.caller.lane,
-            price: self.price,
-            pricing: Some(super::pricing(&self.target, options)),
+            size: Size::Estimated(self.target.pricing(options)),
             who: self.target.who(options),
-            blocked_since: Moment::NEVER,
-            timeouts: Timeouts {
-                deadline,
-                for_permit: rare.max_permit_wait.unwrap_or(Duration::MAX),
-                for_quota: rare.max_quota_wait.unwrap_or(Duration::MAX),
-            },
-            concurrency_key: rare.concurrency_key.clone(),
-            max_concurrency: rare.max_concurrency,
-            tpm: rare.tpm,
-            is_retry: self.attempts > 0,
+            deadline,
+            own_limits: options.own_limits.clone(),
+            is_retry: self.attempts > 0 || self.has_queued,
+            is_observed: self.target.mode == Mode::Observe,
             // An observing limiter must see the request that an enforcing one would.
             checks: match self.target.mode {
                 Mode::Off => Checks::Nothing,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal, Scheduler};
+use quotalane_core::{Blocked, Failure, FailureKind, Grant, Moment, Reason, Refusal};
 
 use super::ActiveCall;
 use super::hints::{Hint, Hints};
@@ -48,15 +48,17 @@ impl Routing {
     }
 
     /// The pool from the emptiest to the fullest, then the fallbacks, less those that have failed.
-    fn in_order(&self) -> Vec<Arc<Target>> {
+    async fn in_order(&self) -> Vec<Arc<Target>> {
         let targets = self.choices.targets.iter().enumerate();
-        let mut ranked: Vec<_> = (targets.filter(|(index, _)| self.failed & (1 << index) == 0))
-            .map(|(index, target)| match self.choices.pool {
-                1 if index == 0 => (0.0, target),
-                pool if index < pool => (target.with_scheduler(Scheduler::fill), target),
-                _ => (f64::INFINITY, target),
-            })
-            .collect();
+        let mut ranked = Vec::new();
+        for (index, target) in targets.filter(|(index, _)| self.failed & (1 << index) == 0) {
+            let fill = match self.choices.pool {
+                1 if index == 0 => 0.0,
+                pool if index < pool => target.fill().await,
+                _ => f64::INFINITY,
+            };
+            ranked.push((fill, target));
+        }
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
         ranked
             .into_iter()
@@ -164,7 +166,7 @@ impl ActiveCall {
         let admitted = self.try_each().await.ok();
         if admitted.is_none() {
             self.routing.as_mut()?.failed = 0;
-            self.aim(failed);
+            self.target = failed;
         }
         admitted
     }
@@ -180,16 +182,15 @@ impl ActiveCall {
 
     async fn try_each(&mut self) -> Result<Option<Grant>, Vec<(Arc<Target>, Refusal)>> {
         let mut refusals = Vec::new();
-        for target in self
-            .routing
-            .as_ref()
-            .map(|it| it.in_order())
-            .unwrap_or_default()
-        {
+        let in_order = match &self.routing {
+            Some(routing) => routing.in_order().await,
+            None => Vec::new(),
+        };
+        for target in in_order {
             let refusal = if let Err(blocked) = self.may_call(&target) {
                 Refusal::Later(blocked)
             } else {
-                self.aim(Arc::clone(&target));
+                self.target = Arc::clone(&target);
                 match self.ask(Moment::default()).await {
                     Ok(grant) => {
                         // Where there was room for one, there may be for the next.
@@ -229,7 +230,7 @@ impl ActiveCall {
             let Refusal::Later(blocked) = refusal else {
                 break;
             };
-            self.aim(Arc::clone(target));
+            self.target = Arc::clone(target);
             if matches!(
                 blocked.reason,
                 Reason::BreakerOpen | Reason::ProviderRefused
@@ -272,7 +273,7 @@ impl ActiveCall {
             }
         }
         let (target, refusal) = refusals.first()?;
-        self.aim(Arc::clone(target));
+        self.target = Arc::clone(target);
         Some(Err(Box::new(refusal.clone())))
     }
 }

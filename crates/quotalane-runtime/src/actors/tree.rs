@@ -1,89 +1,225 @@
 //! Builds the supervision tree, and supervises its root.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
-use quotalane_core::{LaneId, Moment};
+use quotalane_core::ledger::SharedLedger;
+use quotalane_core::{Aimd, LaneId, ModelPolicy, Moment};
 use smol_str::SmolStr;
+use tokio::sync::watch;
 
-use super::Worker;
-use super::adaptive::AdaptiveConcurrency;
-use super::child::Child;
-use super::dispatcher::Dispatcher;
-use super::limiter::Limiter;
-use super::retry_window::RetryWindow;
-use super::supervisor::Children;
-use super::worker::Supervised;
+use super::concurrency::ConcurrencyState;
+use super::dispatcher::DispatcherState;
+use super::limiter::LimiterState;
+use super::retry_window::{self, Member, RetryWindowState};
+use super::supervisor::{ActorState, BoxFuture, Child, Children, Role, Supervised};
+use super::task::TaskState;
+use super::{Address, ModelActors, concurrency, limiter};
 use crate::context::Context;
-use crate::model::Model;
-use crate::telemetry::ActorKind;
+use crate::telemetry::{ActorKind, ModelLabels};
 
 /// One runtime's actors.
 pub(crate) struct Tree {
     context: Arc<Context>,
     children: Children,
     root: Arc<Child>,
-    models: Mutex<HashMap<SmolStr, ModelActors>>,
+    retry_window: Address<retry_window::Message>,
+    models: Mutex<Models>,
+    #[cfg(any(test, feature = "chaos"))]
+    tasks: Mutex<Vec<Address<super::task::Message>>>,
 }
 
-/// One model's actors.
-struct ModelActors {
+#[derive(Default)]
+struct Models {
+    running: HashMap<SmolStr, Running>,
+    /// Those that were stopped, until their limiters have given back their meters.
+    stopping: HashMap<SmolStr, watch::Receiver<()>>,
+}
+
+struct Running {
+    actors: Arc<ModelActors>,
     children: Children,
-    lanes: usize,
+    policy: Arc<ModelPolicy>,
+    /// Closes when its limiter's state is dropped.
+    limiter: watch::Receiver<()>,
 }
 
 impl Tree {
     pub(crate) fn new(context: &Arc<Context>) -> Self {
-        let retry_window = Supervised(Arc::new(RetryWindow::new(Arc::clone(context))));
-        let retry_window = Child::new(context, ActorKind::RetryWindow, None, None, retry_window);
-        let children = Children::new(vec![retry_window]);
-        let kind = ActorKind::RuntimeSupervisor;
+        let (children, retry_window) = (Children::default(), Address::new());
+        let role = Supervised::new(&retry_window, RetryWindowState::new(context));
+        children.adopt(Child::new(
+            context,
+            ActorKind::RetryWindow,
+            None,
+            None,
+            role,
+        ));
         Self {
             context: Arc::clone(context),
-            root: Child::new(context, kind, None, None, children.clone()),
-            children,
-            models: Mutex::default(),
-        }
-    }
-
-    /// Starts those of `model`'s actors that it lacks. Their addresses keep its mail meanwhile.
-    pub(crate) fn start_actors(&self, model: &Arc<Model>, lanes: usize) {
-        let mut models = self.models.lock();
-        let actors = models.entry(model.name.clone()).or_insert_with(|| {
-            let (limiter, adaptive) = (
-                Limiter(Arc::clone(model)),
-                AdaptiveConcurrency(Arc::clone(model)),
-            );
-            let children = Children::new(vec![
-                self.worker(ActorKind::Limiter, model, None, limiter),
-                self.worker(ActorKind::AdaptiveConcurrency, model, None, adaptive),
-            ]);
-            let kind = ActorKind::ModelSupervisor;
-            (self.children).adopt(Child::new(
-                &self.context,
-                kind,
-                Some(model),
+            root: Child::new(
+                context,
+                ActorKind::RuntimeSupervisor,
+                None,
                 None,
                 children.clone(),
-            ));
-            ModelActors { children, lanes: 0 }
-        });
-        for lane in (actors.lanes..lanes).map(LaneId) {
-            let dispatcher = Dispatcher(Arc::clone(model), lane);
-            (actors.children).adopt(self.worker(
-                ActorKind::Dispatcher,
-                model,
-                Some(lane),
-                dispatcher,
-            ));
+            ),
+            children,
+            retry_window,
+            models: Mutex::default(),
+            #[cfg(any(test, feature = "chaos"))]
+            tasks: Mutex::default(),
         }
-        actors.lanes = lanes;
     }
 
-    pub(crate) fn dismiss(&self, model: &str) {
-        self.models.lock().remove(model);
-        (self.children).disown(|child| child.model.iter().any(|its| its.name == model));
+    /// Starts a model's actors. Their addresses keep its mail meanwhile.
+    pub(crate) fn start_model(
+        &self,
+        labels: ModelLabels,
+        policy: Arc<ModelPolicy>,
+        ledger: &SharedLedger,
+    ) -> Arc<ModelActors> {
+        let (actors, models) = (Arc::new(ModelActors::new(labels)), &mut *self.models.lock());
+        let (is_running, limiter) = watch::channel(());
+        let model = Running {
+            actors,
+            children: Children::default(),
+            policy,
+            limiter,
+        };
+        let actors = Arc::clone(&model.actors);
+        self.tell_retry_window(&model);
+
+        let (role, supply) = Supervised::awaiting(&actors.limiter);
+        let (context, retry_window) = (Arc::clone(&self.context), self.retry_window.clone());
+        let (its_actors, policy, ledger) = (
+            Arc::clone(&actors),
+            Arc::clone(&model.policy),
+            ledger.clone(),
+        );
+        let start = move || {
+            supply(LimiterState::new(
+                context,
+                its_actors,
+                retry_window,
+                policy,
+                &ledger,
+                is_running,
+            ))
+        };
+        if let Some(mut predecessor) = models.stopping.remove(&actors.labels.name) {
+            tokio::spawn(async move {
+                let _ = predecessor.changed().await;
+                start();
+            });
+        } else {
+            start();
+        }
+        self.adopt(&model, ActorKind::Limiter, None, role);
+
+        let concurrency = ConcurrencyState {
+            aimd: model.policy.concurrency.map(Aimd::from),
+            context: Arc::clone(&self.context),
+            actors: Arc::clone(&actors),
+        };
+        self.adopt(
+            &model,
+            ActorKind::AdaptiveConcurrency,
+            None,
+            Supervised::new(&actors.concurrency, concurrency),
+        );
+        self.start_dispatchers(&model, 0);
+        let kind = ActorKind::ModelSupervisor;
+        self.children.adopt(Child::new(
+            &self.context,
+            kind,
+            Some(&actors),
+            None,
+            model.children.clone(),
+        ));
+        models.running.insert(actors.labels.name.clone(), model);
+        actors
+    }
+
+    /// Waiters, permits, what was spent and what was learned all stay.
+    pub(crate) fn reconfigure(&self, policy: Arc<ModelPolicy>, ledger: &SharedLedger) {
+        let mut models = self.models.lock();
+        let Some(model) = models.running.get_mut(&policy.name) else {
+            return;
+        };
+        let before = std::mem::replace(&mut model.policy, Arc::clone(&policy));
+        self.start_dispatchers(model, before.lanes.len());
+        self.tell_retry_window(model);
+        let concurrency = policy.concurrency;
+        model
+            .actors
+            .limiter
+            .send(limiter::Message::Reconfigure(policy, ledger.clone()));
+        if concurrency != before.concurrency {
+            model
+                .actors
+                .concurrency
+                .send(concurrency::Message::Configure(concurrency));
+        }
+    }
+
+    /// What the model has spent goes back to the shared ledger.
+    pub(crate) fn stop_model(&self, name: &SmolStr) {
+        let mut models = self.models.lock();
+        models
+            .stopping
+            .retain(|_, limiter| limiter.has_changed().is_ok());
+        if let Some(model) = models.running.remove(name) {
+            models.stopping.insert(name.clone(), model.limiter);
+        }
+        self.retry_window
+            .send(retry_window::Message::Model(name.clone(), None));
+        (self.children).disown(|child| child.model.iter().any(|it| it.labels.name == *name));
+    }
+
+    /// Runs what `start` gives, and again whenever that panics, until it comes to its end.
+    pub(crate) fn keep_running<F>(
+        &self,
+        kind: ActorKind,
+        mut start: impl FnMut() -> F + Send + 'static,
+    ) where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (address, (children, place)) = (
+            Address::new(),
+            (self.children.clone(), Arc::new(OnceLock::new())),
+        );
+        let its_place = Arc::clone(&place);
+        let start = move || -> BoxFuture<'static, ()> {
+            let (task, children, place) = (start(), children.clone(), Arc::clone(&its_place));
+            Box::pin(async move {
+                task.await;
+                children.disown(|child| {
+                    place
+                        .get()
+                        .is_some_and(|it| std::ptr::eq(Weak::as_ptr(it), child))
+                });
+            })
+        };
+        let mut state = TaskState {
+            start: Box::new(start),
+            address: address.clone(),
+            task: None,
+        };
+        // It runs from now, even if the tree is closed before its actor has started.
+        state.advance();
+        let child = Child::new(
+            &self.context,
+            kind,
+            None,
+            None,
+            Supervised::new(&address, state),
+        );
+        place.get_or_init(|| Arc::downgrade(&child));
+        self.children.adopt(child);
+        #[cfg(any(test, feature = "chaos"))]
+        self.tasks.lock().push(address);
     }
 
     /// Keeps the root running, by the same rules as any other actor. It never returns.
@@ -96,12 +232,16 @@ impl Tree {
             if let Some(task) = self.root.start(None).await {
                 // ractor tells only a supervisor why an actor ended, and the root has none.
                 let _ = task.await;
-                self.root.on_death("the runtime supervisor ended");
+                self.root.on_death("the runtime supervisor ended").await;
             }
         }
     }
 
+    /// Stops every actor. Whoever still waits is refused.
     pub(crate) fn close(&self) {
+        for model in self.models.lock().running.values() {
+            model.actors.close();
+        }
         self.root.close();
     }
 
@@ -113,25 +253,50 @@ impl Tree {
         }
     }
 
+    #[cfg(any(test, feature = "chaos"))]
+    pub(crate) fn kill_tasks(&self) {
+        for task in &*self.tasks.lock() {
+            task.send(super::task::Message::Abort);
+        }
+    }
+
     /// The root, and all that are below it.
     #[cfg(any(test, feature = "chaos"))]
-    pub(super) fn all_children(&self) -> Vec<Arc<Child>> {
+    pub(crate) fn all_children(&self) -> Vec<Arc<Child>> {
         let (mut all_children, mut next) = (vec![Arc::clone(&self.root)], 0);
-        while let Some(post) = all_children.get(next) {
-            all_children.extend(post.role.children());
+        while let Some(child) = all_children.get(next) {
+            all_children.extend(child.role.children());
             next += 1;
         }
         all_children
     }
 
-    fn worker(
-        &self,
-        kind: ActorKind,
-        model: &Arc<Model>,
-        lane: Option<LaneId>,
-        worker: impl Worker,
-    ) -> Arc<Child> {
-        let role = Supervised(Arc::new(worker));
-        Child::new(&self.context, kind, Some(model), lane, role)
+    fn start_dispatchers(&self, model: &Running, first: usize) {
+        for lane in (first..model.policy.lanes.len()).map(LaneId) {
+            let state = DispatcherState::new(&self.context, lane, &model.actors.limiter);
+            let role = Supervised::new(&model.actors.lane(lane).dispatcher, state);
+            self.adopt(model, ActorKind::Dispatcher, Some(lane), role);
+        }
+    }
+
+    fn adopt(&self, model: &Running, kind: ActorKind, lane: Option<LaneId>, role: impl Role) {
+        model.children.adopt(Child::new(
+            &self.context,
+            kind,
+            Some(&model.actors),
+            lane,
+            role,
+        ));
+    }
+
+    fn tell_retry_window(&self, model: &Running) {
+        let member = Member {
+            actors: Arc::clone(&model.actors),
+            quota: model.policy.quota.clone(),
+        };
+        self.retry_window.send(retry_window::Message::Model(
+            model.policy.name.clone(),
+            Some(member),
+        ));
     }
 }

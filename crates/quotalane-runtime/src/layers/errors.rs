@@ -2,14 +2,24 @@
 
 use std::fmt::Display;
 
+use tokio::task::JoinError;
 use tokio::time::Instant;
 
-use crate::Error;
+use crate::error::Error;
 
 /// The call cannot be made as it is.
 pub fn invalid(problem: impl Display) -> Error {
-    let problem = problem.to_string();
-    Error::InvalidCall { problem }
+    Error::invalid(problem)
+}
+
+/// A task that worked on the call has panicked, or tokio is shutting down.
+pub fn of_task(error: JoinError) -> Error {
+    Error::of_task(error)
+}
+
+/// A task that worked on the call has ended without an answer.
+pub fn crashed() -> Error {
+    Error::Crashed {}
 }
 
 /// `problem` continues "the idempotency key".

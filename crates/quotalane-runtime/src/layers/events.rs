@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use quotalane_core::JobState;
 
-use crate::EventKind;
+use crate::telemetry::EventKind;
 
 /// `job` has failed `attempts` times, and waits `until` its next.
 pub fn job_retrying(job: String, attempts: u32, until: Timestamp) -> EventKind {

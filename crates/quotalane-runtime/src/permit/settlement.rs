@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use quotalane_core::{Failure, FailureKind, Moment, Outcome, Spend, Usage};
+use quotalane_core::{Failure, FailureKind, Moment, Outcome, PermitId, Spend, Usage};
 use quotalane_providers::is_ramp_limit;
 use smol_str::SmolStr;
 
 use super::Flight;
-use crate::active_call::ActiveCall;
+use crate::active_call::{ActiveCall, Ended};
+use crate::actors::limiter::Settlement;
+use crate::actors::{concurrency, limiter};
 use crate::telemetry::{CallOutcome, EventKind};
-use crate::usage::{self, Ended};
+use crate::usage;
 
 /// How an attempt ended.
 #[derive(Clone, Copy)]
@@ -21,7 +23,7 @@ pub(super) enum Ending<'a> {
 
 impl Flight {
     pub(super) fn settle(&self, call: &mut ActiveCall, ending: Ending<'_>) {
-        let (now, price) = (call.now(), &call.price);
+        let (now, price) = (call.now(), &self.price);
         let (usage, failure) = match ending {
             Ending::Completed(usage) => (usage, None),
             Ending::Failed(failure) => (None, Some(failure)),
@@ -43,21 +45,22 @@ impl Flight {
             status: failure.and_then(|it| it.status),
             waited: self.waited,
             held: Some(held),
+            price: self.price,
             reported: usage,
             charged,
-            funding: self.funding(),
+            funding: self.funding,
         };
         // Before the settlement, which may be the last thing that a shutdown waits for.
         call.record(now, &ended);
-        if let Some(grant) = self.grant {
-            let booked = quotalane_core::Ending {
+        if let Some(permit) = self.permit {
+            let ending = quotalane_core::Ending {
                 outcome: ending.outcome(call.attempts),
                 usage,
                 charge,
                 spend,
                 latency: self.latency(now, failure),
             };
-            (call.target).settle(grant.permit, &booked, call.caller, &call.options.tags);
+            tell_actors(now, call, permit, ending);
         }
         call.target.offer_room();
         self.tell_breaker(now, call, ending);
@@ -69,11 +72,11 @@ impl Flight {
             call.emit(now, ending.stream_event());
         }
         let event = EventKind::QuotaSettled {
-            reserved: call.price.cost,
+            reserved: self.price.cost,
             charged,
-            estimated_input_tokens: call.price.expected_input.0,
+            estimated_input_tokens: self.price.expected_input.0,
             reported: usage,
-            funding: self.funding(),
+            funding: self.funding,
             held,
         };
         call.emit(now, event);
@@ -91,7 +94,7 @@ impl Flight {
             was_answered
                 && (self.stream_began.is_none() || failure.kind == FailureKind::RateLimited)
         });
-        let at_least = |usage| call.target.spend(usage).max(call.price.spend);
+        let at_least = |usage| call.target.spend(usage).max(self.price.spend);
         (usage.map(|usage| call.target.spend(usage)))
             .or_else(|| self.partial.map(at_least))
             .or_else(|| was_turned_down.then(Spend::default))
@@ -121,12 +124,36 @@ impl Flight {
             (false, Some(until)) => call.emit(
                 now,
                 EventKind::BreakerOpened {
-                    until: until.into(),
+                    until: target.context.clock.timestamp(until),
                 },
             ),
             (true, None) => call.emit(now, EventKind::BreakerClosed),
             _ => {}
         }
+    }
+}
+
+fn tell_actors(at: Moment, call: &ActiveCall, permit: PermitId, ending: quotalane_core::Ending) {
+    let (actors, policy) = (&call.target.actors, &call.target.config.policy);
+    let (feedback, throttled) = match ending.outcome {
+        Outcome::Succeeded => (Some(concurrency::Message::Success), None),
+        Outcome::RateLimited { .. } => {
+            let caller = Box::new((call.caller, call.options.tags.clone()));
+            (Some(concurrency::Message::RateLimit), Some(caller))
+        }
+        Outcome::Unsent | Outcome::Ended => (None, None),
+    };
+    actors.limiter.send(limiter::Message::Settle(Settlement {
+        at,
+        permit,
+        ending,
+        throttled,
+    }));
+    let is_adaptive = policy
+        .concurrency
+        .is_some_and(|it| it.adaptive_ceiling.is_some());
+    if let Some(feedback) = feedback.filter(|_| is_adaptive) {
+        actors.concurrency.send(feedback);
     }
 }
 

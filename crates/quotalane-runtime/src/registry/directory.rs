@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use quotalane_config::{Mode, ModelConfig, Retention, Route, Settings, closest};
@@ -12,12 +12,15 @@ use quotalane_core::{Moment, Tenants};
 use quotalane_store::Location;
 use smol_str::SmolStr;
 
-use super::target::{Lease, Listing, Target};
-use crate::Error;
+use super::Registry;
+use super::target::{Choices, Listing, Target};
 use crate::actors::Tree;
+use crate::call::check_name;
 use crate::context::Context;
+use crate::error::Error;
 use crate::lanes::{Lanes, MAX_LANES};
 use crate::model::Model;
+use crate::telemetry::ModelLabels;
 
 /// Model names come from outside, so what they can make us hold is bounded.
 const MAX_UNLISTED: usize = 1_024;
@@ -27,12 +30,13 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Directory {
     context: Arc<Context>,
+    registry: Weak<Registry>,
     pub(super) mode: Mode,
     pub(super) shutdown_timeout: Duration,
     pub(super) tenants: Arc<Tenants>,
     pub(super) ledger: SharedLedger,
     aliases: Arc<HashSet<SmolStr>>,
-    pub(super) routes: BTreeMap<SmolStr, Route>,
+    routes: BTreeMap<SmolStr, Route>,
     pub(super) models: HashMap<SmolStr, Arc<Target>>,
     /// Models that a reload removed. They serve the calls that they have, and take no new ones.
     pub(super) retired: HashMap<SmolStr, Arc<Target>>,
@@ -54,9 +58,15 @@ pub(super) struct Directory {
 }
 
 impl Directory {
-    pub(super) fn empty(context: Arc<Context>, config: &Settings, ledger: SharedLedger) -> Self {
+    pub(super) fn empty(
+        context: Arc<Context>,
+        registry: Weak<Registry>,
+        config: &Settings,
+        ledger: SharedLedger,
+    ) -> Self {
         Self {
             context,
+            registry,
             mode: config.mode,
             shutdown_timeout: config.shutdown_timeout,
             tenants: Arc::default(),
@@ -89,7 +99,7 @@ impl Directory {
         self.jobs = config.jobs.take().unwrap_or_default();
         self.replies = (config.idempotency, config.cache);
         for (id, lane) in self.lanes.policies.iter().enumerate() {
-            let names = &self.context.lane_names;
+            let names = &self.context.telemetry.lane_names;
             names.get_or_init(quotalane_core::LaneId(id), || lane.name.clone());
         }
         // Unless the limits are enforced no call is refused, not even for its model's name.
@@ -152,23 +162,50 @@ impl Directory {
             .ok_or_else(|| needs_restart(&format!("the names of more than {MAX_LANES} lanes")))
     }
 
-    /// Starts a model that the config covers without listing.
-    pub(super) fn start_unlisted(&mut self, tree: &Tree, name: &str) -> Result<Arc<Target>, Error> {
+    /// The first model that `name` stands for, and all of them if there are several.
+    pub(super) fn resolve(
+        &mut self,
+        tree: &Tree,
+        name: &str,
+    ) -> Result<(Arc<Target>, Option<Choices>), Error> {
+        let Some(route) = self.routes.get(name).cloned() else {
+            return Ok((self.model(tree, name)?, None));
+        };
+        let targets = (route.pool.iter().chain(&route.fallback)).map(|name| self.model(tree, name));
+        let targets = targets.collect::<Result<Vec<_>, _>>()?;
+        let (first, pool) = (targets.first().cloned(), route.pool.len());
+        let choices = (targets.len() > 1).then_some(Choices { targets, pool });
+        Ok((first.ok_or_else(|| self.unknown(name))?, choices))
+    }
+
+    /// Whether the next new name will have idle models stopped.
+    pub(super) fn is_due_for_sweep(&self) -> bool {
+        self.is_full() && self.context.clock.now() >= self.next_sweep
+    }
+
+    fn is_full(&self) -> bool {
+        self.models.len() >= self.listed + MAX_UNLISTED
+    }
+
+    /// Starts it, if the config covers it without listing it.
+    fn model(&mut self, tree: &Tree, name: &str) -> Result<Arc<Target>, Error> {
         if let Some(model) = self.models.get(name) {
             return Ok(Arc::clone(model));
+        }
+        check_name("a model", name)?;
+        if self.template.is_none() {
+            return Err(self.unknown(name));
         }
         if self.closed {
             return Err(Error::ShuttingDown);
         }
         let (model, listing) = self.template_for(name).ok_or_else(|| self.unknown(name))?;
-        let now = self.context.clock.now();
-        let is_full = |this: &Self| this.models.len() >= this.listed + MAX_UNLISTED;
-        if is_full(self) && now >= self.next_sweep {
-            self.next_sweep = now + SWEEP_INTERVAL;
+        if self.is_due_for_sweep() {
+            self.next_sweep = self.context.clock.now() + SWEEP_INTERVAL;
             (self.models)
                 .retain(|_, model| model.listing == Listing::Listed || !evict(tree, model));
         }
-        if is_full(self) {
+        if self.is_full() {
             return Err(Error::TooManyModels {
                 model: name.to_owned(),
                 limit: MAX_UNLISTED,
@@ -184,11 +221,7 @@ impl Directory {
         (own.map(|(_, it)| (it.clone(), Listing::Covered))).or_else(|| self.template.clone())
     }
 
-    pub(super) fn covers_unlisted(&self) -> bool {
-        self.template.is_some()
-    }
-
-    pub(super) fn unknown(&self, name: &str) -> Error {
+    fn unknown(&self, name: &str) -> Error {
         let known = self.models.keys().chain(self.routes.keys());
         Error::UnknownModel {
             model: name.to_owned(),
@@ -217,26 +250,23 @@ impl Directory {
         }
         policy.tenants = Arc::clone(&self.tenants);
         policy.is_enforced = self.mode == Mode::Enforce;
-        let lease = if let Some(running) = running {
+        let model = if let Some(running) = running {
             running.is_stale.store(true, Ordering::Relaxed);
-            running.reconfigure(&running.config.policy, policy.clone(), &self.ledger);
-            Arc::clone(&running.lease)
+            running.retries.lock().set_policy(policy.retry);
+            tree.reconfigure(Arc::new(policy.clone()), &self.ledger);
+            Arc::clone(&running.model)
         } else {
             if listing != Listing::Listed && self.labels.len() < MAX_UNLISTED_LABELS {
                 self.labels.insert(name.clone());
             }
             let has_label = listing == Listing::Listed || self.labels.contains(name);
-            Arc::new(Lease(Arc::new(Model::new(
-                &self.context,
-                policy.clone(),
-                &self.ledger,
-                has_label,
-            ))))
+            let labels = ModelLabels::new(&self.context.telemetry, name, has_label);
+            let actors = tree.start_model(labels, Arc::new(policy.clone()), &self.ledger);
+            Arc::new(Model::new(&self.context, actors, policy.retry))
         };
-        let lanes = (lease.0).with_scheduler(|scheduler, _| scheduler.lane_ids().count());
-        tree.start_actors(&lease.0, lanes);
         let target = Arc::new(Target {
-            lease,
+            model,
+            registry: self.registry.clone(),
             upstream: crate::upstream::Upstream::new(config.provider.as_ref()),
             config,
             mode: self.mode,
@@ -255,7 +285,7 @@ impl Directory {
 fn evict(tree: &Tree, model: &Arc<Target>) -> bool {
     let is_unused = !model.is_in_use();
     if is_unused {
-        tree.dismiss(&model.name);
+        tree.stop_model(&model.name);
     }
     is_unused
 }

@@ -2,21 +2,23 @@
 
 use std::collections::HashSet;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use quotalane_config::{Mode, ModelConfig};
-use quotalane_core::{LaneId, Moment, Spend, Usage, Who};
+use quotalane_core::{Moment, Pricing, Spend, Usage, Who};
 use smol_str::SmolStr;
 
+use super::Registry;
 use crate::call::Options;
 use crate::lanes::Lanes;
 use crate::model::Model;
-use crate::telemetry::MAX_TENANT_LABELS;
+use crate::telemetry::metrics::MAX_TENANT_LABELS;
 
 /// A reload makes a new one. While a call holds any, the model's actors are not stopped.
 pub struct Target {
-    pub(super) lease: Arc<Lease>,
+    pub(super) model: Arc<Model>,
+    pub(crate) registry: Weak<Registry>,
     /// Its settings.
     pub config: ModelConfig,
     /// Where its provider is.
@@ -31,9 +33,6 @@ pub struct Target {
     pub(super) aliases: Arc<HashSet<SmolStr>>,
     pub(super) is_stale: AtomicBool,
 }
-
-/// Only targets hold this. The actors hold the model itself.
-pub(super) struct Lease(pub(super) Arc<Model>);
 
 /// How the config comes to cover a model.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,10 +74,17 @@ impl Target {
         &self.config.policy.name
     }
 
-    /// The most that `call` would take from budgets in `lane`.
-    pub fn most_spend(&self, call: &Options, lane: LaneId) -> Spend {
-        let pricing = crate::active_call::pricing(self, call);
-        self.with_scheduler(|scheduler, now| scheduler.price(now, lane, &pricing).spend)
+    /// What the price of `call` on this model is worked out from.
+    pub fn pricing(&self, call: &Options) -> Pricing {
+        let seen = (call.seen.as_ref()).map(|(api, host)| (*api, host.as_deref()));
+        Pricing {
+            estimate: call.estimate,
+            feature: call.tags.feature.clone(),
+            rule: self.config.token_rule(self.upstream_name(), seen),
+            is_rule_stated: self.config.tokens_counted.is_some(),
+            multiplier: self.config.estimate_multiplier,
+            prices: self.config.prices.unwrap_or_default(),
+        }
     }
 
     /// The name that is sent to its provider.
@@ -129,8 +135,8 @@ impl Target {
 
     pub(super) fn is_in_use(self: &Arc<Self>) -> bool {
         Arc::strong_count(self) > 1
-            || Arc::strong_count(&self.lease) > 1
-            || !self.with_scheduler(|scheduler, now| scheduler.is_replaceable(now))
+            || Arc::strong_count(&self.model) > 1
+            || !self.actors.is_replaceable(self.context.clock.now())
     }
 }
 
@@ -138,12 +144,12 @@ impl Deref for Target {
     type Target = Model;
 
     fn deref(&self) -> &Model {
-        &self.lease.0
+        &self.model
     }
 }
 
 /// The models that may serve a call.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Choices {
     /// The pool, then the fallbacks in order.
     pub targets: Vec<Arc<Target>>,

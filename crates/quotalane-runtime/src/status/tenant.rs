@@ -5,9 +5,6 @@ use std::fmt;
 use jiff::Timestamp;
 use quotalane_core::{Amount, BudgetLevel, Period, Rate};
 use serde::{Deserialize, Serialize};
-use smol_str::SmolStr;
-
-use crate::registry::Registry;
 
 /// How a tenant stands at one moment, over all models.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,40 +78,6 @@ impl BudgetStatus {
             amount: level.amount,
             used: level.used,
             resets_at: level.resets.into(),
-        }
-    }
-
-    /// Those of `tenant`, or for `None` those of features over all tenants.
-    pub(crate) fn all_of(registry: &Registry, tenant: Option<&SmolStr>) -> Vec<Self> {
-        let (context, (tenants, ledger)) = (&registry.context, registry.tenants());
-        let levels = tenants.budget_levels(context.clock.now(), &ledger, tenant);
-        levels.iter().map(Self::new).collect()
-    }
-}
-
-impl TenantStatus {
-    pub(crate) fn new(registry: &Registry, tenant: &str) -> Self {
-        let budgets = BudgetStatus::all_of(registry, Some(&tenant.into()));
-        let (tenants, ledger) = registry.tenants();
-        let (context, models) = (&registry.context, registry.models());
-        let names: Vec<_> = models.iter().map(|model| model.name.clone()).collect();
-        let levels = tenants.limit_levels(context.clock.now(), &ledger, tenant, &names);
-        let limits = levels.into_iter().map(|level| TenantLimitStatus {
-            model: level.model.to_string(),
-            limit: level.limit,
-            capacity: level.capacity,
-            used: level.used,
-        });
-        let loads = models
-            .iter()
-            .map(|it| it.with_scheduler(|scheduler, _| scheduler.load_of(tenant)));
-        let (queued, in_flight) =
-            loads.fold((0, 0), |sum, it| (sum.0 + it.queued, sum.1 + it.in_flight));
-        Self {
-            queued,
-            in_flight,
-            limits: limits.collect(),
-            budgets,
         }
     }
 }

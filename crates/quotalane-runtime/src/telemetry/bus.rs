@@ -81,7 +81,7 @@ impl Events {
 
     fn missed(&self, count: u64) -> Event {
         Event {
-            at: self.clock.now().into(),
+            at: self.clock.timestamp(self.clock.now()),
             elapsed: Duration::ZERO,
             call: None,
             model: None,

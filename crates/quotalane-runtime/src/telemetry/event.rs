@@ -11,7 +11,8 @@ use quotalane_core::{
 use serde::{Deserialize, Serialize};
 
 use super::{ActorKind, CallOutcome, Rejection};
-use crate::{BudgetStatus, millis};
+use crate::millis;
+use crate::status::BudgetStatus;
 
 /// Something that happened in a runtime. It serialises as one flat object, named by `event`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -58,6 +58,8 @@ named_variants! {
         Unavailable = "unavailable",
         /// The runtime is shutting down.
         ShuttingDown = "shutting_down",
+        /// An actor died each time that it worked on the call.
+        Crashed = "crashed",
     }
 }
 
@@ -76,5 +78,13 @@ named_variants! {
         AdaptiveConcurrency = "adaptive_concurrency",
         /// Looks after one lane's queue.
         Dispatcher = "dispatcher",
+        /// Carries the ledger's changes to Redis, and its replies back.
+        StoreDriver = "store_driver",
+        /// Brings jobs from their store to the gate.
+        JobRunner = "job_runner",
+        /// Sends backlogs of jobs to providers' batch APIs.
+        JobSpiller = "job_spiller",
+        /// Removes the results of jobs that may go.
+        JobCleaner = "job_cleaner",
     }
 }

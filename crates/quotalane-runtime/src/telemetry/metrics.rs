@@ -1,12 +1,10 @@
 //! Turns events into `metrics`. Every label comes from a bounded set.
 
-mod gauges;
-pub(super) mod names;
+pub(crate) mod names;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use gauges::record_gauges;
 use metrics::{Counter, Histogram, Label, counter, histogram};
 use names::{
     CHARGED, COOLDOWNS, DOWNGRADES, DURATION, ERRORS, ESTIMATE_RATIO, FALLBACKS, LOST_RECORDS,
@@ -16,10 +14,9 @@ use names::{
 use quotalane_core::{FailureKind, Funding, LaneId, Reason, Resource};
 use smol_str::SmolStr;
 
-use super::{CallOutcome, Caller, EventKind, Subject};
+use super::{CallOutcome, Caller, EventKind, Subject, Telemetry};
 use crate::call::Tags;
 use crate::lanes::PerLane;
-use crate::model::Model;
 
 /// With more listed tenants than this, none has a label of its own.
 pub(crate) const MAX_TENANT_LABELS: usize = 1_000;
@@ -32,17 +29,23 @@ const RESOURCES: [Resource; 4] = [
     Resource::OutputTokens,
 ];
 
-pub(crate) struct ModelMetrics {
+/// How one model is named in events and metrics.
+pub(crate) struct ModelLabels {
+    pub(crate) name: SmolStr,
+    /// Otherwise it shares its name in metrics with others.
+    pub(crate) has_label: bool,
     label: Label,
-    has_label: bool,
+    lane_names: Arc<PerLane<SmolStr>>,
     lanes: PerLane<Handles>,
 }
 
-impl ModelMetrics {
-    pub(crate) fn new(name: Option<&SmolStr>) -> Self {
+impl ModelLabels {
+    pub(crate) fn new(telemetry: &Telemetry, name: &SmolStr, has_label: bool) -> Self {
         Self {
-            label: label("model", name.map_or(OTHERS, SmolStr::as_str)),
-            has_label: name.is_some(),
+            name: name.clone(),
+            has_label,
+            label: label("model", if has_label { name } else { OTHERS }),
+            lane_names: Arc::clone(&telemetry.lane_names),
             lanes: PerLane::default(),
         }
     }
@@ -59,7 +62,7 @@ struct Handles {
 }
 
 impl Handles {
-    fn new(model: &Model, lane: LaneId) -> Self {
+    fn new(model: &ModelLabels, lane: LaneId) -> Self {
         describe();
         let of_lane = |more: &[_]| labels(model, Some(lane), more);
         Self {
@@ -76,24 +79,20 @@ impl Handles {
     }
 }
 
-fn label(key: &'static str, value: &str) -> Label {
+pub(crate) fn label(key: &'static str, value: &str) -> Label {
     // The Prometheus exporter takes a backslash for an escape that is already made, so two names
     // could render as one series, and a scrape with a duplicate is refused whole.
     Label::new(key, Arc::<str>::from(value.replace('\\', "/")))
 }
 
-fn labels(
-    model: &Model,
+pub(crate) fn labels(
+    model: &ModelLabels,
     lane: Option<LaneId>,
     more: &[(&'static str, &'static str)],
 ) -> Vec<Label> {
-    let lane = lane.map(|lane| label("lane", model.context.lane_name(lane)));
+    let lane = lane.and_then(|lane| Some(label("lane", model.lane_names.get(lane)?)));
     let more = (more.iter()).map(|(key, value)| Label::from_static_parts(key, value));
-    ([model.metrics.label.clone()]
-        .into_iter()
-        .chain(lane)
-        .chain(more))
-    .collect()
+    ([model.label.clone()].into_iter().chain(lane).chain(more)).collect()
 }
 
 pub(crate) fn count_lost_records(cause: &'static str, count: u64) {
@@ -112,7 +111,7 @@ pub fn record_jobs(counts: quotalane_store::jobs::Counts) {
 pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) {
     match (kind, subject.model, subject.caller) {
         (EventKind::ActorRestarted { actor, .. }, model, _) => {
-            let model = model.map_or_else(|| label("model", ""), |it| it.metrics.label.clone());
+            let model = model.map_or_else(|| label("model", ""), |it| it.label.clone());
             counter!(RESTARTS, vec![model, label("actor", actor.as_str())]).increment(1);
         }
         (EventKind::ConfigReloaded, ..) => counter!(RELOADS).increment(1),
@@ -132,14 +131,14 @@ pub(super) fn record(subject: Subject<'_>, elapsed: Duration, kind: &EventKind) 
 }
 
 fn record_call(
-    model: &Model,
+    model: &ModelLabels,
     caller: &Caller,
     tags: Option<&Tags>,
     elapsed: Duration,
     kind: &EventKind,
 ) {
     let lane = caller.lane;
-    let handles = (model.metrics.lanes).get_or_init(lane, || Handles::new(model, lane));
+    let handles = (model.lanes).get_or_init(lane, || Handles::new(model, lane));
     let count = |name, more: &[_]| counter!(name, labels(model, Some(lane), more)).increment(1);
     let count_for_tenant = |name, more, amount| {
         if let Some(tenant) = tags.and_then(|tags| tags.tenant.as_ref()) {

@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
-use std::{io, mem, thread};
-
-use parking_lot::{Condvar, Mutex, WaitTimeoutResult};
+use std::{io, thread};
 
 use super::Record;
 use super::writer::Writer;
-use crate::Error;
+use crate::error::Error;
 
 const MAX_QUEUED: usize = 32_768;
 /// Between two writes. Calls that end within it don't pay for waking the thread.
@@ -17,28 +17,17 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// A disk that hangs must not hang the shutdown.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The calls' end. When it is dropped, the thread writes what is left and ends.
-pub(crate) struct Log(Arc<Shared>);
-
-#[derive(Default)]
-struct Shared {
-    /// Never held during I/O.
-    queue: Mutex<Queue>,
-    has_work: Condvar,
-    has_flushed: Condvar,
+/// The calls' end, which takes no lock. When it is dropped, the thread writes what is left and ends.
+pub(crate) struct Log {
+    queue: SyncSender<Entry>,
+    /// Records that found no room, until the thread has taken note.
+    dropped: Arc<AtomicU64>,
 }
 
-#[derive(Default)]
-struct Queue {
-    #[expect(
-        clippy::vec_box,
-        reason = "growing the queue must not copy whole records"
-    )]
-    records: Vec<Box<Record>>,
-    dropped: u64,
-    flushes_asked: u64,
-    flushes_done: u64,
-    is_closed: bool,
+enum Entry {
+    Record(Box<Record>),
+    /// It is dropped once all before it are written.
+    Flush(SyncSender<()>),
 }
 
 impl Log {
@@ -47,7 +36,7 @@ impl Log {
             let path = path.clone();
             tokio::task::spawn_blocking(move || Self::start(&path))
         };
-        let opened = opening.await.map_err(|_| Error::ShuttingDown)?;
+        let opened = opening.await.map_err(Error::of_task)?;
         opened.map_err(|cause| Error::UsageLog {
             path,
             cause: Arc::new(cause),
@@ -56,72 +45,70 @@ impl Log {
 
     fn start(path: &Path) -> io::Result<Self> {
         let writer = Writer::new(path)?;
-        let shared = Arc::new(Shared::default());
-        let log = Self(Arc::clone(&shared));
+        let (log, entries) = Self::new();
+        let dropped = Arc::clone(&log.dropped);
         let thread = thread::Builder::new().name("quotalane-usage".to_owned());
-        thread.spawn(move || shared.serve(writer))?;
+        thread.spawn(move || serve(&entries, &dropped, writer))?;
         Ok(log)
     }
 
-    pub(super) fn append(&self, record: Record) {
-        let record = Box::new(record);
-        let mut queue = self.0.queue.lock();
-        if queue.records.len() < MAX_QUEUED {
-            queue.records.push(record);
-        } else {
-            queue.dropped += 1;
+    fn new() -> (Self, Receiver<Entry>) {
+        let ((queue, entries), dropped) = (sync_channel(MAX_QUEUED), Arc::default());
+        (Self { queue, dropped }, entries)
+    }
+
+    pub(crate) fn append(&self, record: Record) {
+        if self
+            .queue
+            .try_send(Entry::Record(Box::new(record)))
+            .is_err()
+        {
+            self.dropped.fetch_add(1, Ordering::Relaxed);
         }
-        drop(queue);
-        self.0.has_work.notify_one();
     }
 
     /// Returns once all that was appended has been handed to the operating system.
     pub(super) async fn flush(&self) {
-        let shared = Arc::clone(&self.0);
+        let queue = self.queue.clone();
         let flushing = tokio::task::spawn_blocking(move || {
-            let mut queue = shared.queue.lock();
-            queue.flushes_asked += 1;
-            let asked = queue.flushes_asked;
-            shared.has_work.notify_one();
-            let is_pending = |queue: &mut Queue| queue.flushes_done < asked;
-            (shared.has_flushed).wait_while_for(&mut queue, is_pending, FLUSH_TIMEOUT)
+            let (written, on_written) = sync_channel(0);
+            // A full queue is waited for as long as the write is.
+            for _ in 0..FLUSH_TIMEOUT.as_millis() / PAUSE.as_millis() {
+                if queue.try_send(Entry::Flush(written.clone())).is_ok() {
+                    drop(written);
+                    return on_written.recv_timeout(FLUSH_TIMEOUT)
+                        != Err(RecvTimeoutError::Timeout);
+                }
+                thread::park_timeout(PAUSE);
+            }
+            false
         });
-        if flushing.await.is_ok_and(WaitTimeoutResult::timed_out) {
+        if flushing.await.is_ok_and(|is_written| !is_written) {
             tracing::warn!(target: "quotalane", "gave up waiting for the usage log to be written");
         }
     }
 }
 
-impl Drop for Log {
-    fn drop(&mut self) {
-        self.0.queue.lock().is_closed = true;
-        self.0.has_work.notify_one();
-    }
-}
-
-impl Shared {
-    fn serve(&self, mut writer: Writer) {
-        let mut batch = Vec::new();
-        loop {
-            let mut queue = self.queue.lock();
-            self.has_work.wait_while(&mut queue, |it| {
-                it.records.is_empty() && it.flushes_done == it.flushes_asked && !it.is_closed
-            });
-            mem::swap(&mut queue.records, &mut batch);
-            let dropped = mem::take(&mut queue.dropped);
-            let (flushes, is_closed) = (queue.flushes_asked, queue.is_closed);
-            drop(queue);
-
-            let is_busy = batch.len() > MAX_QUEUED / 8;
-            writer.write(batch.drain(..).map(|record| *record), dropped);
-            self.queue.lock().flushes_done = flushes;
-            self.has_flushed.notify_all();
-            if is_closed {
-                return;
+fn serve(entries: &Receiver<Entry>, dropped: &AtomicU64, mut writer: Writer) {
+    while let Ok(first) = entries.recv() {
+        let (mut records, mut flushes) = (Vec::new(), Vec::new());
+        for entry in [first]
+            .into_iter()
+            .chain(entries.try_iter().take(MAX_QUEUED))
+        {
+            match entry {
+                Entry::Record(record) => records.push(record),
+                Entry::Flush(written) => flushes.push(written),
             }
-            if !is_busy {
-                thread::park_timeout(PAUSE);
-            }
+        }
+        let is_busy = records.len() > MAX_QUEUED / 8;
+        writer.write(
+            records.into_iter().map(|it| *it),
+            dropped.swap(0, Ordering::Relaxed),
+        );
+        drop(flushes);
+        if !is_busy {
+            thread::park_timeout(PAUSE);
         }
     }
 }
@@ -140,14 +127,14 @@ mod tests {
     fn a_stalled_writer_costs_records_and_the_log_says_how_many() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let record: Record = serde_json::from_str(LINE).unwrap();
-        let shared = Arc::new(Shared::default());
-        let log = Log(Arc::clone(&shared));
+        let (log, entries) = Log::new();
+        let dropped = Arc::clone(&log.dropped);
 
         for _ in 0..MAX_QUEUED + 3 {
             log.append(record.clone());
         }
         drop(log);
-        shared.serve(Writer::new(file.path()).unwrap());
+        serve(&entries, &dropped, Writer::new(file.path()).unwrap());
 
         let mut reader = Reader::open(file.path()).unwrap();
         assert_eq!(reader.by_ref().map(Result::unwrap).count(), MAX_QUEUED);

@@ -176,7 +176,7 @@ impl Record {
 }
 
 impl Outcome {
-    pub(super) fn counts(self, attempt: u32, waited: Duration, charged: Cost) -> Counts {
+    pub(crate) fn counts(self, attempt: u32, waited: Duration, charged: Cost) -> Counts {
         let mut counts = Counts::attempt(attempt, waited);
         counts.requests = charged.requests;
         counts.tokens = charged.tokens;

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::Record;
 use super::record::{Gap, Header, Kind, VERSION};
-use crate::telemetry::count_lost_records;
+use crate::telemetry::metrics::count_lost_records;
 
 pub(super) struct Writer {
     path: PathBuf,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use quotalane_core::Moment;
 use quotalane_core::ledger::{Batch, Contact, Replica, Reply};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::connection::{Fault, Line};
@@ -50,22 +50,54 @@ pub(super) struct Driver {
     pub(super) observer: Observer,
     /// The observer has been told of a loss, and not yet of a recovery.
     pub(super) is_lost: bool,
+    /// The batch that is on its way.
+    pub(super) sent: Option<Batch>,
     pub(super) requests: Arc<Requests>,
     /// How many refreshes are over. It closes when the task ends.
     pub(super) refreshed: watch::Sender<u64>,
 }
 
+/// Keeps in touch with Redis until the store is stopped. If it is cut off, it can be run again.
+#[derive(Clone)]
+#[expect(missing_debug_implementations, reason = "it is only run")]
+pub struct DriverTask(pub(super) Arc<Mutex<Driver>>);
+
+/// A run that is cut off is an outage: the next begins with a greeting, which settles what became
+/// of the last batch.
+struct Run<'a>(Option<&'a mut Driver>);
+
+impl DriverTask {
+    /// It ends when the store is stopped.
+    pub async fn run(self) {
+        let mut driver = self.0.lock().await;
+        let mut run = Run(Some(&mut driver));
+        if let Some(driver) = &mut run.0 {
+            driver.run().await;
+        }
+        run.0 = None;
+    }
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        if let Some(driver) = &mut self.0 {
+            driver.on_failure(&"its driver has stopped");
+        }
+    }
+}
+
 impl Driver {
     /// Gives how long ago Redis began its epoch.
     pub(super) async fn greet(&mut self) -> Result<Duration, Fault> {
-        let batch = self.replica.take_batch((self.clock)(), false);
-        let reply = self.send(&batch).await?;
+        let (batch, reply) = self
+            .send(self.replica.take_batch((self.clock)(), false))
+            .await?;
         let age = reply.now.since(reply.epoch.0);
         self.replica.on_reply((self.clock)(), batch, reply);
         Ok(age)
     }
 
-    pub(super) async fn run(mut self) {
+    async fn run(&mut self) {
         while !self.requests.stop.load(Ordering::Acquire) {
             let asked = self.requests.refreshes.load(Ordering::Acquire);
             let (now, refresh) = ((self.clock)(), asked > *self.refreshed.borrow());
@@ -77,8 +109,6 @@ impl Driver {
             }
             let (was_alone, was_lost) = (self.replica.is_alone(), self.is_lost);
             if !self.exchange(now, refresh).await {
-                self.refreshed
-                    .send_replace(self.requests.refreshes.load(Ordering::Acquire));
                 if was_lost {
                     sleep(BETWEEN_GREETINGS).await;
                 }
@@ -93,8 +123,8 @@ impl Driver {
     async fn exchange(&mut self, now: Moment, refresh: bool) -> bool {
         let batch = self.replica.take_batch(now, refresh);
         let (is_greeting, epoch) = (batch.contact == Contact::Greeting, batch.epoch);
-        match self.send(&batch).await {
-            Ok(reply) => {
+        match self.send(batch).await {
+            Ok((batch, reply)) => {
                 let has_lost_writes = reply.epoch != epoch;
                 self.replica.on_reply((self.clock)(), batch, reply);
                 if has_lost_writes {
@@ -106,11 +136,23 @@ impl Driver {
                 true
             }
             Err(fault) => {
-                self.replica.on_failure((self.clock)(), batch);
-                self.on_loss(&fault);
+                self.on_failure(&fault);
                 false
             }
         }
+    }
+
+    /// From now on the outage policy applies.
+    fn on_failure(&mut self, cause: &dyn std::fmt::Display) {
+        let now = (self.clock)();
+        let batch = self
+            .sent
+            .take()
+            .unwrap_or_else(|| self.replica.take_batch(now, false));
+        self.replica.on_failure(now, batch);
+        self.on_loss(cause);
+        self.refreshed
+            .send_replace(self.requests.refreshes.load(Ordering::Acquire));
     }
 
     fn on_loss(&mut self, cause: &dyn std::fmt::Display) {
@@ -127,16 +169,20 @@ impl Driver {
         }
         let farewell = self.replica.farewell((self.clock)());
         // Without it, the others stop counting this replica when its lease ends.
-        let _ = self.send(&farewell).await;
+        let _ = self.send(farewell).await;
     }
 
-    async fn send(&mut self, batch: &Batch) -> Result<Reply, Fault> {
+    async fn send(&mut self, batch: Batch) -> Result<(Batch, Reply), Fault> {
+        let batch = self.sent.insert(batch);
         let mut patience = self.settings.timeout;
         if batch.contact == Contact::Greeting {
             patience = patience.max(GREETING_TIMEOUT);
         }
         let run = wire::encode(batch, &self.keys, self.settings.lease);
         let raw = self.line.run(&script::LEDGER, &run, patience).await?;
-        wire::decode(batch, self.keys.replica, raw).ok_or(Fault::Garbled)
+        let reply = wire::decode(batch, self.keys.replica, raw);
+        reply
+            .and_then(|reply| Some((self.sent.take()?, reply)))
+            .ok_or(Fault::Garbled)
     }
 }

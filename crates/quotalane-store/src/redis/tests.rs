@@ -193,8 +193,8 @@ impl Process<'_> {
 
     /// As Redis has it.
     fn level(&self, meter: &OpenMeter) -> Level {
-        meter.level(self.now());
+        self.ledger.level(self.now(), meter);
         self.sync();
-        meter.level(self.now())
+        self.ledger.level(self.now(), meter)
     }
 }

@@ -12,8 +12,11 @@ use rusqlite::Connection;
 use super::rows;
 use crate::{Health, Observer};
 
-/// Half of the second that a crash may lose. The other half is for the write itself.
-const INTERVAL: Duration = Duration::from_millis(500);
+/// With the 100 ms for which a limiter keeps its changes, half of the second that a crash may lose.
+/// The other half is for the write itself.
+const INTERVAL: Duration = Duration::from_millis(400);
+/// How long the last write waits for the limiters, which are being stopped, to hand in theirs.
+const LAST_CHANGES: Duration = Duration::from_secs(2);
 /// Urgent writes may follow each other at once, but so many tenants can have small limits that
 /// they are held to one in this time on average, after a burst.
 const URGENT_SPACING: Duration = Duration::from_millis(20);
@@ -48,7 +51,7 @@ impl Bell {
         self.changed.notify_one();
     }
 
-    /// Says whether to go on.
+    /// Says whether to go on. A stop is told once.
     fn wait(&self, until: Option<Instant>) -> bool {
         let mut state = self.state.lock();
         let is_silent = |state: &mut Rung| !state.for_work && !state.to_stop;
@@ -57,7 +60,7 @@ impl Bell {
             None => self.changed.wait_while(&mut state, is_silent),
         }
         state.for_work = false;
-        !state.to_stop
+        !std::mem::take(&mut state.to_stop)
     }
 }
 
@@ -128,7 +131,12 @@ impl Writer {
                 purged.map_or(Ok(()), |now| rows::forget_expired(connection, now))
             });
         }
-        self.write(Urgency::Routine, |it| rows::set_running(it, false));
+        let deadline = now() + LAST_CHANGES;
+        while self.journal.is_lending() && now() < deadline {
+            self.bell.wait(Some(deadline));
+        }
+        let is_running = self.journal.is_lending();
+        self.write(Urgency::Routine, |it| rows::set_running(it, is_running));
     }
 
     fn write(&mut self, urgency: Urgency, then: impl FnOnce(&Connection) -> rusqlite::Result<()>) {

@@ -21,45 +21,51 @@ const LOST_AT_MOST: Duration = Duration::from_secs(1);
 /// the clock may have been set back, which must mint no quota.
 const CLOCK_MAY_LAG: Duration = Duration::from_hours(26);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Resumption {
     /// When this process began, if the one before did not stop cleanly.
     crashed: Option<Moment>,
     /// The providers' limits that were loaded, by their family.
     families: HashMap<Box<str>, Vec<MeterId>>,
-    /// The meters that must be saved again, as they were saved under a wrong clock.
-    pub(super) corrected: Vec<MeterId>,
 }
 
 impl Resumption {
+    /// Also gives the meters that must be saved again, as they were saved under a wrong clock.
     pub(super) fn load(
         now: Moment,
         memory: &mut MemoryLedger,
         saved: Vec<SavedMeter>,
         after_crash: bool,
-    ) -> Self {
-        let mut families = HashMap::<_, Vec<_>>::new();
+    ) -> (Self, Vec<MeterId>) {
         let mut corrected = Vec::new();
         for mut saved in saved {
             let is_corrected = correct_period(now, &mut saved);
             let key = MeterKey::from(&*saved.key);
             let (id, _) = memory.find_or_build(now, &key, LOADED, &saved.spec);
-            if let Some(family) = MeterKey::family_of(&saved.key)
-                && MeterKey::is_a_providers_rate(&saved.key)
-            {
-                families.entry(family.into()).or_default().push(id);
-            }
             if let Some(meter) = memory.table.meter(id) {
                 fill(&mut **meter, now, saved);
             }
             corrected.extend(is_corrected.then_some(id));
             memory.table.close(id);
         }
-        Self {
-            crashed: after_crash.then_some(now),
-            families,
-            corrected,
+        (Self::of(memory, after_crash.then_some(now)), corrected)
+    }
+
+    /// For a model's own ledger.
+    pub(super) fn lend(&self, memory: &mut MemoryLedger) -> Self {
+        Self::of(memory, self.crashed)
+    }
+
+    fn of(memory: &mut MemoryLedger, crashed: Option<Moment>) -> Self {
+        let mut families = HashMap::<_, Vec<_>>::new();
+        for (id, entry) in memory.table.entries() {
+            if let Some(family) = MeterKey::family_of(&entry.key)
+                && MeterKey::is_a_providers_rate(&entry.key)
+            {
+                families.entry(family.into()).or_default().push(id);
+            }
         }
+        Self { crashed, families }
     }
 
     /// What a meter that was just opened owes for calls that it has not seen.

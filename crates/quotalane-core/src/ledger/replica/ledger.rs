@@ -179,10 +179,6 @@ impl Ledger for ReplicaLedger {
         mirror.level(now)
     }
 
-    fn meter_count(&self) -> usize {
-        self.table.len()
-    }
-
     fn claim(&mut self, meter: MeterId, claim: Option<Claim>) {
         let Some(mirror) = self.table.meter(meter) else {
             return;

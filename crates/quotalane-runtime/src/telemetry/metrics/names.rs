@@ -4,9 +4,9 @@ use metrics::{describe_counter, describe_gauge, describe_histogram};
 
 macro_rules! catalogue {
     ($($describe:ident { $($constant:ident = $name:literal, $help:literal;)* })*) => {
-        $($(pub(in crate::telemetry) const $constant: &str = concat!("quotalane_", $name);)*)*
+        $($(pub(crate) const $constant: &str = concat!("quotalane_", $name);)*)*
 
-        pub(super) fn describe() {
+        pub(crate) fn describe() {
             $($($describe!($constant, $help);)*)*
         }
     };

@@ -175,11 +175,17 @@ impl<'a> Trial<'a> {
     /// Each meter's level, and when it would have more, as a replica that has just read it says.
     fn compare(&mut self) {
         let (side, now) = (&self.sides[self.rng.usize(..3)], self.world.now.get());
-        side.meters.iter().for_each(|meter| _ = meter.level(now));
+        side.meters
+            .iter()
+            .for_each(|meter| _ = side.process.ledger.level(now, meter));
         side.process.sync();
         for (index, (theirs, ours)) in side.meters.iter().zip(&self.in_memory).enumerate() {
-            assert_eq!(theirs.level(now), ours.level(now), "meter {index}");
-            let floor = Some(ours.level(now) + self.rng.i128(1..600));
+            assert_eq!(
+                side.process.ledger.level(now, theirs),
+                self.memory.level(now, ours),
+                "meter {index}"
+            );
+            let floor = Some(self.memory.level(now, ours) + self.rng.i128(1..600));
             let ready = [(&side.process.ledger, theirs), (&self.memory, ours)]
                 .map(|(ledger, meter)| ledger.quote(now, &[meter.debit(0, floor)]).unwrap_err());
             assert_eq!(ready[0].ready_at, ready[1].ready_at, "meter {index}");

@@ -40,7 +40,7 @@ async fn a_batch_that_is_sent_twice_charges_once() {
     process.propose(&[meter.debit(70, Some(0))]);
     process.sync();
     process.propose(&[meter.debit(5, Some(0))]);
-    meter.level(process.now());
+    process.ledger.level(process.now(), &meter);
     (process.ledger).amend(process.now(), first, &[meter.amendment(30, 20)]);
 
     let batch = process.take_batch();

@@ -1,0 +1,215 @@
+//! A call arrives: grant it, queue it or refuse it.
+
+use std::sync::Arc;
+
+use super::Limiter;
+use super::obstacles::Location;
+use crate::offer::{Ahead, Arrival, Position};
+use crate::tenant::Account;
+use crate::{
+    Blocked, Checks, Funding, Moment, Observation, PermitId, PricedCall, Reason, Refusal, Step,
+    Waiter,
+};
+
+enum Admission {
+    Granted(PermitId),
+    Queued(Box<(Location, Blocked)>),
+}
+
+impl Limiter {
+    /// Decides on a call that has come straight to the limiter.
+    pub fn admit(&mut self, now: Moment, waiter: &Waiter) {
+        self.admit_behind(now, waiter, Ahead::default());
+    }
+
+    pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, ahead: Ahead) {
+        // Waiters whose turn has come go first, even if their timer has not fired yet.
+        self.advance(now);
+        let mut call = self.priced(now, waiter);
+        let admission = self.try_admit(now, &call, ahead);
+        let observation = match admission {
+            Ok(Admission::Granted(permit)) => {
+                return self.hand_over(
+                    now,
+                    permit,
+                    waiter.is_observed.then_some(Observation::ADMIT),
+                );
+            }
+            Ok(Admission::Queued(held)) if waiter.is_observed => {
+                Observation::queued(now, waiter, &held.1)
+            }
+            Ok(Admission::Queued(held)) => {
+                let (location, blocked) = *held;
+                return self.queue_up(now, &call, location, &blocked, ahead);
+            }
+            Err(refusal) => match Observation::refused(now, &refusal) {
+                Some(observation) if waiter.is_observed => observation,
+                _ => return waiter.refuse(refusal),
+            },
+        };
+        call.checks = Checks::Nothing;
+        let account = self.terms_for(now, &call);
+        match account.and_then(|account| self.grant_unchecked(now, &call, account)) {
+            Ok(permit) => self.hand_over(now, permit, Some(observation)),
+            Err(refusal) => waiter.refuse(refusal),
+        }
+    }
+
+    fn try_admit(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+        ahead: Ahead,
+    ) -> Result<Admission, Refusal> {
+        let account = self.screen(now, call)?;
+        if call.checks != Checks::All {
+            return self
+                .grant_unchecked(now, call, account)
+                .map(Admission::Granted);
+        }
+        let location = self.locate(now, call, account)?;
+        if self.is_clear(now, call, &location, ahead) {
+            self.collect_heads(now);
+            if let Ok(permit) = self.grant(now, call, &location) {
+                return Ok(Admission::Granted(permit));
+            }
+        }
+
+        let blocked = self.explain(now, call, &location, ahead);
+        let expires = call.waiter.expiry(location.position, now);
+        // Time in the queue for a permit is not charged to the time to wait for quota.
+        let horizon = if location.position.is_permit() {
+            call.deadline
+        } else {
+            expires
+        };
+        let before = self.cost_ahead_of(call, &location, ahead);
+        if expires <= now
+            || location.own_limit_outlasts(horizon)
+            || self.cannot_start_by(now, location.claim(call), before, horizon)
+        {
+            return Err(Refusal::Later(blocked));
+        }
+        Ok(Admission::Queued(Box::new((location, blocked))))
+    }
+
+    /// What would keep `call` from going now. Charges nothing.
+    pub(super) fn would_refuse(&mut self, now: Moment, call: &PricedCall<'_>) -> Option<Refusal> {
+        let account = self.screen(now, call);
+        let location = match account.and_then(|account| self.locate(now, call, account)) {
+            Ok(location) => location,
+            Err(refusal) => return Some(refusal),
+        };
+        self.collect_heads(now);
+        let (claim, ahead) = (location.claim(call), Ahead::default());
+        let can_go = self.is_clear(now, call, &location, ahead)
+            && self.quota.quote(now, claim, &self.scratch.heads).is_none();
+        (!can_go).then(|| Refusal::Later(self.explain(now, call, &location, ahead)))
+    }
+
+    /// Refuses what no new call may do, and what waiting cannot mend.
+    fn screen(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        if self.draining.is_some() {
+            return Err(Refusal::Closed);
+        }
+        if let Some(blocked) = self.store_hold(now).filter(|_| call.checks == Checks::All) {
+            return Err(Refusal::Later(blocked));
+        }
+        self.terms_for(now, call)
+    }
+
+    /// Finds the meters of the call's tenant, unless the call can never go.
+    pub(super) fn terms_for(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+    ) -> Result<Option<Arc<Account>>, Refusal> {
+        if let Some(refusal) = self.unavailable(now) {
+            return Err(refusal);
+        }
+        let account = (self.accounts).get(now, &self.policy, &self.quota, &call.who)?;
+        if call.checks == Checks::All {
+            let check = |cost| {
+                self.quota.check_size(call.lane, cost, call.own().tpm)?;
+                (account.iter()).try_for_each(|account| account.check_size(cost))
+            };
+            check(call.price.cost).or_else(|_| check(self.least(now, call)))?;
+        }
+        Ok(account)
+    }
+
+    fn is_clear(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+        location: &Location,
+        ahead: Ahead,
+    ) -> bool {
+        let Position::Line { is_committed } = location.position else {
+            return false;
+        };
+        let priority = self.policy.lanes[call.lane.0].priority;
+        let mut above =
+            std::iter::zip(&self.lanes, &self.policy.lanes).filter(|it| it.1.priority < priority);
+        !above.any(|(lane, _)| lane.fronts.awaits_offer(false) || lane.fronts.awaits_offer(true))
+            && !(self.lanes[call.lane.0].fronts).has_any_ahead_of(call, ahead.turn, is_committed)
+            && self.cooldown.blocks(now).is_none()
+            && self.lane_hold(now, call.lane).is_none()
+            && !(self.has_enough_proposals() && call.can_wait())
+    }
+
+    pub(super) fn grant_unchecked(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+        account: Option<Arc<Account>>,
+    ) -> Result<PermitId, Refusal> {
+        let location = Location {
+            position: Position::Line {
+                is_committed: false,
+            },
+            funding: (account.iter().any(|account| account.has_limits()))
+                .then_some(Funding::Committed),
+            account,
+            blocked: None,
+            gate: self.gate_for(now, call),
+            committed_from: Moment::NEVER,
+        };
+        // Only a budget can stop it.
+        self.grant(now, call, &location).map_err(|_| {
+            let check = |it: &Account| {
+                it.check_budgets(now, &self.quota.ledger, call.price.spend)
+                    .err()
+            };
+            let exhausted = location.account.as_deref().and_then(check);
+            exhausted.unwrap_or(Refusal::Later(Blocked::until(Reason::TenantLimit, now)))
+        })
+    }
+
+    pub(super) fn queue_up(
+        &mut self,
+        now: Moment,
+        call: &PricedCall<'_>,
+        location: Location,
+        blocked: &Blocked,
+        ahead: Ahead,
+    ) {
+        let arrival = Arrival {
+            reason: blocked.reason,
+            retry_at: blocked.retry_at,
+            max_queue: self.policy.lanes[call.lane.0].max_queue,
+        };
+        let (offered, update) = location.placed(now, call, ahead.turn, Some(arrival));
+        self.lanes[call.lane.0]
+            .backlog
+            .send_move(update, None, Some(&offered));
+        self.fail_point(Step::Queueing, Some(call));
+        self.lanes[call.lane.0].fronts.insert(offered.clone());
+        self.fail_point(Step::Queueing, Some(call));
+        self.set_timers(now, &offered, location);
+    }
+}

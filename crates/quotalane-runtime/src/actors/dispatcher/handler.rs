@@ -1,0 +1,58 @@
+//! Gives each message to the core's dispatcher, and sends the limiter its offers.
+
+use quotalane_core::Moment;
+
+use super::{DispatcherState, Message};
+use crate::actors::limiter;
+use crate::actors::supervisor::ActorState;
+
+impl ActorState for DispatcherState {
+    type Message = Message;
+
+    fn handle(&mut self, message: &mut Message) {
+        match message {
+            Message::Enqueue(waiter, room) => {
+                self.dispatcher.enqueue(waiter);
+                self.room = room.take();
+            }
+            Message::Cancel(ticket) => {
+                self.dispatcher.cancel(self.clock.now(), *ticket);
+                self.defers_offer = true;
+            }
+            Message::Updates(updates) => self.dispatcher.on_updates(self.clock.now(), updates),
+            Message::Count(tenant, reply) => {
+                self.offer();
+                reply.send(self.dispatcher.waiting_of(tenant));
+            }
+            Message::Suspend => self.dispatcher.clear(),
+        }
+    }
+
+    fn advance(&mut self) -> Moment {
+        if !std::mem::take(&mut self.defers_offer) {
+            self.offer();
+        }
+        self.dispatcher.next_wake()
+    }
+
+    fn rebuild(&mut self) {
+        self.dispatcher.rebuild();
+    }
+
+    fn blame(&mut self) -> bool {
+        self.dispatcher.blame()
+    }
+
+    fn on_outage(&mut self, _until: Moment) {
+        self.dispatcher.clear();
+    }
+}
+
+impl DispatcherState {
+    fn offer(&mut self) {
+        if let Some(offer) = self.dispatcher.take_offer(self.clock.now()) {
+            self.limiter
+                .send(limiter::Message::Offer(Box::new(offer), self.room.take()));
+        }
+    }
+}

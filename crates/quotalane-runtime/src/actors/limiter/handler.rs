@@ -1,0 +1,134 @@
+//! Gives each message to the core's limiter, and sends on what comes of it.
+
+use quotalane_core::{Moment, Notice};
+
+use super::{LimiterState, Message, Query};
+use crate::actors::supervisor::ActorState;
+use crate::actors::{dispatcher, retry_window};
+
+impl ActorState for LimiterState {
+    type Message = Message;
+
+    fn handle(&mut self, message: &mut Message) {
+        // What is only booked counts from when it happened. What may grant needs the time now.
+        let now = match message {
+            Message::Report(at, ..) | Message::Revise(at, ..) => self.time_of(*at),
+            Message::Settle(settlement) => self.time_of(settlement.at),
+            _ => self.read_clock(),
+        };
+        let limiter = &mut self.limiter;
+        match message {
+            Message::Admit(waiter, _) => limiter.admit(now, waiter),
+            Message::Offer(offer, _) => limiter.on_offer(now, offer),
+            Message::Report(_, permit, reports) => limiter.report(now, *permit, reports),
+            Message::Revise(_, permit, usage) => limiter.revise(now, *permit, *usage),
+            Message::Settle(settlement) => {
+                self.throttled.clone_from(&settlement.throttled);
+                limiter.settle(now, settlement.permit, &settlement.ending);
+            }
+            Message::Resize(limit) => limiter.resize(now, *limit),
+            Message::CoolDown(until, metric) => limiter.cool_down(*until, metric.clone()),
+            Message::Reconfigure(policy, ledger) => limiter.reconfigure(now, policy, ledger),
+            Message::Drain(deadline, reply) => {
+                limiter.drain(now, *deadline);
+                self.drained = Some(reply.take());
+            }
+            Message::Suspend(until) => limiter.suspend(now, *until),
+            Message::Query(query) => self.answer(query),
+        }
+    }
+
+    fn advance(&mut self) -> Moment {
+        if self.limiter.next_wake() < Moment::NEVER {
+            let now = self.read_clock();
+            self.limiter.advance(now);
+        }
+        let gauges_due = self.publish_gauges();
+        self.send_news();
+        (self.limiter.next_wake().min(gauges_due)).min(self.limiter.save(self.now))
+    }
+
+    fn on_wake(&mut self) {
+        self.read_clock();
+    }
+
+    fn rebuild(&mut self) {
+        let now = self.read_clock();
+        self.limiter.rebuild(now);
+    }
+
+    fn blame(&mut self) -> bool {
+        self.limiter.blame()
+    }
+
+    fn on_outage(&mut self, until: Moment) {
+        self.limiter.suspend(self.now, until);
+        self.drained = None;
+    }
+}
+
+impl LimiterState {
+    fn answer(&mut self, query: &mut Query) {
+        let now = self.now;
+        self.limiter.advance(now);
+        // Whoever asks may ask a dispatcher next, or look for events.
+        self.send_news();
+        let limiter = &mut self.limiter;
+        match query {
+            Query::Snapshot(reply) => reply.send(limiter.snapshot(now)),
+            Query::Fill(reply) => reply.send(limiter.fill(now)),
+            Query::Tenant(tenant, reply) => reply.send(limiter.tenant(now, tenant)),
+            Query::Spends(lane, calls, reply) => {
+                reply.send(
+                    calls
+                        .iter()
+                        .map(|it| limiter.price(now, *lane, it).spend)
+                        .collect(),
+                );
+            }
+        }
+    }
+
+    fn send_news(&mut self) {
+        for id in self.limiter.lane_ids() {
+            let (lane, updates) = (self.actors.lane(id), self.limiter.take_updates(id));
+            lane.set_has_waiters(self.limiter.has_waiters(id));
+            if !updates.is_empty() {
+                lane.dispatcher.send(dispatcher::Message::Updates(updates));
+            }
+        }
+        for notice in self.limiter.take_notices() {
+            self.announce(notice);
+        }
+        self.actors
+            .set_replaceable_from(self.limiter.replaceable_from());
+        if let Some(mut drained) = self.drained.take_if(|_| self.limiter.is_idle()) {
+            drained.send(());
+        }
+    }
+
+    fn announce(&mut self, notice: Notice) {
+        let labels = &self.actors.labels;
+        let Notice::Cooldown {
+            is_own,
+            until,
+            quota_metric,
+        } = notice
+        else {
+            return self
+                .context
+                .telemetry
+                .publish_notice(self.now, labels, notice);
+        };
+        self.retry_window
+            .send(retry_window::Message::Cooldown(Box::new(
+                retry_window::Cooldown {
+                    model: labels.name.clone(),
+                    until,
+                    quota_metric,
+                    is_own,
+                    call: self.throttled.take().filter(|_| is_own),
+                },
+            )));
+    }
+}
