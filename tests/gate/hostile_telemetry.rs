@@ -1,10 +1,11 @@
-//! A subscriber or a recorder that always panics costs no call, and does not abort the process.
+//! A subscriber or a recorder that always panics does not abort the process.
 
 use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};
-use quotalane::{Failure, Usage};
+use quotalane::{Error, Failure, Usage};
+use tracing::span::{Attributes, Id};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::support::{SECOND, call, start};
@@ -81,4 +82,33 @@ async fn calls_go_on_even_while_their_own_task_unwinds() {
     assert!(PANICS.iter().all(|it| it.load(Ordering::Relaxed) > 5));
     let names: Vec<_> = std::iter::from_fn(|| Some(events.try_recv()?.name())).collect();
     assert!(names.contains(&"retry_window.release") && !names.contains(&"actor.restarted"));
+}
+
+/// It panics whatever it is asked, so ractor cannot make the span of any actor.
+struct AlwaysPanicking(Panicking);
+
+impl<S: tracing::Subscriber> Layer<S> for AlwaysPanicking {
+    fn on_new_span(&self, _: &Attributes<'_>, _: &Id, _: Context<'_, S>) {
+        self.0.panic();
+    }
+
+    fn on_event(&self, _: &tracing::Event<'_>, _: Context<'_, S>) {
+        self.0.panic();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_that_lets_no_actor_start_is_not_taken_for_a_shutdown() {
+    static PANICS: AtomicUsize = AtomicUsize::new(0);
+    let subscriber = tracing_subscriber::registry().with(AlwaysPanicking(Panicking(&PANICS)));
+    let subscribed = tracing::subscriber::set_default(subscriber);
+    let (_runtime, gate) = start("models.m.rpm = 10").await;
+
+    let error = gate.acquire(call(1)).await.unwrap_err();
+    assert!(matches!(error, Error::Unavailable { .. }), "{error}");
+    assert!(gate.acquire(call(1).bypass()).await.is_ok());
+
+    drop(subscribed);
+    tokio::time::sleep_until(error.retry_at().unwrap()).await;
+    assert!(gate.acquire(call(1)).await.is_ok());
 }

@@ -9,6 +9,7 @@ mod events;
 mod hostile_telemetry;
 mod learning;
 mod lifecycle;
+mod long_queues;
 mod metrics;
 mod models;
 mod observe;

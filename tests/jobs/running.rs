@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use quotalane::jobs::{JobError, JobQuery, JobState};
-use quotalane::{Call, EventKind};
+use quotalane::{ActorKind, Call, EventKind};
+use quotalane_runtime::layers::GateExt;
 use quotalane_sim::emulator::{Fault, Latch};
 use quotalane_test_servers::until;
 use serde_json::Value;
@@ -25,6 +26,7 @@ on_both_stores!(
     a_retry_right_after_a_cancel_is_not_cut_off_too,
     a_page_in_place_of_an_answer_is_no_success,
     a_key_that_the_provider_quotes_is_not_stored,
+    no_job_is_lost_when_the_runner_and_the_spiller_die,
 );
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -329,4 +331,31 @@ async fn a_page_in_place_of_an_answer_is_no_success(store: Store) {
     let job = rig.finished(&rig.submit(chat()).await).await;
 
     assert_eq!((job.state, job.attempts), (JobState::Succeeded, 2));
+}
+
+async fn no_job_is_lost_when_the_runner_and_the_spiller_die(store: Store) {
+    let rig = Rig::start(store, "event_buffer = 65536\njobs.max_running = 4").await;
+    let mut events = rig.runtime.events();
+
+    for _ in 0..5 {
+        let before = rig.calls();
+        rig.submit_many("openai", 40).await;
+        until("jobs are running", async || rig.calls() > before).await;
+        rig.runtime.gate().registry().kill_tasks();
+    }
+
+    rig.until(|counts| counts.succeeded == 200).await;
+    assert_eq!(rig.calls(), 200);
+    let restarted = std::iter::from_fn(|| events.try_recv()).filter_map(|event| match event.kind {
+        EventKind::ActorRestarted { actor, .. } => Some(actor),
+        _ => None,
+    });
+    let restarted: Vec<_> = restarted.collect();
+    for kind in [
+        ActorKind::JobRunner,
+        ActorKind::JobSpiller,
+        ActorKind::JobCleaner,
+    ] {
+        assert!(restarted.contains(&kind), "{restarted:?}");
+    }
 }

@@ -1,6 +1,7 @@
 //! What holds while Redis does not work, and after.
 
-use quotalane::{EventKind, OnFailure, Reason, Usage};
+use quotalane::{ActorKind, EventKind, OnFailure, Reason, Usage};
+use quotalane_runtime::layers::GateExt;
 use quotalane_test_servers::{Cluster, Redis, Relay, Sentinels, until};
 use tokio::time::{sleep, timeout};
 
@@ -337,4 +338,32 @@ async fn a_cluster_may_freeze_and_lose_the_node_with_our_keys() {
 
     assert_rest(&team, 55).await;
     until_all(&team, true).await;
+}
+
+#[tokio::test]
+async fn a_driver_that_dies_with_a_batch_on_its_way_is_restarted_and_nothing_is_lost() {
+    let redis = Redis::start().await;
+    let team = forty_spent(&format!("{}timeout = '10s'\nlease = '60s'", url(&redis.url()))).await;
+    let mut events = team[0].runtime.events();
+
+    redis.freeze();
+    let gate = team[0].gate.clone();
+    let proposed = tokio::spawn(async move { gate.acquire(call(1)).await });
+    sleep(SECOND / 10).await;
+    team[0].gate.registry().kill_tasks();
+    granted(proposed).await.complete(None);
+    redis.thaw();
+
+    until_all(&team, true).await;
+    assert_rest(&team, 41).await;
+    let is_restart = |it| {
+        matches!(
+            it,
+            EventKind::ActorRestarted {
+                actor: ActorKind::StoreDriver,
+                ..
+            }
+        )
+    };
+    assert!(std::iter::from_fn(|| events.try_recv()).any(|event| is_restart(event.kind)));
 }

@@ -213,7 +213,7 @@ impl Dispatcher {
             }
         }
         self.queues
-            .insert(Record::new(now, waiter.clone(), placement));
+            .insert(Record::new(now, waiter.clone(), placement).into());
     }
 
     fn remove(

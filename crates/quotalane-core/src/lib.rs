@@ -79,7 +79,7 @@ pub use share::Share;
 pub use tenant::{
     ANY_MODEL, FeaturePolicy, Funding, TenantLevel, TenantPolicy, Tenants, WhenEmpty,
 };
-pub use time::Moment;
+pub use time::{Moment, Skew};
 pub use usage::{Tokens, Usage};
 use waiter::PricedCall;
 pub use waiter::{Answer, Grant, PendingAnswer, PermitId, Progress, Waiter};

@@ -212,6 +212,13 @@ impl Limiter {
         }
     }
 
+    /// The wall clock may have been set, so waiters are looked at again whatever their timers say.
+    pub fn look_again(&mut self, now: Moment) {
+        if self.has_any_waiters() {
+            self.next_wake = self.next_wake.min(now);
+        }
+    }
+
     /// Whether a new call in `lane` should come by way of its dispatcher.
     pub fn has_waiters(&self, lane: LaneId) -> bool {
         self.lanes[lane.0].backlog.has_waiters()

@@ -7,16 +7,17 @@ mod sliding;
 
 use std::time::Duration;
 
-use jiff::tz::TimeZone;
-
-use crate::ledger::Receipt;
-use crate::{Moment, Period};
 use bucket::Bucket;
 use calendar::Calendar;
 pub use calendar::period_around;
+pub(crate) use calendar::present_end;
 use in_flight::InFlight;
+use jiff::tz::TimeZone;
 use sliding::Sliding;
 pub use sliding::slot_width;
+
+use crate::ledger::Receipt;
+use crate::{Moment, Period, Skew};
 
 /// What is left on a meter. It is negative in debt, and wide enough that no sum overflows.
 pub type Level = i128;
@@ -90,6 +91,9 @@ pub(crate) trait Meter: std::fmt::Debug + Send {
     /// Takes on `spec` and keeps what is spent. False if `spec` is of another kind.
     fn reshape(&mut self, now: Moment, spec: &MeterSpec) -> bool;
 
+    /// Only a calendar goes by the wall clock.
+    fn follow(&mut self, _skew: &Skew) {}
+
     fn spec(&self) -> MeterSpec;
 
     /// Calls in flight end with their process, so they are left out.
@@ -111,10 +115,11 @@ pub(crate) trait Meter: std::fmt::Debug + Send {
 }
 
 /// Gives `meter` the shape `spec`, of whatever kind, and keeps what is spent.
-pub(crate) fn reshape(meter: &mut Box<dyn Meter>, receipt: Receipt, spec: &MeterSpec) {
+pub(crate) fn reshape(meter: &mut Box<dyn Meter>, receipt: Receipt, spec: &MeterSpec, skew: &Skew) {
     if !meter.reshape(receipt.at, spec) {
         let used = meter.used(receipt.at);
         *meter = spec.build();
+        meter.follow(skew);
         meter.charge(receipt, used);
     }
 }

@@ -1,14 +1,15 @@
 //! The core's only notion of time.
 
 use std::ops::{Add, AddAssign};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
 /// A point in time, in nanoseconds since the Unix epoch. Arithmetic saturates.
 ///
-/// The caller derives it from a monotonic clock and one anchor, so it serves both for intervals
-/// and for calendars.
+/// It never goes back, and serves both for intervals and, less the [`Skew`], for calendars.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Moment(u64);
 
@@ -42,6 +43,30 @@ impl Moment {
     /// The first multiple of `step` nanoseconds that is not before this moment.
     pub(crate) fn round_up(self, step: u64) -> Self {
         Self(self.0.div_ceil(step).saturating_mul(step))
+    }
+}
+
+/// How far moments are ahead of the wall clock, since that was set back. The driver keeps it.
+#[derive(Clone, Debug, Default)]
+pub struct Skew(Arc<AtomicU64>);
+
+impl Skew {
+    /// From now on, for all clones.
+    pub fn set(&self, skew: Duration) {
+        self.0.store(nanos(skew), Ordering::Relaxed);
+    }
+
+    /// What the wall clock shows at `moment`.
+    pub fn to_wall(&self, moment: Moment) -> Moment {
+        if moment == Moment::NEVER {
+            return moment;
+        }
+        Moment(moment.0.saturating_sub(self.0.load(Ordering::Relaxed)))
+    }
+
+    /// When the wall clock shows `wall`.
+    pub(crate) fn to_moment(&self, wall: Moment) -> Moment {
+        wall.plus_nanos(self.0.load(Ordering::Relaxed))
     }
 }
 

@@ -56,7 +56,7 @@ impl JobContext {
     }
 
     pub(crate) fn now(&self) -> Moment {
-        self.gate.registry().now()
+        self.gate.registry().wall_time()
     }
 
     pub(crate) fn config(&self) -> JobConfig {

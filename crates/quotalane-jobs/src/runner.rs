@@ -38,6 +38,7 @@ struct Runner {
     /// The queues take turns, both to be looked at and to be served.
     pager: QueuePager,
     last_served: String,
+    last_look: Moment,
     tasks: JoinSet<()>,
     held: HashMap<Id, Held>,
     room: Room,
@@ -68,6 +69,7 @@ pub(crate) fn start(context: &Arc<JobContext>, handles: &watch::Receiver<()>) {
         lines: BTreeMap::new(),
         pager: QueuePager::default(),
         last_served: String::new(),
+        last_look: context.now(),
         tasks: JoinSet::new(),
         held: HashMap::new(),
         room: Room::default(),
@@ -231,6 +233,10 @@ impl Runner {
 
     async fn look_around(&mut self) -> Result<(), StoreError> {
         let now = self.context.now();
+        if now < std::mem::replace(&mut self.last_look, now) {
+            // The clock was set back, and queues that rest would do so for that much longer.
+            self.lines.clear();
+        }
         let loads = self.pager.next(&self.context).await?;
         for load in loads.into_iter().filter(|load| load.due <= now) {
             self.note_work(load.name);

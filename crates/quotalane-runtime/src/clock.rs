@@ -1,35 +1,86 @@
 //! Ties tokio's clock to the calendar.
+//!
+//! A [`Moment`] never goes back. When the wall clock leaps ahead, as after a laptop's sleep, moments
+//! leap with it. When it is set back, they go on as they were, and calendars take off the [`Skew`].
 
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use jiff::Timestamp;
-use quotalane_core::Moment;
+use jiff::{SignedDuration, Timestamp};
+use quotalane_core::{Moment, Skew};
 use tokio::time::Instant;
 
 /// Stands in for moments that an `Instant` cannot hold on every platform.
 const FAR_FUTURE: Duration = Duration::from_hours(24 * 365 * 30);
+/// How often the wall clock is read. It is also the least change that is followed.
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// Timers stand still in a sleep, so one that is set for later rings after this.
+const LONGEST_TIMER: Duration = Duration::from_secs(3);
 
-/// All time is tokio's, so pausing that clock pauses the calendar too.
-#[derive(Clone, Debug)]
-pub(crate) struct Clock {
+/// Says how far the wall clock has been moved since the start.
+pub(crate) type Drift = Box<dyn Fn() -> SignedDuration + Send + Sync>;
+
+/// All time passes as tokio's does, so pausing that clock pauses the calendar too.
+#[derive(Clone)]
+pub(crate) struct Clock(Arc<Shared>);
+
+struct Shared {
     started: Instant,
     anchor: Moment,
+    /// `None` if the calendar was given.
+    drift: Option<Drift>,
+    /// The furthest that the wall clock has been ahead, in nanoseconds.
+    leapt: AtomicU64,
+    /// In nanoseconds since the start.
+    next_check: AtomicU64,
+    skew: OnceLock<Skew>,
 }
 
 impl Clock {
-    pub(crate) fn starting_at(wall_time: Timestamp) -> Self {
-        Self {
+    #[expect(
+        clippy::disallowed_methods,
+        reason = "a paused clock is not a wall clock that has moved"
+    )]
+    pub(crate) fn system() -> Self {
+        let (started, anchor) = (std::time::Instant::now(), Timestamp::now());
+        let drift = move || {
+            let passed = Timestamp::now().duration_since(anchor);
+            passed.saturating_sub(started.elapsed().try_into().unwrap_or(SignedDuration::MAX))
+        };
+        Self::starting_at(anchor, Some(Box::new(drift)))
+    }
+
+    pub(crate) fn starting_at(wall_time: Timestamp, drift: Option<Drift>) -> Self {
+        Self(Arc::new(Shared {
             started: Instant::now(),
             anchor: wall_time.into(),
-        }
+            next_check: AtomicU64::new(if drift.is_some() { 0 } else { u64::MAX }),
+            drift,
+            leapt: AtomicU64::new(0),
+            skew: OnceLock::new(),
+        }))
+    }
+
+    /// Keeps `skew` up to date from now on.
+    pub(crate) fn keep(&self, skew: &Skew) {
+        self.0.skew.get_or_init(|| skew.clone());
     }
 
     pub(crate) fn now(&self) -> Moment {
-        self.anchor + self.started.elapsed()
+        let elapsed = nanos(self.0.started.elapsed());
+        if elapsed >= self.0.next_check.load(Ordering::Relaxed) {
+            self.check(elapsed);
+        }
+        Moment::from_nanos(self.origin().as_nanos().saturating_add(elapsed))
     }
 
+    /// What the wall clock shows at `moment`.
     pub(crate) fn wall(&self, moment: Moment) -> Moment {
-        moment
+        self.0
+            .skew
+            .get()
+            .map_or(moment, |skew| skew.to_wall(moment))
     }
 
     pub(crate) fn timestamp(&self, moment: Moment) -> Timestamp {
@@ -37,10 +88,68 @@ impl Clock {
     }
 
     pub(crate) fn instant(&self, moment: Moment) -> Instant {
-        self.started + moment.since(self.anchor).min(FAR_FUTURE)
+        self.0.started + moment.since(self.origin()).min(FAR_FUTURE)
+    }
+
+    /// When to set a timer for, so that it is not late for `at` if the wall clock moves.
+    pub(crate) fn timer_for(&self, now: Moment, at: Moment) -> Moment {
+        match self.0.drift {
+            Some(_) => at.min(now + LONGEST_TIMER),
+            None => at,
+        }
     }
 
     pub(crate) async fn sleep_until(&self, moment: Moment) {
         tokio::time::sleep_until(self.instant(moment)).await;
+    }
+
+    /// The moment at which tokio's clock showed `started`, as it must have been by today's calendar.
+    fn origin(&self) -> Moment {
+        Moment::from_nanos(
+            (self.0.anchor.as_nanos()).saturating_add(self.0.leapt.load(Ordering::Relaxed)),
+        )
+    }
+
+    #[cold]
+    fn check(&self, elapsed: u64) {
+        let Shared {
+            drift: Some(drift),
+            leapt,
+            next_check,
+            skew,
+            ..
+        } = &*self.0
+        else {
+            return;
+        };
+        next_check.store(
+            elapsed.saturating_add(nanos(CHECK_EVERY)),
+            Ordering::Relaxed,
+        );
+        let (drift, known) = (
+            drift().as_nanos(),
+            i128::from(leapt.load(Ordering::Relaxed)),
+        );
+        let notable = |change: i128| {
+            u64::try_from(change)
+                .ok()
+                .filter(|it| *it >= nanos(CHECK_EVERY))
+        };
+        if notable(drift - known).is_some() {
+            leapt.fetch_max(drift.try_into().unwrap_or(u64::MAX), Ordering::Relaxed);
+        }
+        if let Some(skew) = skew.get() {
+            skew.set(Duration::from_nanos(notable(known - drift).unwrap_or(0)));
+        }
+    }
+}
+
+fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}
+
+impl std::fmt::Debug for Clock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Clock").finish_non_exhaustive()
     }
 }

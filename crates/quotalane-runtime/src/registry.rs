@@ -119,9 +119,14 @@ impl Registry {
         made
     }
 
-    /// The runtime's time.
+    /// The runtime's time, which never goes back.
     pub fn now(&self) -> Moment {
         self.context.clock.now()
+    }
+
+    /// The time on the wall clock.
+    pub fn wall_time(&self) -> Moment {
+        self.context.clock.wall(self.now())
     }
 
     /// Runs what `start` gives under supervision, and again whenever that panics.

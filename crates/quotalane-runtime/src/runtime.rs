@@ -33,6 +33,9 @@ pub struct Runtime {
 pub struct RuntimeBuilder {
     config: Config,
     wall_time: Option<Timestamp>,
+    /// In place of the one that is made at the start.
+    #[cfg(test)]
+    pub(crate) clock: Option<Clock>,
     seed: Option<u64>,
     pub(crate) fail_point: FailPoint,
 }
@@ -49,6 +52,8 @@ impl Runtime {
         RuntimeBuilder {
             config,
             wall_time: None,
+            #[cfg(test)]
+            clock: None,
             seed: None,
             fail_point: FailPoint::default(),
         }
@@ -113,7 +118,8 @@ impl Runtime {
 }
 
 impl RuntimeBuilder {
-    /// The calendar time at the start. From there it follows tokio's clock, paused or not.
+    /// The calendar time at the start. From there it follows tokio's clock, paused or not, and
+    /// never the system's.
     pub fn wall_time(mut self, now: Timestamp) -> Self {
         self.wall_time = Some(now);
         self
@@ -136,11 +142,16 @@ impl RuntimeBuilder {
             Some(path) => Some(Log::open(path).await?),
             None => None,
         };
-        let clock = Clock::starting_at(self.wall_time.unwrap_or_else(Timestamp::now));
+        let clock = self
+            .wall_time
+            .map_or_else(Clock::system, |it| Clock::starting_at(it, None));
+        #[cfg(test)]
+        let clock = self.clock.unwrap_or(clock);
         let seed = self.seed.unwrap_or_else(|| RandomState::new().hash_one(()));
         let context = Arc::new(Context::new(&config, clock, seed, log, self.fail_point));
         let tree = Tree::new(&context);
         let store = Store::open(config.store.clone().unwrap_or_default(), &context, &tree).await?;
+        context.clock.keep(store.ledger().skew());
         let registry = Registry::new(config, context, tree, store)?;
         let (stop, stopped) = watch::channel(());
         let root_task = RootTask {

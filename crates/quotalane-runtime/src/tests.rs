@@ -5,6 +5,7 @@ mod layering;
 mod mid_step;
 mod poison;
 mod restarts;
+mod wall_clock;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};

@@ -48,8 +48,8 @@ pub(super) struct Queues {
 }
 
 impl Record {
-    pub(super) fn new(now: Moment, waiter: Waiter, placement: Placement) -> Box<Self> {
-        Box::new(Self {
+    pub(super) fn new(now: Moment, waiter: Waiter, placement: Placement) -> Self {
+        Self {
             position: placement.position,
             expires: waiter.expiry(placement.position, now),
             since: now,
@@ -59,7 +59,7 @@ impl Record {
             committed_from: placement.committed_from,
             flow: FlowId::default(),
             waiter,
-        })
+        }
     }
 }
 
@@ -157,7 +157,7 @@ impl Queues {
         self.unindex(now, ticket);
         let moved = Record::new(now, waiter.clone(), placement);
         self.records
-            .insert(ticket, Box::new(Record { flow, ..*moved }));
+            .insert(ticket, Box::new(Record { flow, ..moved }));
         self.index(ticket);
         self.shares.end_contending(flow);
         self.shares.close(flow);

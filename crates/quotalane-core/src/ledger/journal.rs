@@ -108,8 +108,8 @@ impl Journal {
     }
 
     fn over(ledger: JournalLedger) -> Self {
-        let meters = ledger.memory.table.count();
-        Self(LedgerInner::new(ledger, meters, false))
+        let (meters, skew) = (ledger.memory.table.count(), ledger.memory.skew.clone());
+        Self(LedgerInner::new(ledger, meters, skew, false))
     }
 
     /// Whether some model still has changes to hand in. The writer is woken when that ends.
@@ -122,9 +122,11 @@ impl Journal {
         SharedLedger::over(self.0.clone())
     }
 
-    /// The latest time that the ledger has seen.
+    /// The latest time that the ledger has seen. All times that a store gets are on the wall clock.
     pub fn now(&self) -> Moment {
-        (lock(&self.0.state).ledger.memory).advance(Moment::default())
+        let memory = &mut lock(&self.0.state).ledger.memory;
+        let now = memory.advance(Moment::default());
+        memory.skew.to_wall(now)
     }
 
     /// That of the most urgent change that is not yet taken.
@@ -146,7 +148,10 @@ impl Journal {
             .into_values()
             .collect();
         meters.extend(ledger.take(urgency, most));
-        let cooldowns = ledger.unsaved_cooldowns.take();
+        let mut cooldowns = ledger.unsaved_cooldowns.take();
+        for cooldown in &mut cooldowns {
+            cooldown.until = ledger.memory.skew.to_wall(cooldown.until);
+        }
         Saved { meters, cooldowns }
     }
 }
@@ -232,16 +237,21 @@ impl JournalLedger {
             Urgency::Routine => drop(self.unsaved.remove(&id)),
             Urgency::Urgent => drop(self.unsaved.insert(id, Unsaved::new(&key, &spec))),
         }
-        let entries = meter.spent(now).entries;
+        let mut entries = meter.spent(now).entries;
         let expires = match (&spec, entries.last()) {
             (MeterSpec::Sliding { hold, .. }, Some(&(ends, _))) => ends + *hold,
             _ => (meter.short_until(now, spec.capacity().into())).unwrap_or(now),
         };
+        if !matches!(spec, MeterSpec::Calendar { .. }) {
+            for (at, _) in &mut entries {
+                *at = self.memory.skew.to_wall(*at);
+            }
+        }
         Some(SavedMeter {
             key,
             spec,
             entries,
-            expires,
+            expires: self.memory.skew.to_wall(expires),
         })
     }
 }

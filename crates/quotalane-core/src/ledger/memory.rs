@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::table::{Found, Table};
 use super::{Amendment, Debit, Ledger, MeterId, MeterKey, Receipt, Shortfall, longest_shortfall};
 use crate::meter::{Level, Meter, MeterSpec, Spent, reshape};
-use crate::{Limit, Moment};
+use crate::{Limit, Moment, Skew};
 
 /// Far more than any config has.
 const MAX_WINDOWS: usize = 64;
@@ -16,6 +16,7 @@ pub(super) struct MemoryLedger {
     /// The windows that tenants' meters have had.
     tenants_windows: Vec<Duration>,
     serial: u64,
+    pub(super) skew: Skew,
     /// Models read the clock on threads of their own, so their times can come out of order.
     latest: Moment,
 }
@@ -26,6 +27,7 @@ impl MemoryLedger {
             table: Table::by_owner(),
             tenants_windows: Vec::new(),
             serial: 0,
+            skew: Skew::default(),
             latest: Moment::default(),
         }
     }
@@ -36,6 +38,7 @@ impl MemoryLedger {
         Self {
             table: self.table.lend(&owner, |meter| meter.duplicate()),
             tenants_windows: self.tenants_windows.clone(),
+            skew: self.skew.clone(),
             ..*self
         }
     }
@@ -64,9 +67,14 @@ impl MemoryLedger {
     ) -> (MeterId, Found) {
         let receipt = self.next_receipt(now);
         let is_spent = |meter: &mut Box<dyn Meter>| meter.used(receipt.at) > 0;
-        let (id, found) = (self.table).open(key, generation, || spec.build(), is_spent);
+        let build = || {
+            let mut meter = spec.build();
+            meter.follow(&self.skew);
+            meter
+        };
+        let (id, found) = (self.table).open(key, generation, build, is_spent);
         if let (Found::Outdated(_), Some(meter)) = (found, self.table.meter(id)) {
-            reshape(meter, receipt, spec);
+            reshape(meter, receipt, spec, &self.skew);
         }
         let predecessor =
             (found == Found::Nothing).then(|| self.take_over(receipt, key, generation, id));

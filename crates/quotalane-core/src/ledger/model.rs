@@ -75,12 +75,12 @@ impl ModelLedger {
     /// Takes over what `shared` has kept of `model`'s meters, until this is dropped.
     pub(crate) fn new(shared: &SharedLedger, model: &SmolStr, fail_point: FailPoint) -> Self {
         let lent = shared.state().ledger.as_journal().map(|it| it.lend(model));
-        let (closer, closed) = channel();
+        let (sender, closed) = channel();
         let own = lent.map(|ledger| Own {
             model: model.clone(),
             ledger: ledger.into(),
             key: RefCell::default(),
-            closer,
+            closer: sender,
             closed,
             hands_in_at: Moment::NEVER,
         });
@@ -258,5 +258,80 @@ impl MeterView {
             None => shared.state().ledger.level(now, self.meter),
         };
         used_of(self.capacity, level)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::{Context, Poll, Waker};
+
+    use super::*;
+    use crate::{
+        Cost, LaneId, LanePolicy, Limiter, MeterKind, ModelPolicy, Outcome, Progress, Request,
+        Resource, TenantPolicy, Tenants, Ticket, Waiter,
+    };
+
+    #[test]
+    fn a_model_that_shares_no_limit_needs_no_shared_lock_for_a_call() {
+        let limit = Limit::new(
+            Resource::Requests,
+            10,
+            Duration::from_mins(1),
+            MeterKind::Sliding,
+        );
+        let terms = TenantPolicy {
+            limits: [("m".into(), vec![limit.clone()])].into(),
+            ..TenantPolicy::default()
+        };
+        let policy = ModelPolicy {
+            name: "m".into(),
+            limits: vec![limit],
+            lanes: vec![LanePolicy::default()],
+            tenants: Arc::new(Tenants {
+                unlisted: Some(terms.into()),
+                ..Tenants::default()
+            }),
+            ..ModelPolicy::default()
+        };
+        let (now, shared, (done, on_done)) =
+            (Moment::default(), SharedLedger::default(), channel());
+        let mut limiter = Limiter::new(
+            now,
+            policy.into(),
+            &shared,
+            Waker::noop().clone(),
+            1,
+            FailPoint::default(),
+        );
+
+        let held = shared.state();
+        let caller = std::thread::spawn(move || {
+            let mut request = Request::new(
+                Ticket(1),
+                LaneId(0),
+                Cost {
+                    requests: 1,
+                    ..Cost::default()
+                },
+            );
+            request.who.tenant = Some("new".into());
+            let (waiter, answer) = Waiter::new(request);
+            limiter.admit(now, &waiter);
+            let Poll::Ready(Progress::Answered(answer)) =
+                answer.poll(&mut Context::from_waker(Waker::noop()))
+            else {
+                panic!("it was not answered");
+            };
+            limiter.settle(now, answer.0.unwrap().permit, &Outcome::Succeeded.into());
+            limiter.gauges(now);
+            done.send(limiter.save(now)).unwrap();
+        });
+
+        assert_eq!(
+            on_done.recv_timeout(Duration::from_secs(30)),
+            Ok(Moment::NEVER)
+        );
+        drop(held);
+        caller.join().unwrap();
     }
 }

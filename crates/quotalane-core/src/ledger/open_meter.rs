@@ -26,8 +26,8 @@ impl OpenMeter {
         Self { id, closer }
     }
 
-    pub(super) fn own(id: MeterId, closed: Sender<MeterId>) -> Self {
-        let closer = Closer::Own(closed);
+    pub(super) fn own(id: MeterId, notes: Sender<MeterId>) -> Self {
+        let closer = Closer::Own(notes);
         Self { id, closer }
     }
 

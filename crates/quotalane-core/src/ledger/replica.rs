@@ -85,7 +85,12 @@ impl Replica {
             others_cooldowns: Cooldowns::default(),
         };
         let meters = ledger.table.count();
-        Self(LedgerInner::new(ledger, meters, true))
+        Self(LedgerInner::new(
+            ledger,
+            meters,
+            crate::Skew::default(),
+            true,
+        ))
     }
 
     /// The schedulers' end.

@@ -13,7 +13,7 @@ use super::{
     OpenMeter, Receipt, Shortfall, Topic, lock,
 };
 use crate::meter::{Level, MeterSpec};
-use crate::{Limit, Moment, Ticket};
+use crate::{Limit, Moment, Skew, Ticket};
 
 const REVISION_BITS: u32 = 40;
 
@@ -31,6 +31,7 @@ pub(super) struct LedgerInner<L: ?Sized> {
     is_replica: bool,
     /// How many meters there are, here and with the models.
     meters: Arc<AtomicUsize>,
+    skew: Skew,
     /// The store is out of reach, and no call may go without it.
     pub(super) is_closed: AtomicBool,
     pub(super) state: Mutex<LedgerState<L>>,
@@ -71,9 +72,15 @@ struct Interest {
 }
 
 impl<L> LedgerInner<L> {
-    pub(super) fn new(ledger: L, meters: Arc<AtomicUsize>, is_replica: bool) -> Arc<Self> {
+    pub(super) fn new(
+        ledger: L,
+        meters: Arc<AtomicUsize>,
+        skew: Skew,
+        is_replica: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             is_replica,
+            skew,
             meters,
             is_closed: AtomicBool::new(false),
             state: Mutex::new(LedgerState {
@@ -125,6 +132,11 @@ impl SharedLedger {
 
     fn config_generation(&self) -> u64 {
         self.generation >> REVISION_BITS << REVISION_BITS
+    }
+
+    /// What its calendars, and the schedules of its limiters, go by.
+    pub fn skew(&self) -> &Skew {
+        &self.inner.skew
     }
 
     /// How many meters are kept, those of the models too.

@@ -5,7 +5,7 @@ use super::fronts::Fronts;
 use crate::ledger::{ModelLedger, Want};
 use crate::offer::Update;
 use crate::pause::Pause;
-use crate::{Blocked, Cost, LanePolicy, ModelPolicy, Moment, Schedule};
+use crate::{Blocked, Cost, LanePolicy, ModelPolicy, Moment, Schedule, Skew};
 
 #[derive(Debug, Default)]
 pub(super) struct Lane {
@@ -18,7 +18,8 @@ pub(super) struct Lane {
     /// What those heads ask of other replicas.
     pub(super) wants: [Option<Want>; 2],
     pub(super) pause: Option<Pause>,
-    /// The schedule's present or next window.
+    /// The schedule's present or next window, and when that was worked out, on the wall clock.
+    window_from: Moment,
     window: (Moment, Moment),
 }
 
@@ -54,10 +55,16 @@ impl Lane {
     }
 
     /// When the next window of `schedule` opens, if none is open now.
-    pub(super) fn closed_until(&mut self, now: Moment, schedule: &Schedule) -> Option<Moment> {
-        if now >= self.window.1 {
-            self.window = schedule.window_at(now);
+    pub(super) fn closed_until(
+        &mut self,
+        now: Moment,
+        skew: &Skew,
+        schedule: &Schedule,
+    ) -> Option<Moment> {
+        let now = skew.to_wall(now);
+        if !(self.window_from..self.window.1).contains(&now) {
+            (self.window_from, self.window) = (now, schedule.window_at(now));
         }
-        (now < self.window.0).then_some(self.window.0)
+        (now < self.window.0).then(|| skew.to_moment(self.window.0))
     }
 }

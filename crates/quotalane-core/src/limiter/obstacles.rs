@@ -197,7 +197,7 @@ impl Limiter {
         let lane = &mut self.lanes[id.0];
         let schedule = self.policy.lanes[id.0].schedule.as_ref();
         let closed = schedule.and_then(|schedule| {
-            let opens = lane.closed_until(now, schedule)?;
+            let opens = lane.closed_until(now, self.quota.ledger.shared.skew(), schedule)?;
             match schedule.unless_top_lane_under {
                 Some(share) => {
                     Some(opens.min(self.quota.falls_under(now, self.policy.top_lane(), share)?))

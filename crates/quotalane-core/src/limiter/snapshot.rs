@@ -57,7 +57,8 @@ impl Gauges {
                 .schedule
                 .as_ref()
                 .filter(|it| it.unless_top_lane_under.is_none());
-            let opens = schedule.map(|it| it.window_at(now).0);
+            let skew = self.ledger.skew();
+            let opens = schedule.map(|it| skew.to_moment(it.window_at(skew.to_wall(now)).0));
             let closed = opens.map(|opens| Blocked::until(Reason::OutsideSchedule, opens));
             lane.hold = [closed, lane.hold.take()]
                 .into_iter()

@@ -1,11 +1,17 @@
 //! A count that resets at midnight in a time zone, each day or on the first of each month.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::{Level, Meter, MeterSpec, Spent};
 use crate::ledger::Receipt;
-use crate::{Moment, Period};
+use crate::{Moment, Period, Skew};
+
+/// A count for a later time than this is put down to a clock that was wrong then. Up to it, the
+/// clock may have been set back, which must mint no quota.
+const CLOCK_MAY_LAG: Duration = Duration::from_hours(26);
 
 /// When the day or month that holds `now` began in `zone`, and when it ends.
 pub fn period_around(now: Moment, period: Period, zone: &TimeZone) -> [Moment; 2] {
@@ -20,6 +26,18 @@ pub fn period_around(now: Moment, period: Period, zone: &TimeZone) -> [Moment; 2
     })
 }
 
+/// The end of the present period, if a count that `resets` then is from one that is far ahead.
+/// It was spent, whatever the clock said, so it is moved here.
+pub(crate) fn present_end(
+    now: Moment,
+    resets: Moment,
+    period: Period,
+    zone: &TimeZone,
+) -> Option<Moment> {
+    let end_of = |at| period_around(at, period, zone)[1];
+    (resets > end_of(now + CLOCK_MAY_LAG)).then(|| end_of(now))
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Calendar {
     capacity: u64,
@@ -27,7 +45,10 @@ pub(super) struct Calendar {
     zone: TimeZone,
     /// The first moment that was seen of the current period.
     began: Moment,
+    /// On the wall clock, as is the last time that was seen.
     resets: Moment,
+    seen: Moment,
+    skew: Option<Skew>,
     used: u64,
 }
 
@@ -39,17 +60,23 @@ impl Calendar {
             zone,
             began: Moment::default(),
             resets: Moment::default(),
+            seen: Moment::default(),
+            skew: None,
             used: 0,
         }
     }
 
-    fn next_reset(&self, now: Moment) -> Moment {
-        period_around(now, self.period, &self.zone)[1]
+    fn next_reset(&self) -> Moment {
+        period_around(self.seen, self.period, &self.zone)[1]
     }
 
     fn turn_page(&mut self, now: Moment) {
-        if now >= self.resets {
-            (self.began, self.resets, self.used) = (now, self.next_reset(now), 0);
+        let wall = self.skew.as_ref().map_or(now, |skew| skew.to_wall(now));
+        if wall < std::mem::replace(&mut self.seen, wall) {
+            self.resets =
+                present_end(wall, self.resets, self.period, &self.zone).unwrap_or(self.resets);
+        } else if wall >= self.resets {
+            (self.began, self.resets, self.used) = (now, self.next_reset(), 0);
         }
     }
 }
@@ -66,7 +93,9 @@ impl Meter for Calendar {
 
     fn ready_at(&mut self, now: Moment, _need: Level) -> Moment {
         self.turn_page(now);
-        self.resets
+        self.skew
+            .as_ref()
+            .map_or(self.resets, |skew| skew.to_moment(self.resets))
     }
 
     fn charge(&mut self, receipt: Receipt, amount: u64) {
@@ -94,9 +123,13 @@ impl Meter for Calendar {
         if (*period, zone.iana_name()) != (self.period, self.zone.iana_name()) {
             self.turn_page(now);
             (self.period, self.zone) = (*period, zone.clone());
-            self.resets = self.next_reset(now);
+            self.resets = self.next_reset();
         }
         true
+    }
+
+    fn follow(&mut self, skew: &Skew) {
+        self.skew = Some(skew.clone());
     }
 
     fn spec(&self) -> MeterSpec {

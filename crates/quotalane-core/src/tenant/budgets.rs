@@ -75,8 +75,8 @@ impl BudgetMeter {
     /// Corrects a [`whole_debit`](Self::whole_debit). What an earlier period paid stays with it.
     pub(super) fn correct(&self, now: Moment, ledger: &ModelLedger, at: Moment, spend: [Spend; 2]) {
         let [from, to] = spend.map(|spend| self.budget.amount.units_of(spend));
-        let [began, _] = period_around(now, self.budget.per, &self.budget.zone);
-        if to > from || at >= began {
+        let [began, _] = self.period(now, ledger);
+        if to > from || at >= ledger.shared.skew().to_moment(began) {
             let receipt = Receipt { at, serial: 0 };
             ledger
                 .shared
@@ -101,10 +101,11 @@ impl BudgetMeter {
                 .used
                 .units()
                 .saturating_sub(self.reserved.used(now, ledger, TALLY_CAPACITY));
+        let resets = ledger.shared.skew().to_moment(budget.resets);
         let retry_at = if settled.saturating_add(needed) <= units {
-            Some(budget.resets.min(now + Blocked::GUESS))
+            Some(resets.min(now + Blocked::GUESS))
         } else {
-            (needed <= units).then_some(budget.resets)
+            (needed <= units).then_some(resets)
         };
         OverBudget { budget, retry_at }
     }
@@ -117,9 +118,18 @@ impl BudgetMeter {
             per: self.budget.per,
             amount,
             used: amount.with_units(self.meter.used(now, ledger, amount.units())),
-            resets: period_around(now, self.budget.per, &self.budget.zone)[1],
+            resets: self.period(now, ledger)[1],
             downgrade_to: self.budget.downgrade_to.clone(),
         }
+    }
+
+    /// On the wall clock.
+    fn period(&self, now: Moment, ledger: &ModelLedger) -> [Moment; 2] {
+        period_around(
+            ledger.shared.skew().to_wall(now),
+            self.budget.per,
+            &self.budget.zone,
+        )
     }
 
     /// The budget's level, the first time in a period that it is found 80% spent.

@@ -242,9 +242,10 @@ impl Batch {
             }
         }
         if let Some((reserved, at)) = self.record.reserved {
-            let (tenants, ledger) = self.context.gate.registry().tenants();
+            let registry = self.context.gate.registry();
+            let (tenants, ledger) = registry.tenants();
             tenants.settle_batch(
-                self.context.now(),
+                registry.now(),
                 &ledger,
                 &self.who(),
                 at.into(),

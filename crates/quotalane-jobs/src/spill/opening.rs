@@ -105,11 +105,11 @@ impl Batch {
     async fn reserve(&mut self, spends: &[Spend]) -> usize {
         let (registry, who) = (self.context.gate.registry(), self.who());
         let (tenants, ledger) = registry.tenants();
-        if !tenants.has_budgets(self.context.now(), &ledger, &who) {
+        if !tenants.has_budgets(registry.now(), &ledger, &who) {
             return spends.len();
         }
         registry.store.refresh().await;
-        let (size, at) = tenants.reserve_batch(self.context.now(), &ledger, &who, spends);
+        let (size, at) = tenants.reserve_batch(registry.now(), &ledger, &who, spends);
         let reserved = spends[..size]
             .iter()
             .copied()

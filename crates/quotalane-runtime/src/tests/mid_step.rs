@@ -117,10 +117,10 @@ async fn caller(gate: Gate, mut rng: Rng, seen: Arc<Mutex<Seen>>) {
     }
 }
 
-async fn run(seed: u64, is_virtual: bool) {
-    let mut rng = Rng::with_seed(seed);
+async fn run(number: u64, is_virtual: bool) {
+    let mut rng = Rng::with_seed(number);
     let (step, panics) = (STEPS[rng.usize(..STEPS.len())], Arc::new(AtomicU32::new(0)));
-    let mut builder = Runtime::builder(CONFIGS[0].clone()).seed(seed);
+    let mut builder = Runtime::builder(CONFIGS[0].clone()).seed(number);
     let points_in_a_round = if step == Step::Reloading { 6 } else { 60 };
     builder.fail_point = fail_point(step, rng.u32(..points_in_a_round), &panics);
     let runtime = builder.start().await.unwrap();
@@ -186,10 +186,10 @@ async fn run_all(usual: u64, at_once: usize, is_virtual: bool) {
     let count = std::env::var("QUOTALANE_SCHEDULES").map_or(usual, |it| it.parse().unwrap());
     let (mut runs, mut seeds) = (JoinSet::new(), 0..count);
     loop {
-        for seed in seeds.by_ref().take(at_once - runs.len()) {
+        for number in seeds.by_ref().take(at_once - runs.len()) {
             runs.spawn(async move {
-                let ended = tokio::spawn(run(seed, is_virtual)).await;
-                assert!(ended.is_ok(), "seed {seed}");
+                let ended = tokio::spawn(run(number, is_virtual)).await;
+                assert!(ended.is_ok(), "seed {number}");
             });
         }
         let Some(ended) = runs.join_next().await else {

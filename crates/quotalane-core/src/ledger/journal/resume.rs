@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::SavedMeter;
 use crate::ledger::table::Found;
 use crate::ledger::{MemoryLedger, MeterId, MeterKey, Receipt};
-use crate::meter::{Meter, MeterSpec, Spent, period_around};
+use crate::meter::{Meter, MeterSpec, Spent, present_end};
 use crate::share::in_proportion;
 use crate::time::nanos;
 use crate::{Limit, Moment};
@@ -16,10 +16,6 @@ const LOADED: u64 = 0;
 /// After a crash, short limits are charged at least this fraction: twice what makes a write urgent.
 const CRASH_DIVISOR: u64 = super::URGENT_DIVISOR / 2;
 const LOST_AT_MOST: Duration = Duration::from_secs(1);
-
-/// What was saved for a later time than this is put down to a clock that was wrong then. Up to it,
-/// the clock may have been set back, which must mint no quota.
-const CLOCK_MAY_LAG: Duration = Duration::from_hours(26);
 
 #[derive(Debug, Default)]
 pub(super) struct Resumption {
@@ -152,13 +148,15 @@ fn spent_within(meter: &mut dyn Meter, now: Moment, window: Duration) -> u64 {
     }
 }
 
-/// Moves a count for a day or month that is far ahead to the present one: it was spent, whatever
-/// the clock said. Says whether there was one.
+/// Says whether it was a count for a day or month that is far ahead.
 fn correct_period(now: Moment, saved: &mut SavedMeter) -> bool {
     let MeterSpec::Calendar { period, zone, .. } = &saved.spec else {
         return false;
     };
-    let end_of = |at| period_around(at, *period, zone)[1];
-    let ahead = (saved.entries.first_mut()).filter(|it| it.0 > end_of(now + CLOCK_MAY_LAG));
-    ahead.map(|entry| entry.0 = end_of(now)).is_some()
+    let Some((resets, _)) = saved.entries.first_mut() else {
+        return false;
+    };
+    present_end(now, *resets, *period, zone)
+        .map(|end| *resets = end)
+        .is_some()
 }

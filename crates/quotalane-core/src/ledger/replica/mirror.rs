@@ -98,7 +98,12 @@ impl Mirror {
     pub(super) fn reshape(&mut self, now: Moment, spec: &MeterSpec) {
         self.needs_all |= self.seen.spec() != *spec;
         (self.is_lenient, self.advisory_step) = (is_lenient(spec), advisory_step(spec));
-        reshape(&mut self.seen, receipt_at(now), spec);
+        reshape(
+            &mut self.seen,
+            receipt_at(now),
+            spec,
+            &crate::Skew::default(),
+        );
         if let Some(supposed) = &mut self.supposed {
             supposed.reshape(receipt_at(now), spec);
         }

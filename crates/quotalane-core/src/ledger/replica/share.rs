@@ -56,7 +56,7 @@ impl Supposed {
 
     pub(super) fn reshape(&mut self, receipt: Receipt, spec: &MeterSpec) {
         for meter in self.reported.iter_mut().chain([&mut self.meter]) {
-            crate::meter::reshape(meter, receipt, spec);
+            crate::meter::reshape(meter, receipt, spec, &crate::Skew::default());
         }
     }
 

@@ -49,7 +49,8 @@ impl ActorState for LimiterState {
     }
 
     fn on_wake(&mut self) {
-        self.read_clock();
+        let now = self.read_clock();
+        self.limiter.look_again(now);
     }
 
     fn rebuild(&mut self) {

@@ -33,7 +33,8 @@ pub(crate) enum Message {
     Report(Moment, PermitId, Box<[QuotaReport]>),
     /// What a stream has shown of its usage by then.
     Revise(Moment, PermitId, Usage),
-    Settle(Settlement),
+    /// Boxed, since ractor moves a message many times over.
+    Settle(Box<Settlement>),
     /// From adaptive concurrency.
     Resize(Option<u32>),
     /// From the retry window: a model that shares this one's quota met a 429.

@@ -45,11 +45,13 @@ impl<M: Message> Alarm<M> {
         if self.is_waking || self.timer.as_ref().is_some_and(|(rings, _)| *rings <= at) {
             return;
         }
-        if at <= self.clock.now() {
+        let now = self.clock.now();
+        if at <= now {
             self.is_waking = true;
             return self.address.wake();
         }
         self.clear();
+        let at = self.clock.timer_for(now, at);
         let (clock, address) = (self.clock.clone(), self.address.clone());
         let task = tokio::spawn(async move {
             clock.sleep_until(at).await;
