@@ -60,7 +60,7 @@ pub(super) struct BatchRecord {
 pub(super) enum Stage {
     /// The provider has not been asked to create it.
     #[default]
-    BatchBuilder,
+    Filling,
     /// It may have been.
     Submitting,
     /// The provider has it under this id.

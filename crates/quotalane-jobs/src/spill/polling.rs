@@ -31,7 +31,7 @@ impl Batch {
             return Ok(Progress::Open);
         }
         let step = match self.record.stage.clone() {
-            Stage::BatchBuilder => return self.close(Spend::default(), None).await,
+            Stage::Filling => return self.close(Spend::default(), None).await,
             Stage::Submitting => self.look_for().await,
             Stage::Submitted(id) | Stage::Presumed(id) => self.poll(id).await,
         };
