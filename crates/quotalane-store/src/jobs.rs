@@ -1,11 +1,13 @@
 //! Where deferred jobs are kept. A store knows a job's state and its queue; what the job is, and
 //! what should become of it, is the caller's business.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use quotalane_core::{JobState, Moment};
 
 use crate::OpenError;
+use crate::sqlite::{self, SqliteJobs};
 
 /// One page of a listing looks at this many jobs at most.
 pub(crate) const MAX_SCANNED: usize = 5_000;
@@ -194,7 +196,7 @@ pub type Counts = [u64; 6];
 #[derive(Clone, Debug)]
 pub enum JobStore {
     /// One process's.
-    Sqlite(Arc<crate::sqlite::SqliteJobs>),
+    Sqlite(Arc<SqliteJobs>),
     /// All replicas'.
     #[cfg(feature = "redis")]
     Redis(Arc<crate::redis::RedisJobs>),
@@ -206,7 +208,7 @@ macro_rules! operations {
             $($(#[$doc])*
             pub async fn $name(&self, $($argument: $kind),*) -> Result<$result> {
                 match self {
-                    Self::Sqlite(store) => store.$name($($argument),*).await,
+                    Self::Sqlite(file) => file.run(move |it| sqlite::jobs::$name(it, $($argument),*)).await,
                     #[cfg(feature = "redis")]
                     Self::Redis(store) => store.$name($($argument),*).await,
                 }
@@ -244,8 +246,8 @@ operations! {
 
 impl JobStore {
     /// The jobs beside the state in the file `state`. It blocks.
-    pub fn beside(state: &std::path::Path) -> std::result::Result<Self, OpenError> {
-        crate::sqlite::SqliteJobs::open(&Self::file_beside(state)).map(|it| Self::Sqlite(it.into()))
+    pub fn beside(state: &Path) -> std::result::Result<Self, OpenError> {
+        SqliteJobs::open(&Self::file_beside(state)).map(|it| Self::Sqlite(it.into()))
     }
 
     /// Lets go of the file, if there is one.
@@ -258,10 +260,8 @@ impl JobStore {
     }
 
     /// Where those are.
-    pub fn file_beside(state: &std::path::Path) -> std::path::PathBuf {
-        let mut name = state.as_os_str().to_owned();
-        name.push(".jobs");
-        name.into()
+    pub fn file_beside(state: &Path) -> PathBuf {
+        state.with_added_extension("jobs")
     }
 }
 

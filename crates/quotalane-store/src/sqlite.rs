@@ -2,7 +2,7 @@
 
 mod file;
 #[cfg(feature = "jobs")]
-mod jobs;
+pub(crate) mod jobs;
 mod rows;
 mod schema;
 mod writer;

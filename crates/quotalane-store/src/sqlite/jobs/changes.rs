@@ -10,14 +10,14 @@ use crate::jobs::{
     Move, NewJob, Payload, Purge, Scope, StoredBatch, StoredJob, Submitted, TakeJobs, millis,
 };
 
-pub(super) struct CurrentRow {
+struct CurrentRow {
     serial: i64,
-    pub(super) state: JobState,
-    pub(super) holder: String,
+    state: JobState,
+    holder: String,
     digest: String,
 }
 
-pub(super) fn current(connection: &Connection, id: &str) -> Result<Option<CurrentRow>> {
+fn current(connection: &Connection, id: &str) -> Result<Option<CurrentRow>> {
     let mut select =
         connection.prepare_cached("SELECT serial, state, holder, digest FROM jobs WHERE id = ?")?;
     let current = select.query_row([id], |row| {
@@ -38,10 +38,10 @@ pub(super) fn requeue_running(connection: &Connection) -> Result<()> {
     )
 }
 
-pub(super) fn submit(
+pub(crate) fn submit(
     connection: &Connection,
     now: Moment,
-    jobs: &[NewJob],
+    jobs: Vec<NewJob>,
     most: u64,
 ) -> Result<Submitted> {
     let (mut are_new, mut added) = (Vec::new(), HashMap::new());
@@ -56,7 +56,7 @@ pub(super) fn submit(
             added.insert(&job.id, &job.digest);
         }
     }
-    let kept: u64 = queries::counts(connection, &Scope::default())?.iter().sum();
+    let kept: u64 = queries::counts(connection, Scope::default())?.iter().sum();
     if !added.is_empty() && kept + added.len() as u64 > most {
         return Ok(Submitted::Full);
     }
@@ -65,35 +65,25 @@ pub(super) fn submit(
     )?;
     let mut add_request = connection.prepare_cached("INSERT INTO requests VALUES (?, ?)")?;
     for (job, _) in jobs.iter().zip(&are_new).filter(|(_, is_new)| **is_new) {
-        let NewJob {
-            id,
-            queue,
-            tenant,
-            group,
-            about,
-            digest,
-            due,
-            request,
-        } = job;
         let serial = add.insert(params![
-            id,
-            queue,
-            tenant,
-            group,
-            about,
-            digest,
+            job.id,
+            job.queue,
+            job.tenant,
+            job.group,
+            job.about,
+            job.digest,
             millis(now),
-            millis(*due)
+            millis(job.due)
         ])?;
-        add_request.execute(params![serial, request])?;
+        add_request.execute(params![serial, job.request])?;
     }
     Ok(Submitted::Kept(are_new))
 }
 
-pub(super) fn claim(
+pub(crate) fn claim(
     connection: &Connection,
     now: Moment,
-    claim: &TakeJobs,
+    claim: TakeJobs,
 ) -> Result<Vec<StoredJob>> {
     let mut first = connection.prepare_cached(
         "SELECT serial FROM jobs WHERE state = 'queued' AND queue = ? AND due BETWEEN ? AND ?
@@ -118,7 +108,21 @@ pub(super) fn claim(
     Ok(jobs)
 }
 
-pub(super) fn apply(connection: &Connection, now: Moment, change: &Move) -> Result<bool> {
+/// A lease lasts as long as the process, so only a change of state can lose one.
+pub(crate) fn renew(connection: &Connection, held: Vec<(String, String)>) -> Result<Vec<bool>> {
+    let are_held = held.into_iter().map(|(id, holder)| {
+        let job = current(connection, &id)?;
+        Ok(job.is_some_and(|it| (it.state, it.holder) == (JobState::Running, holder)))
+    });
+    are_held.collect()
+}
+
+pub(crate) fn apply(connection: &Connection, now: Moment, moves: Vec<Move>) -> Result<Vec<bool>> {
+    let made = moves.iter().map(|it| apply_one(connection, now, it));
+    made.collect()
+}
+
+fn apply_one(connection: &Connection, now: Moment, change: &Move) -> Result<bool> {
     let is_expected = |job: &CurrentRow| {
         change.from.contains(&job.state)
             && change.holder.as_ref().is_none_or(|it| *it == job.holder)
@@ -132,41 +136,30 @@ pub(super) fn apply(connection: &Connection, now: Moment, change: &Move) -> Resu
              note = ifnull(?, note), queue = ifnull(?, queue)
          WHERE serial = ?",
     )?;
-    let Move {
-        to,
-        due,
-        attempts,
-        note,
-        queue,
-        reply,
-        ..
-    } = change;
     update.execute(params![
-        to.as_str(),
-        millis(*due),
+        change.to.as_str(),
+        millis(change.due),
         millis(now),
-        attempts,
-        note,
-        queue,
+        change.attempts,
+        change.note,
+        change.queue,
         serial
     ])?;
     let run = |sql| connection.prepare_cached(sql)?.execute([serial]);
     run("DELETE FROM replies WHERE serial = ?")?;
-    if *to == JobState::Succeeded {
+    if change.to == JobState::Succeeded {
         run("DELETE FROM requests WHERE serial = ?")?;
     }
-    if let Some(reply) = reply {
+    if let Some(reply) = &change.reply {
         (connection.prepare_cached("INSERT INTO replies VALUES (?, ?)")?)
             .execute(params![serial, reply])?;
     }
     Ok(true)
 }
 
-pub(super) fn purge(connection: &Connection, now: Moment, purge: Purge) -> Result<usize> {
-    let counts = std::iter::zip(
-        JobState::ALL,
-        queries::counts(connection, &Scope::default())?,
-    );
+pub(crate) fn purge(connection: &Connection, now: Moment, purge: Purge) -> Result<usize> {
+    let counts = queries::counts(connection, Scope::default())?;
+    let counts = std::iter::zip(JobState::ALL, counts);
     let finished: u64 = counts.filter(|it| it.0.is_finished()).map(|it| it.1).sum();
     let excess = usize::try_from(finished.saturating_sub(purge.keep)).unwrap_or(usize::MAX);
     let mut remove = connection.prepare_cached(
@@ -180,7 +173,7 @@ pub(super) fn purge(connection: &Connection, now: Moment, purge: Purge) -> Resul
     Ok(surplus + remove(purge.overdue.min(now), purge.most - surplus)?)
 }
 
-pub(super) fn put_batch(connection: &Connection, batch: &StoredBatch) -> Result<bool> {
+pub(crate) fn put_batch(connection: &Connection, batch: StoredBatch) -> Result<bool> {
     let sql = match (batch.version, batch.record.as_str()) {
         (0, _) => "INSERT OR IGNORE INTO batches VALUES (?1, ?2 + 1, ?3)",
         (_, "") => "DELETE FROM batches WHERE id = ?1 AND version = ?2 AND ?3 = ''",

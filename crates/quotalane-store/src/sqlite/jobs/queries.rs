@@ -20,18 +20,15 @@ fn count(row: &Row<'_>, column: usize) -> Result<u64> {
 }
 
 pub(super) fn job(connection: &Connection, serial: i64, payload: Payload) -> Result<StoredJob> {
+    let body = |query| {
+        let mut select = connection.prepare_cached(query)?;
+        select.query_row([serial], |row| row.get(0)).optional()
+    };
     let payload = match payload {
         Payload::None => None,
-        Payload::Request => Some("SELECT body FROM requests WHERE serial = ?"),
-        Payload::Reply => Some("SELECT body FROM replies WHERE serial = ?"),
+        Payload::Request => body("SELECT body FROM requests WHERE serial = ?")?,
+        Payload::Reply => body("SELECT body FROM replies WHERE serial = ?")?,
     };
-    let payload = payload.map(|query| {
-        (connection
-            .prepare_cached(query)?
-            .query_row([serial], |row| row.get(0)))
-        .optional()
-    });
-    let payload = payload.transpose()?.flatten();
     let mut select = connection.prepare_cached(
         "SELECT id, state, queue, grouping, about, digest, attempts, created, changed, due, note
          FROM jobs WHERE serial = ?",
@@ -54,9 +51,9 @@ pub(super) fn job(connection: &Connection, serial: i64, payload: Payload) -> Res
     })
 }
 
-pub(super) fn get(
+pub(crate) fn get(
     connection: &Connection,
-    ids: &[String],
+    ids: Vec<String>,
     payload: Payload,
 ) -> Result<Vec<StoredJob>> {
     let mut find = connection.prepare_cached("SELECT serial FROM jobs WHERE id = ?")?;
@@ -68,9 +65,9 @@ pub(super) fn get(
         .collect()
 }
 
-pub(super) fn list(
+pub(crate) fn list(
     connection: &Connection,
-    listing: &Listing,
+    listing: Listing,
 ) -> Result<(Vec<StoredJob>, Option<u64>)> {
     let Scope { tenant, group } = &listing.scope;
     // Each names its index's own condition, or SQLite would not use that index.
@@ -102,7 +99,7 @@ pub(super) fn list(
     Ok((jobs, None))
 }
 
-pub(super) fn counts(connection: &Connection, scope: &Scope) -> Result<Counts> {
+pub(crate) fn counts(connection: &Connection, scope: Scope) -> Result<Counts> {
     let mut select =
         connection.prepare_cached(if scope.tenant.is_none() && scope.group.is_none() {
             "SELECT state, jobs FROM totals WHERE ?1 IS ?2"
@@ -110,20 +107,18 @@ pub(super) fn counts(connection: &Connection, scope: &Scope) -> Result<Counts> {
             "SELECT state, sum(jobs) FROM tallies
          WHERE tenant = ifnull(?1, tenant) AND grouping = ifnull(?2, grouping) GROUP BY state"
         })?;
-    let (mut rows, mut counts) = (
-        select.query([&scope.tenant, &scope.group])?,
-        Counts::default(),
-    );
+    let mut rows = select.query([scope.tenant, scope.group])?;
+    let mut counts = Counts::default();
     while let Some(row) = rows.next()? {
         counts[state(row, 0)? as usize] = count(row, 1)?;
     }
     Ok(counts)
 }
 
-pub(super) fn queues(
+pub(crate) fn queues(
     connection: &Connection,
     now: Moment,
-    after: &str,
+    after: String,
     most: usize,
 ) -> Result<Vec<QueueLoad>> {
     let mut select = connection.prepare_cached(
@@ -144,7 +139,7 @@ pub(super) fn queues(
     loads.collect()
 }
 
-pub(super) fn batches(connection: &Connection) -> Result<Vec<StoredBatch>> {
+pub(crate) fn batches(connection: &Connection) -> Result<Vec<StoredBatch>> {
     let mut select = connection.prepare_cached("SELECT id, version, record FROM batches")?;
     let batches = select.query_map([], |row| {
         Ok(StoredBatch {
@@ -156,7 +151,7 @@ pub(super) fn batches(connection: &Connection) -> Result<Vec<StoredBatch>> {
     batches.collect()
 }
 
-pub(super) fn members(connection: &Connection, batch: &str) -> Result<Vec<String>> {
+pub(crate) fn members(connection: &Connection, batch: String) -> Result<Vec<String>> {
     let mut select =
         connection.prepare_cached("SELECT id FROM jobs WHERE holder = ? AND holder <> ''")?;
     select.query_map([batch], |row| row.get(0))?.collect()

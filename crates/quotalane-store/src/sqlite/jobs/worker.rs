@@ -15,11 +15,11 @@ const MAX_WAITING: usize = 256;
 type Task = Box<dyn FnOnce(Option<&mut Transaction<'_>>) -> Answer + Send>;
 type Answer = Box<dyn FnOnce(&rusqlite::Result<()>)>;
 
-/// `None` asks the thread to end.
+/// The jobs of one process. Sending `None` asks the thread to end.
 #[derive(Debug)]
-pub(super) struct Worker(mpsc::Sender<Option<Task>>);
+pub struct SqliteJobs(mpsc::Sender<Option<Task>>);
 
-impl Worker {
+impl SqliteJobs {
     pub(super) fn start(mut connection: Connection) -> Result<Self, OpenError> {
         let (tasks, mut asked) = mpsc::channel(MAX_WAITING);
         let work = move || {
@@ -41,7 +41,7 @@ impl Worker {
     }
 
     /// Does all of `work` or none.
-    pub(super) async fn run<T: Send + 'static>(
+    pub(crate) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
@@ -68,7 +68,8 @@ impl Worker {
         told.await.map_err(|_| closed())?
     }
 
-    pub(super) async fn close(&self) {
+    /// Lets go of the file, once all that was asked before is done.
+    pub(crate) async fn close(&self) {
         // It fails if the thread has ended already.
         let _ = self.0.send(None).await;
         self.0.closed().await;
