@@ -21,7 +21,7 @@ use std::sync::atomic::Ordering;
 use std::task::Waker;
 use std::time::Duration;
 
-use connection::{Fault, Line, SharedLine};
+use connection::{Fault, Line};
 use connector::{Connector, Listener};
 pub use driver::DriverTask;
 use driver::{Driver, Requests};
@@ -80,7 +80,7 @@ impl RedisStore {
         let replica = Replica::new(id, settings.on_failure, settings.lease, waker);
 
         let subscription = (keys.channels(), listener(replica.clone(), keys.clone()));
-        let line = || SharedLine(Line::new(Arc::clone(&connector), None).into());
+        let line = || Line::new(Arc::clone(&connector), None);
         #[cfg(feature = "jobs")]
         let jobs = Arc::new(RedisJobs {
             line: line(),

@@ -1,5 +1,6 @@
 //! Runs scripts on a connection that is made again when it has broken.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,16 +32,12 @@ pub(super) enum Fault {
     Garbled,
 }
 
-/// A connection, or the means to make one.
-#[derive(Clone)]
+/// A connection, or the means to make one. Many tasks may use it at once.
 pub(super) struct Line {
     connector: Arc<Connector>,
     subscription: Option<([String; 2], Listener)>,
-    connection: Option<Connection>,
+    connection: Mutex<Option<Connection>>,
 }
-
-/// A line that many tasks use at once.
-pub(super) struct SharedLine(pub(super) Mutex<Line>);
 
 impl Connection {
     async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
@@ -75,21 +72,21 @@ impl Line {
         Self {
             connector,
             subscription,
-            connection: None,
+            connection: Mutex::new(None),
         }
     }
 
     /// The script must bear being run twice: a connection that turns out to be closed gets a
     /// second try on a new one.
     pub(super) async fn run<T: FromRedisValue>(
-        &mut self,
+        &self,
         script: &Source,
         run: &Run,
         patience: Duration,
     ) -> Result<T, Fault> {
+        let known = self.connection.lock().clone();
         let attempts = async {
-            // It is put back only if it has worked.
-            if let Some(mut connection) = self.connection.take()
+            if let Some(mut connection) = known
                 && let Ok(reply) = connection.run(script, run).await
             {
                 return Ok((connection, reply));
@@ -98,11 +95,11 @@ impl Line {
             let reply = connection.run(script, run).await?;
             Ok((connection, reply))
         };
-        let outcome: RedisResult<_> = (tokio::time::timeout(patience, attempts).await)
-            .map_err(|_| Fault::Silent(patience))?;
-        let (connection, reply) = outcome?;
-        self.connection = Some(connection);
-        Ok(reply)
+        let outcome = tokio::time::timeout(patience, attempts).await;
+        let outcome = outcome.unwrap_or(Err(Fault::Silent(patience)));
+        // It is kept only if it has worked.
+        *self.connection.lock() = outcome.as_ref().ok().map(|it| it.0.clone());
+        outcome.map(|(_, reply)| reply)
     }
 
     async fn connect(&self) -> RedisResult<Connection> {
@@ -115,17 +112,9 @@ impl Line {
     }
 }
 
-impl SharedLine {
-    pub(super) async fn run<T: FromRedisValue>(
-        &self,
-        script: &Source,
-        run: &Run,
-        patience: Duration,
-    ) -> Result<T, Fault> {
-        let mut line = self.0.lock().clone();
-        let outcome = line.run(script, run, patience).await;
-        self.0.lock().connection = line.connection;
-        outcome
+impl fmt::Debug for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Line({})", self.connector.address)
     }
 }
 

@@ -1,6 +1,5 @@
 //! Finds the server that has our keys, and connects to it.
 
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +24,7 @@ const CLUSTER_RETRIES: u32 = 2;
 pub(super) type Listener = Arc<dyn AsyncPushSender>;
 
 pub(super) struct Connector {
-    address: RedisAddress,
+    pub(super) address: RedisAddress,
     password: Option<String>,
     sentinel_password: Option<String>,
     certificates: Option<TlsCertificates>,
@@ -157,12 +156,6 @@ impl Connector {
             insecure: false,
             tls_params: None,
         }
-    }
-}
-
-impl fmt::Debug for Connector {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Connector({})", self.address)
     }
 }
 

@@ -9,7 +9,7 @@ use quotalane_core::ledger::Replica;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::{Fault, SharedLine};
+use super::connection::{Fault, Line};
 use super::keys::Keys;
 use super::script::{REPLY, Run};
 use crate::RedisSettings;
@@ -42,7 +42,7 @@ pub struct Lease(oneshot::Sender<(Vec<u8>, Duration)>);
 
 /// It has a connection of its own, so that a large answer does not hold up admissions.
 pub struct Replies {
-    line: SharedLine,
+    line: Line,
     replica: Replica,
     keys: Keys,
     timeout: Duration,
@@ -53,7 +53,7 @@ pub struct Replies {
     busy: watch::Sender<()>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct KeyRequest {
     key: Digest,
     request: Digest,
@@ -69,12 +69,7 @@ impl Lease {
 }
 
 impl Replies {
-    pub(super) fn new(
-        line: SharedLine,
-        replica: Replica,
-        keys: Keys,
-        settings: &RedisSettings,
-    ) -> Self {
+    pub(super) fn new(line: Line, replica: Replica, keys: Keys, settings: &RedisSettings) -> Self {
         Self {
             line,
             replica,
@@ -119,10 +114,10 @@ impl Replies {
             for key in keys {
                 let claim = KeyRequest {
                     key,
-                    request: Digest::default(),
-                    serial: 0,
+                    ..KeyRequest::default()
                 };
-                if this.tell("forget", claim, None).await.is_err() {
+                let forgotten = this.run("forget", claim, None, BACKGROUND_TIMEOUT).await;
+                if forgotten.is_err() {
                     break;
                 }
             }
@@ -155,25 +150,12 @@ impl Replies {
             match timeout(self.lease / 4, &mut ending).await {
                 Ok(Ok(answer)) => break ("answer", Some(answer)),
                 Ok(Err(_)) => break ("release", None),
-                Err(_) => _ = self.tell("claim", claim, None).await,
+                Err(_) => _ = self.run("claim", claim, None, BACKGROUND_TIMEOUT).await,
             }
         };
+        let end = || self.run(action, claim, answer.clone(), BACKGROUND_TIMEOUT);
         // What Redis has not heard by the end of the lease, that end mends.
-        let _ = persist(
-            self.lease,
-            || true,
-            || self.tell(action, claim, answer.clone()),
-        )
-        .await;
-    }
-
-    async fn tell(
-        &self,
-        action: &str,
-        claim: KeyRequest,
-        answer: Option<(Vec<u8>, Duration)>,
-    ) -> Result<(), Fault> {
-        (self.run(action, claim, answer, BACKGROUND_TIMEOUT).await).map(drop)
+        let _ = persist(self.lease, || true, end).await;
     }
 
     async fn run(
