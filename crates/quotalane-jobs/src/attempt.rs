@@ -12,16 +12,17 @@ use http_body_util::{BodyExt, Full};
 use parking_lot::Mutex;
 use quotalane_core::{Failure, Intake, Moment, Reason};
 use quotalane_http::BoxError;
-use quotalane_runtime::Error;
 use quotalane_runtime::layers::{Options, events};
+use quotalane_runtime::{Error, EventKind};
 use quotalane_store::jobs::Move;
 
-use crate::JobState;
 use crate::context::{JobContext, put_back};
+use crate::error::OrFailed;
 use crate::outcome::Outcome;
-use crate::record::{About, Note, Queue, Record};
+use crate::record::{About, Note, Queue};
 use crate::screening::MAX_BODY_BYTES;
 use crate::sender::{TooLong, describe};
+use crate::{JobError, JobState};
 
 /// Between tries to store a result.
 const STORE_AGAIN: Duration = Duration::from_secs(1);
@@ -46,6 +47,30 @@ pub(crate) struct Attempt {
     pub(crate) is_concluded: AtomicBool,
 }
 
+impl JobContext {
+    /// Stores `moves`, each given with its job's queue, and emits their events. Says how many were made.
+    pub(crate) async fn commit(&self, moves: Vec<(Move, &Queue)>) -> Result<u64, JobError> {
+        let events: Vec<_> = moves.iter().map(|it| (event_of(&it.0), it.1)).collect();
+        let moves = moves.into_iter().map(|(change, _)| change).collect();
+        let made = self.store.apply(self.now(), moves).await.or_failed()?;
+        for ((event, queue), is_made) in std::iter::zip(events, &made) {
+            if *is_made && let Some(event) = event {
+                self.emit(queue, event);
+            }
+        }
+        Ok(made.into_iter().map(u64::from).sum())
+    }
+}
+
+fn event_of(change: &Move) -> Option<EventKind> {
+    let (job, due) = (change.id.clone(), change.due.into());
+    match (change.to, change.attempts) {
+        (JobState::Queued, Some(used @ 1..)) => Some(events::job_retrying(job, used, due)),
+        (JobState::Queued, _) => None,
+        (state, _) => Some(events::job_finished(job, state)),
+    }
+}
+
 impl Attempt {
     pub(crate) async fn run(self: Arc<Self>, about: About, body: Bytes, patience: Duration) {
         let outcome = match self.send(about, body, patience).await {
@@ -58,28 +83,12 @@ impl Attempt {
                 Err(error) => Outcome::Failed(Failure::transient(), describe(&error), None),
             },
         };
-        let (context, change) = (&self.context, self.conclude(outcome));
+        let moves = vec![(self.conclude(outcome), &self.line.queue)];
         self.is_concluded.store(true, Ordering::Relaxed);
         // A result that was paid for waits out the store's outage.
-        let is_stored = loop {
-            match context
-                .store
-                .apply(context.now(), vec![change.clone()])
-                .await
-            {
-                Ok(made) => break made.contains(&true),
-                Err(_) => tokio::time::sleep(STORE_AGAIN).await,
-            }
-        };
-        let job = self.id.clone();
-        let event = match (change.to, change.attempts.filter(|_| is_stored)) {
-            (_, None) => return,
-            (JobState::Queued, Some(attempts)) => {
-                events::job_retrying(job, attempts, change.due.into())
-            }
-            (state, _) => events::job_finished(job, state),
-        };
-        context.emit(&self.line.queue, event);
+        while self.context.commit(moves.clone()).await.is_err() {
+            tokio::time::sleep(STORE_AGAIN).await;
+        }
     }
 
     async fn send(
@@ -154,13 +163,10 @@ impl Attempt {
         let (failure, cause, reply) = match outcome {
             Outcome::TurnedBack => return unchanged,
             Outcome::SetAside(due, cause) => {
-                let note = Note {
-                    status: None,
-                    cause: Some(cause),
-                };
+                let note = Some(Note::text(None, Some(cause)));
                 return Move {
                     due,
-                    note: Some(note.write()),
+                    note,
                     ..unchanged
                 };
             }
@@ -170,7 +176,7 @@ impl Attempt {
         let status = reply.as_ref().map(|reply| reply.status().as_u16());
         let change = Move {
             attempts: Some(attempts),
-            note: Some(Note { status, cause }.write()),
+            note: Some(Note::text(status, cause)),
             ..unchanged
         };
         let retries = context.config().settings.retries;

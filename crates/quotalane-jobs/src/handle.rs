@@ -5,15 +5,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::{Request, Response};
+use quotalane_http::BoxError;
 use quotalane_runtime::Gate;
-use quotalane_runtime::layers::{GateExt, events};
+use quotalane_runtime::layers::GateExt;
 use quotalane_store::jobs::{Listing, Move, NewJob, Payload, Scope, StoredJob, Submitted};
 use tokio::sync::watch;
 
 use crate::context::{JobContext, put_back};
 use crate::error::OrFailed;
 use crate::record::{About, Queue, Record};
-use crate::sender::{Sender, start_jobs, with_reqwest};
+use crate::sender::{ReplyBody, Sender, with_reqwest};
 use crate::{Job, JobCounts, JobError, JobPage, JobQuery, JobRequest, JobState, Receipt, runner};
 
 const DEFAULT_PAGE: usize = 100;
@@ -38,6 +41,31 @@ enum Order {
     Retry,
 }
 
+/// [`Jobs::start`] with any client. `on_reply` is shown each job's lane and reply.
+pub async fn start_jobs<F>(
+    gate: Gate,
+    send: impl Fn(Request<Bytes>) -> F + Send + Sync + 'static,
+    on_reply: impl Fn(&str, &Response<Bytes>) + Send + Sync + 'static,
+) -> Result<Jobs, JobError>
+where
+    F: Future<Output = Result<Response<ReplyBody>, BoxError>> + Send + 'static,
+{
+    let sender = Sender {
+        send: Box::new(move |request| Box::pin(send(request))),
+        on_reply: Box::new(on_reply),
+    };
+    let store = gate.registry().store.open_jobs().await;
+    let store = store.map_err(JobError::runtime)?.ok_or(JobError::NoStore)?;
+    let context = Arc::new(JobContext::new(gate, store, sender));
+    let (running, dropped) = watch::channel(());
+    runner::start(&context, &dropped);
+    Ok(Jobs {
+        context,
+        tenant: None,
+        _running: running.into(),
+    })
+}
+
 impl Jobs {
     /// The most requests in one [`submit_all`](Self::submit_all), and the most jobs in a page.
     pub const MAX_AT_ONCE: usize = 1_000;
@@ -48,19 +76,6 @@ impl Jobs {
     pub async fn start(gate: Gate, client: reqwest::Client) -> Result<Self, JobError> {
         let send = move |request| with_reqwest(client.clone(), request);
         start_jobs(gate, send, |_, _| {}).await
-    }
-
-    pub(crate) async fn start_with(gate: Gate, sender: Sender) -> Result<Self, JobError> {
-        let store = gate.registry().store.open_jobs().await;
-        let store = store.map_err(JobError::runtime)?.ok_or(JobError::NoStore)?;
-        let context = Arc::new(JobContext::new(gate, store, sender));
-        let (running, dropped) = watch::channel(());
-        runner::start(&context, &dropped);
-        Ok(Self {
-            context,
-            tenant: None,
-            _running: running.into(),
-        })
     }
 
     /// A handle that sees only this tenant's jobs, and submits all as that tenant. It is a
@@ -257,23 +272,21 @@ impl Jobs {
 
     /// Says how many of `jobs` were in a state for it.
     async fn order(&self, order: Order, jobs: Vec<StoredJob>) -> Result<u64, JobError> {
-        let (context, mut queues, mut moves) = (&self.context, HashSet::new(), Vec::new());
-        let mut cancelled = Vec::new();
-        for job in jobs {
+        let queues = jobs.iter().map(|job| Queue::read(&job.queue));
+        let queues = queues.collect::<Result<Vec<_>, _>>()?;
+        let (context, mut filled, mut moves) = (&self.context, HashSet::new(), Vec::new());
+        for (job, queue) in std::iter::zip(jobs, &queues) {
             let change = Move {
                 holder: None,
                 ..put_back(job.id, "")
             };
-            moves.push(match order {
-                Order::Cancel => {
-                    cancelled.push((change.id.clone(), Queue::read(&job.queue)?));
-                    Move {
-                        from: &[JobState::Queued, JobState::Running, JobState::Batched],
-                        ..context.finish(change, JobState::Cancelled)
-                    }
-                }
+            let change = match order {
+                Order::Cancel => Move {
+                    from: &[JobState::Queued, JobState::Running, JobState::Batched],
+                    ..context.finish(change, JobState::Cancelled)
+                },
                 Order::Retry => {
-                    queues.insert(job.queue);
+                    filled.insert(job.queue);
                     Move {
                         from: &[JobState::Failed, JobState::Cancelled],
                         due: About::read(&job.about)?.due(context.now()),
@@ -282,19 +295,12 @@ impl Jobs {
                         ..change
                     }
                 }
-            });
+            };
+            moves.push((change, queue));
         }
-        let made = context
-            .store
-            .apply(context.now(), moves)
-            .await
-            .or_failed()?;
-        context.announce(queues);
-        for ((job, queue), _) in std::iter::zip(cancelled, &made).filter(|(_, is_made)| **is_made) {
-            let state = JobState::Cancelled;
-            context.emit(&queue, events::job_finished(job, state));
-        }
-        Ok(made.into_iter().map(u64::from).sum())
+        let made = context.commit(moves).await?;
+        context.announce(filled);
+        Ok(made)
     }
 }
 

@@ -17,8 +17,8 @@ mod sender;
 mod spill;
 
 pub use error::JobError;
-pub use handle::Jobs;
+pub use handle::{Jobs, start_jobs};
 pub use job::{Job, JobCounts, JobPage, JobQuery, JobResponse, Receipt};
 use quotalane_core::JobState;
 pub use request::JobRequest;
-pub use sender::{ReplyBody, start_jobs};
+pub use sender::ReplyBody;

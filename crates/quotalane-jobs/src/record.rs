@@ -70,6 +70,12 @@ impl Record for Queue {}
 impl Record for About {}
 impl Record for Note {}
 
+impl Note {
+    pub(crate) fn text(status: Option<u16>, cause: Option<String>) -> String {
+        Self { status, cause }.write()
+    }
+}
+
 impl Queue {
     /// Its lane and tags.
     pub(crate) fn call(&self) -> Call {

@@ -9,9 +9,6 @@ use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 use quotalane_config::Size;
 use quotalane_http::{BoxError, SentKey, causes};
-use quotalane_runtime::Gate;
-
-use crate::{JobError, Jobs};
 
 /// The body of a provider's reply.
 pub type ReplyBody = UnsyncBoxBody<Bytes, BoxError>;
@@ -24,24 +21,8 @@ pub(crate) struct TooLong(Size);
 type Observer = Box<dyn Fn(&str, &Response<Bytes>) + Send + Sync>;
 
 pub(crate) struct Sender {
-    send: Box<dyn Fn(Request<Bytes>) -> Sending + Send + Sync>,
+    pub(crate) send: Box<dyn Fn(Request<Bytes>) -> Sending + Send + Sync>,
     pub(crate) on_reply: Observer,
-}
-
-/// [`Jobs::start`] with any client. `on_reply` is shown each job's lane and reply.
-pub async fn start_jobs<F>(
-    gate: Gate,
-    send: impl Fn(Request<Bytes>) -> F + Send + Sync + 'static,
-    on_reply: impl Fn(&str, &Response<Bytes>) + Send + Sync + 'static,
-) -> Result<Jobs, JobError>
-where
-    F: Future<Output = Result<Response<ReplyBody>, BoxError>> + Send + 'static,
-{
-    let sender = Sender {
-        send: Box::new(move |request| Box::pin(send(request))),
-        on_reply: Box::new(on_reply),
-    };
-    Jobs::start_with(gate, sender).await
 }
 
 pub(crate) async fn with_reqwest(
@@ -57,13 +38,6 @@ pub(crate) async fn with_reqwest(
 }
 
 impl Sender {
-    pub(crate) async fn send(
-        &self,
-        request: Request<Bytes>,
-    ) -> Result<Response<ReplyBody>, BoxError> {
-        (self.send)(request).await
-    }
-
     /// The whole reply, without the key if it quotes that.
     pub(crate) async fn fetch(
         &self,
@@ -73,7 +47,7 @@ impl Sender {
     ) -> Result<Response<Bytes>, BoxError> {
         let key = SentKey::in_request(request.headers());
         let fetched = async {
-            let (head, mut frames) = self.send(request).await?.into_parts();
+            let (head, mut frames) = (self.send)(request).await?.into_parts();
             let mut body = Vec::new();
             while let Some(frame) = frames.frame().await {
                 body.extend_from_slice(&frame?.into_data().unwrap_or_default());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quotalane_core::Moment;
 use quotalane_runtime::layers::record_jobs;
-use quotalane_store::jobs::{Purge, StoreError};
+use quotalane_store::jobs::{Purge, Scope, StoreError};
 
 use crate::context::JobContext;
 
@@ -30,11 +30,6 @@ async fn tidy(context: &JobContext) -> Result<(), StoreError> {
         most: STEP,
     };
     while context.store.purge(now, purge).await? == STEP {}
-    record_jobs(
-        context
-            .store
-            .counts(quotalane_store::jobs::Scope::default())
-            .await?,
-    );
+    record_jobs(context.store.counts(Scope::default()).await?);
     Ok(())
 }

@@ -3,18 +3,18 @@
 use bytes::Bytes;
 use http::Request;
 use http_body_util::BodyExt;
-use quotalane_core::{Spend, Usage};
+use quotalane_core::Spend;
 use quotalane_http::BoxError;
 use quotalane_providers::Endpoint;
 use quotalane_providers::batch::{BatchApi, Ended, ItemResult, Unexpected};
-use quotalane_runtime::layers::{GateExt, events};
+use quotalane_runtime::layers::GateExt;
 use quotalane_store::jobs::{Move, Payload};
 use tokio::time::timeout;
 
 use super::batch::{Batch, BatchError, JOBS_PER_STEP, MAX_REPLY_BYTES, Stage};
 use crate::context::put_back;
 use crate::error::OrFailed;
-use crate::record::{Note, Record};
+use crate::record::Note;
 use crate::{JobError, JobState};
 
 const BYTES_PER_STEP: usize = 4 << 20;
@@ -67,7 +67,7 @@ impl Collector<'_> {
     ) -> Result<(), BatchError> {
         let context = &self.batch.context;
         let patience = context.config().settings.timeout;
-        let mut reply = timeout(patience, context.sender.send(request))
+        let mut reply = timeout(patience, (context.sender.send)(request))
             .await
             .map_err(BoxError::from)??;
         if !reply.status().is_success() {
@@ -129,54 +129,27 @@ impl Collector<'_> {
                 .reader(Some("application/json"), false, context.now().into());
         reader.feed(reply);
         reader.flush();
-        let price = |usage: Usage| {
-            Some(
-                context
-                    .gate
-                    .registry()
-                    .resolve(&record.model)
-                    .ok()?
-                    .0
-                    .spend(usage),
-            )
-        };
-        reader
-            .usage()
-            .and_then(price)
-            .unwrap_or(reserved.split(record.size))
+        let priced = reader.usage().and_then(|usage| {
+            let (model, _) = context.gate.registry().resolve(&record.model).ok()?;
+            Some(model.spend(usage))
+        });
+        priced.unwrap_or(reserved.split(record.size))
     }
 
     async fn write(&mut self) -> Result<(), JobError> {
         let (batch, context) = (self.batch, &self.batch.context);
-        let ids: Vec<_> = self.unwritten.iter().map(|(id, _)| id.clone()).collect();
-        let stored = context
-            .store
-            .get(ids.clone(), Payload::None)
-            .await
-            .or_failed()?;
-        let moves = self.unwritten.drain(..).map(|(id, reply)| Move {
-            attempts: stored
-                .iter()
-                .find(|job| job.id == id)
-                .map(|job| job.attempts + 1),
-            note: Some(
-                Note {
-                    status: Some(200),
-                    cause: None,
-                }
-                .write(),
-            ),
-            reply: Some(reply.into()),
-            ..context.finish(put_back(id, &batch.name), JobState::Succeeded)
+        let ids = self.unwritten.iter().map(|(id, _)| id.clone()).collect();
+        let stored = context.store.get(ids, Payload::None).await.or_failed()?;
+        let moves = self.unwritten.drain(..).map(|(id, reply)| {
+            let job = stored.iter().find(|job| job.id == id);
+            let change = Move {
+                attempts: job.map(|job| job.attempts + 1),
+                note: Some(Note::text(Some(200), None)),
+                reply: Some(reply.into()),
+                ..context.finish(put_back(id, &batch.name), JobState::Succeeded)
+            };
+            (change, &batch.queue)
         });
-        let made = context
-            .store
-            .apply(context.now(), moves.collect())
-            .await
-            .or_failed()?;
-        for (job, _) in std::iter::zip(ids, made).filter(|(_, is_made)| *is_made) {
-            context.emit(&batch.queue, events::job_finished(job, JobState::Succeeded));
-        }
-        Ok(())
+        context.commit(moves.collect()).await.map(drop)
     }
 }
