@@ -54,7 +54,7 @@ impl Retries {
     }
 
     /// Judges the failure of a call's `attempt`-th try, out of `max_attempts`, when it will wait
-    /// for `time to wait` more.
+    /// for `wait_left` more.
     pub fn judge(
         &mut self,
         now: Moment,

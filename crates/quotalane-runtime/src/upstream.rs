@@ -1,6 +1,6 @@
 //! Where a model's provider is, and the key to it.
 
-use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::request::Parts;
 use http::{HeaderValue, Uri};
@@ -19,7 +19,7 @@ pub struct Upstream {
     /// The error is the name of the variable that should have held it.
     key: Result<Option<SecretString>, String>,
     /// The first about the key, the second about the form of requests.
-    warnings: [Once; 2],
+    has_warned: [AtomicBool; 2],
 }
 
 /// Why a request cannot be sent to a provider. It continues "its provider".
@@ -50,7 +50,7 @@ impl Upstream {
             key: (variable
                 .map(|name| with_key_in(name, |key| key.into()).ok_or_else(|| name.to_owned())))
             .transpose(),
-            warnings: [Once::new(), Once::new()],
+            has_warned: Default::default(),
         }
     }
 
@@ -75,16 +75,8 @@ impl Upstream {
 
     /// Once for each config, since every call would say the same.
     pub(crate) fn warn_of_skipping(&self, model: &str, obstacle: &Obstacle<'_>) {
-        let [of_key, of_form] = &self.warnings;
-        let once = if matches!(obstacle, Obstacle::NoKey(_)) {
-            of_key
-        } else {
-            of_form
-        };
-        // Not logged within `call_once`, which a subscriber that panics would poison.
-        let mut is_first = false;
-        once.call_once(|| is_first = true);
-        if is_first {
+        let topic = usize::from(!matches!(obstacle, Obstacle::NoKey(_)));
+        if !self.has_warned[topic].swap(true, Ordering::Relaxed) {
             tracing::warn!(target: "quotalane", model, "HTTP calls skip this model: its provider {obstacle}");
         }
     }

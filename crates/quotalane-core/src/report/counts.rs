@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::time::nanos;
 use crate::{Decision, Moment};
 
 const NANOS_PER_MINUTE: u64 = 60_000_000_000;
@@ -15,7 +14,7 @@ pub(super) struct Minute(pub(super) u64);
 
 impl Minute {
     pub(super) fn of(moment: Moment) -> Self {
-        Self(nanos(moment.since(Moment::default())) / NANOS_PER_MINUTE)
+        Self(moment.as_nanos() / NANOS_PER_MINUTE)
     }
 
     pub(super) fn start(self) -> Timestamp {

@@ -84,6 +84,15 @@ pub(super) enum Key<'a> {
     Other,
 }
 
+impl Key<'_> {
+    pub(super) fn name(self) -> Option<String> {
+        match self {
+            Self::Named(name) => Some(name.to_owned()),
+            Self::Untagged | Self::Other => None,
+        }
+    }
+}
+
 /// A `T` for each name.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Groups<T> {

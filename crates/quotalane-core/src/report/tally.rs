@@ -80,22 +80,17 @@ impl Tally {
     pub(super) fn add_minute(&mut self, keys: (Key<'_>, Key<'_>), at: Minute, counts: &Counts) {
         let (first, last) = self.period.unwrap_or((at, at));
         self.period = Some((first.min(at), last.max(at)));
-        self.models.update(
-            keys.0,
-            || take_one(&mut self.model_room),
-            |groups| {
-                groups.update(
-                    keys.1,
-                    || take_one(&mut self.group_room),
-                    |series| {
-                        let before = series.minutes.len();
-                        series.counts.add(counts);
-                        series.charge(at, [counts.requests, counts.tokens]);
-                        self.cells += series.minutes.len() - before;
-                    },
-                );
-            },
-        );
+        let count = |series: &mut Series| {
+            let before = series.minutes.len();
+            series.counts.add(counts);
+            series.charge(at, [counts.requests, counts.tokens]);
+            self.cells += series.minutes.len() - before;
+        };
+        let model_room = || take_one(&mut self.model_room);
+        let group_room = || take_one(&mut self.group_room);
+        self.models.update(keys.0, model_room, |groups| {
+            groups.update(keys.1, group_room, count)
+        });
     }
 
     /// Frees a quarter of the cells, if folding groups can.
@@ -104,13 +99,9 @@ impl Tally {
         self.group_room = 0;
         let mut named = Vec::new();
         for (model, groups) in self.models.iter() {
-            let model = match model {
-                Key::Named(name) => Some(name.to_owned()),
-                Key::Untagged | Key::Other => None,
-            };
             let weighed = groups.named.iter().map(|(name, series)| {
                 let weight = (series.counts.tokens, series.counts.requests);
-                (weight, model.clone(), name.clone())
+                (weight, model.name(), name.clone())
             });
             named.extend(weighed);
         }
@@ -175,10 +166,7 @@ fn model_report(model: Key<'_>, groups: &Groups<Series>, minutes: u64) -> ModelR
     let weight = |row: &Row| Reverse((row.tokens.total, row.requests.total));
     rows.sort_by(|a, b| (weight(a), &a.group).cmp(&(weight(b), &b.group)));
     ModelReport {
-        model: match model {
-            Key::Named(name) => Some(name.to_owned()),
-            Key::Untagged | Key::Other => None,
-        },
+        model: model.name(),
         rows,
         total: total.row(Group::Total, minutes, peaks),
     }

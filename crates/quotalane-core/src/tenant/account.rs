@@ -90,27 +90,25 @@ impl Account {
     ) {
         let tenant = who.tenant.as_deref().unwrap_or_default();
         let Quota { ledger, layout, .. } = quota;
-        let own_limit = |among, scope, limit: &Limit| {
-            OwnLimit::open(among, scope, limit, &terms.features, who.feature.as_deref())
+        let among = |limits| Peers {
+            now,
+            ledger,
+            limits,
         };
+        let own_limit = |limits, scope, limit: &Limit| {
+            OwnLimit::open(
+                among(limits),
+                scope,
+                limit,
+                &terms.features,
+                who.feature.as_deref(),
+            )
+        };
+        let of_model = (&policy.name, terms.limits_for(&policy.name));
         let of_alias = (who.alias.as_ref()).and_then(|alias| terms.limits.get_key_value(alias));
         let of_alias = of_alias.map(|(alias, limits)| (alias, limits.as_slice()));
-        for (target, limits) in [(&policy.name, terms.limits_for(&policy.name))]
-            .into_iter()
-            .chain(of_alias)
-        {
-            let scope = Scope::Tenant(tenant, target);
-            let open = |limit| {
-                own_limit(
-                    Peers {
-                        now,
-                        ledger,
-                        limits,
-                    },
-                    scope,
-                    limit,
-                )
-            };
+        for (target, limits) in std::iter::once(of_model).chain(of_alias) {
+            let open = |limit| own_limit(limits, Scope::Tenant(tenant, target), limit);
             self.limits.extend(limits.iter().map(open));
         }
         if self.limits.is_empty() {
@@ -124,13 +122,8 @@ impl Account {
             self.when_empty = WhenEmpty::Queue;
         }
         let limits = &policy.limits;
-        let among = Peers {
-            now,
-            ledger,
-            limits,
-        };
         for (limit, meters) in std::iter::zip(limits, &layout.limits) {
-            let part = |scope, size| Part::open(among, scope, Role::Overflow, limit, size);
+            let part = |scope, size| Part::open(among(limits), scope, Role::Overflow, limit, size);
             if let (WhenEmpty::Borrow, Some(pool)) = (self.when_empty, meters.overflow) {
                 let own = terms.overflow_share.at_least_one_of(pool);
                 self.overflow.push(part(Scope::Model(&policy.name), pool));
@@ -145,7 +138,7 @@ impl Account {
                 let sharing = limit.shared.as_ref().map(|shared| &shared.among);
                 let scope = Scope::Commitment(tenant, &policy.name, sharing);
                 let promised = limit.resized(commitment);
-                self.commitments.push(own_limit(among, scope, &promised));
+                self.commitments.push(own_limit(limits, scope, &promised));
             }
         }
     }
@@ -160,14 +153,9 @@ impl Account {
 
     /// A call that is too large for the tenant's own limits may still fit the overflow pool.
     pub(crate) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
-        let fits = |funding| {
-            self.parts(funding)
-                .try_for_each(|part| part.check_size(cost))
-        };
-        match fits(Funding::Committed) {
-            Err(_) if self.when_empty == WhenEmpty::Borrow && fits(Funding::Overflow).is_ok() => {
-                Ok(())
-            }
+        let may_borrow = self.when_empty == WhenEmpty::Borrow;
+        match self.fits(Funding::Committed, cost) {
+            Err(_) if may_borrow && self.fits(Funding::Overflow, cost).is_ok() => Ok(()),
             fits => fits,
         }
     }
@@ -214,9 +202,7 @@ impl Account {
             return Judgement::Refuse(refusal);
         }
         let mut blocked = |funding| {
-            if let Err(Refusal::TooLarge { limit, .. }) =
-                (self.parts(funding)).try_for_each(|part| part.check_size(request.price.cost))
-            {
+            if let Err(Refusal::TooLarge { limit, .. }) = self.fits(funding, request.price.cost) {
                 return Some(Blocked::on(Reason::TenantLimit, Some(limit), Moment::NEVER));
             }
             debits.clear();
@@ -330,10 +316,7 @@ impl Account {
         for limit in &self.limits {
             limit.plan(call, funding, Kept { for_lanes, claimed }, debits);
         }
-        let overflow = self
-            .overflow
-            .iter()
-            .filter(|_| funding == Funding::Overflow);
+        let overflow = self.overflow_parts(funding);
         debits.extend(overflow.map(|part| part.debit(request.price.cost, Some(0))));
         Precedence::by_priority(layout.priorities[request.lane.0], request.blocked_since)
             .give_to(&mut debits[first..]);
@@ -341,15 +324,16 @@ impl Account {
 
     /// The meters that can hold back a call on `funding`.
     fn parts(&self, funding: Funding) -> impl Iterator<Item = &Part> {
-        let overflow = self
-            .overflow
-            .iter()
-            .filter(move |_| funding == Funding::Overflow);
-        (self
-            .limits
-            .iter()
-            .flat_map(move |limit| limit.parts(funding)))
-        .chain(overflow)
+        let own = self.limits.iter().flat_map(move |it| it.parts(funding));
+        own.chain(self.overflow_parts(funding))
+    }
+
+    fn overflow_parts(&self, funding: Funding) -> impl Iterator<Item = &Part> {
+        (self.overflow.iter()).filter(move |_| funding == Funding::Overflow)
+    }
+
+    fn fits(&self, funding: Funding, cost: Cost) -> Result<(), Refusal> {
+        (self.parts(funding)).try_for_each(|part| part.check_size(cost))
     }
 
     fn plan_commitments(&self, call: Judged<'_>, debits: &mut Vec<Debit>) {

@@ -6,7 +6,7 @@ use super::budgets::BudgetMeter;
 use super::own_limit::{Part, Peers};
 use super::{ANY_MODEL, Tenants};
 use crate::ledger::{ModelLedger, Role, Scope, SharedLedger};
-use crate::{BudgetLevel, Moment, Rate};
+use crate::{Budget, BudgetLevel, Moment, Rate};
 
 /// How one limit of a tenant stands.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,22 +55,14 @@ impl Tenants {
         let limits = self
             .policy(tenant)
             .map_or(&[][..], |it| it.limits_for(model));
-        let (among, scope) = (
-            Peers {
-                now,
-                ledger,
-                limits,
-            },
-            Scope::Tenant(tenant, model),
-        );
+        let among = Peers {
+            now,
+            ledger,
+            limits,
+        };
+        let scope = Scope::Tenant(tenant, model);
         let levels = limits.iter().map(|limit| {
-            let part = Part::open(among, scope, Role::Main, limit, limit.amount);
-            TenantLevel {
-                model: model.clone(),
-                limit: part.rate(),
-                capacity: part.capacity(),
-                used: part.used(now, ledger),
-            }
+            Part::open(among, scope, Role::Main, limit, limit.amount).level(now, ledger, model)
         });
         levels.collect()
     }
@@ -83,30 +75,21 @@ impl Tenants {
         tenant: Option<&SmolStr>,
     ) -> Vec<BudgetLevel> {
         let ledger = &ledger.into();
-        let lists: Vec<_> = match tenant.map(|name| self.policy(name)) {
-            None => (self
-                .feature_budgets
-                .iter()
-                .map(|(name, it)| (Some(name), it)))
-            .collect(),
-            Some(None) => Vec::new(),
-            Some(Some(terms)) => {
-                let features = terms
-                    .features
-                    .iter()
-                    .map(|(name, it)| (Some(name), &it.budgets));
-                [(None, &terms.budgets)]
-                    .into_iter()
-                    .chain(features)
-                    .collect()
-            }
+        let mut levels = Vec::new();
+        let mut add = |feature, budgets: &[Budget]| {
+            let open = |budget| BudgetMeter::open(now, ledger, (tenant, feature), budget);
+            levels.extend(budgets.iter().map(|it| open(it).level(now, ledger)));
         };
-        let levels = lists.into_iter().flat_map(|(feature, budgets)| {
-            let open = move |budget| BudgetMeter::open(now, ledger, (tenant, feature), budget);
-            budgets
-                .iter()
-                .map(move |budget| open(budget).level(now, ledger))
-        });
-        levels.collect()
+        if tenant.is_none() {
+            for (name, budgets) in &self.feature_budgets {
+                add(Some(name), budgets);
+            }
+        } else if let Some(terms) = tenant.and_then(|name| self.policy(name)) {
+            add(None, &terms.budgets);
+            for (name, feature) in &terms.features {
+                add(Some(name), &feature.budgets);
+            }
+        }
+        levels
     }
 }

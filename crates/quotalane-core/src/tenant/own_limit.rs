@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use smol_str::SmolStr;
 
-use super::{FeaturePolicy, Funding, Judged};
+use super::{FeaturePolicy, Funding, Judged, TenantLevel};
 use crate::ledger::{Amendment, Debit, MeterId, ModelLedger, OpenMeter, Role, Scope, floor_within};
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
@@ -67,12 +67,13 @@ impl Part {
         (!self.counts_calls_in_flight).then_some(self.rate)
     }
 
-    pub(super) fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    pub(super) fn used(&self, now: Moment, ledger: &ModelLedger) -> u64 {
-        self.meter.used(now, ledger, self.capacity)
+    pub(super) fn level(&self, now: Moment, ledger: &ModelLedger, model: &SmolStr) -> TenantLevel {
+        TenantLevel {
+            model: model.clone(),
+            limit: self.rate(),
+            capacity: self.capacity,
+            used: self.meter.used(now, ledger, self.capacity),
+        }
     }
 
     pub(super) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {

@@ -187,7 +187,12 @@ impl ReplicaLedger {
         }
         let knows_nothing = std::mem::take(&mut mirror.needs_all) || mirror.must_restore;
         let copy = (mirror.must_restore).then(|| (mirror.version, mirror.seen.spent(batch.now)));
-        let mut update = MeterUpdate {
+        let claim = mirror.claim.map(|claim| Claim {
+            precedence: self.clock.translate(claim.precedence),
+            ..claim
+        });
+        mirror.place = Some(batch.meters.len());
+        batch.meters.push(MeterUpdate {
             key: Arc::clone(&entry.key),
             spec: mirror.seen.spec(),
             known: if knows_nothing {
@@ -198,15 +203,9 @@ impl ReplicaLedger {
             copy: copy.filter(|(_, spent)| !spent.entries.is_empty()),
             changes: std::mem::take(&mut mirror.changes),
             held: mirror.held,
-            claim: mirror.claim,
+            claim,
             id,
-        };
-        let place = *mirror.place.insert(batch.meters.len());
-        update.claim = update.claim.map(|claim| Claim {
-            precedence: self.clock.translate(claim.precedence),
-            ..claim
         });
-        batch.meters.push(update);
-        Some(place)
+        mirror.place
     }
 }
