@@ -343,7 +343,11 @@ async fn a_cluster_may_freeze_and_lose_the_node_with_our_keys() {
 #[tokio::test]
 async fn a_driver_that_dies_with_a_batch_on_its_way_is_restarted_and_nothing_is_lost() {
     let redis = Redis::start().await;
-    let team = forty_spent(&format!("{}timeout = '10s'\nlease = '60s'", url(&redis.url()))).await;
+    let team = forty_spent(&format!(
+        "{}timeout = '10s'\nlease = '60s'",
+        url(&redis.url())
+    ))
+    .await;
     let mut events = team[0].runtime.events();
 
     redis.freeze();

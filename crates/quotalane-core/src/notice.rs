@@ -1,4 +1,4 @@
-//! What a scheduler has to tell, beside its answers to calls.
+//! What a limiter has to tell, beside its answers to calls.
 
 use smol_str::SmolStr;
 

@@ -1,6 +1,7 @@
 //! Reads a duration as people write it: `500ms`, `2s`, `1h 30m`, `1d`.
 
-use std::{fmt, time::Duration};
+use std::fmt;
+use std::time::Duration;
 
 use jiff::{Span, SpanRelativeTo};
 use serde::de::{Deserializer, Error, Unexpected, Visitor};
@@ -27,11 +28,30 @@ impl Visitor<'_> for Written {
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<Duration, E> {
+        // jiff takes a comma for a decimal point, which would make "1,500ms" a thousand times too short.
+        let has_comma_in_number =
+            (text.split(',').skip(1)).any(|rest| rest.starts_with(|c: char| c.is_ascii_digit()));
         (text.trim().parse::<Span>())
             .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
             .and_then(Duration::try_from)
             .ok()
-            .filter(|duration| *duration <= LONGEST)
+            .filter(|duration| *duration <= LONGEST && !has_comma_in_number)
             .ok_or_else(|| E::invalid_value(Unexpected::Str(text), &self))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::de::value::Error;
+
+    use super::*;
+
+    #[test]
+    fn a_comma_may_part_units_but_not_digits() {
+        assert_eq!(
+            Written.visit_str::<Error>("1m, 30s"),
+            Ok(Duration::from_secs(90))
+        );
+        assert!(Written.visit_str::<Error>("1,500ms").is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! Where a scheduler hears what has happened in the ledger without it.
+//! Where a limiter hears what has happened in the ledger without it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -9,11 +9,11 @@ use smol_str::SmolStr;
 use super::{Rank, Receipt, lock};
 use crate::Ticket;
 
-/// Where a scheduler hears that there is more room, and what the store made of its proposals.
+/// Where a limiter hears that there is more room, and what the store made of its proposals.
 #[derive(Debug)]
 pub struct Inbox {
     has_news: AtomicBool,
-    /// The serial of its scheduler's last debit.
+    /// The serial of its limiter's last debit.
     last_served: AtomicU64,
     news: Mutex<News>,
     waker: Waker,

@@ -117,7 +117,7 @@ impl Journal {
         lock(&self.0.state).ledger.lent > 0
     }
 
-    /// The schedulers' end.
+    /// The limiters' end.
     pub fn ledger(&self) -> SharedLedger {
         SharedLedger::over(self.0.clone())
     }

@@ -1,6 +1,6 @@
 //! A ledger that several processes share through a store, which has the last word.
 //!
-//! Schedulers decide on a mirror of the store's meters, as fast as in memory. What fits there is
+//! Limiters decide on a mirror of the store's meters, as fast as in memory. What fits there is
 //! *proposed*, and the store checks it again in one atomic step. Its reply brings the verdicts and
 //! corrects the mirror. One batch is out at a time, so all that comes up meanwhile goes together.
 //!
@@ -93,7 +93,7 @@ impl Replica {
         ))
     }
 
-    /// The schedulers' end.
+    /// The limiters' end.
     pub fn ledger(&self) -> SharedLedger {
         SharedLedger::over(self.0.clone())
     }
@@ -204,7 +204,7 @@ impl Replica {
     fn notify_all(&self, state: &LedgerState<ReplicaLedger>) {
         (self.0.is_closed).store(state.ledger.link.is_closed(), Ordering::Release);
         state.wants.notify_all();
-        state.notify_schedulers();
+        state.notify_limiters();
     }
 
     fn state(&self) -> MutexGuard<'_, LedgerState<ReplicaLedger>> {

@@ -39,11 +39,11 @@ pub(super) struct LedgerInner<L: ?Sized> {
 
 #[derive(Debug)]
 pub(super) struct LedgerState<L: ?Sized> {
-    /// Only for meters that several schedulers use.
+    /// Only for meters that several limiters use.
     waiting: HashMap<MeterId, Vec<Interest>>,
     /// Only in a replica.
     pub(super) wants: Wants,
-    schedulers: Vec<Weak<Inbox>>,
+    limiters: Vec<Weak<Inbox>>,
     revisions: u64,
     /// What this process has learned about limits.
     pub(super) learned: Cooldowns,
@@ -61,13 +61,13 @@ pub(crate) struct Rank {
     pub(crate) ticket: Ticket,
 }
 
-/// One scheduler's wait for a meter.
+/// One limiter's wait for a meter.
 #[derive(Debug)]
 struct Interest {
     inbox: Arc<Inbox>,
     /// Whose waiters to look at when the meter has more room.
     topic: Option<Topic>,
-    /// What other schedulers must leave for its first waiter.
+    /// What other limiters must leave for its first waiter.
     claim: Option<(Rank, u64)>,
 }
 
@@ -86,7 +86,7 @@ impl<L> LedgerInner<L> {
             state: Mutex::new(LedgerState {
                 waiting: HashMap::new(),
                 wants: Wants::default(),
-                schedulers: Vec::new(),
+                limiters: Vec::new(),
                 revisions: 0,
                 learned: Cooldowns::default(),
                 key: MeterKey::default(),
@@ -175,7 +175,7 @@ impl SharedLedger {
         self.state().ledger.quote(now, debits)
     }
 
-    /// Corrects a debit, and wakes the schedulers that wait for what is refunded.
+    /// Corrects a debit, and wakes the limiters that wait for what is refunded.
     pub fn amend(&self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
         let state = &mut *self.state();
         state.ledger.amend(now, receipt, amendments);
@@ -201,16 +201,16 @@ impl SharedLedger {
         self.is_replica().then(|| Box::new(shortfall))
     }
 
-    /// Asks to hear of what concerns every scheduler: cooldowns, what is learned about limits, and
+    /// Asks to hear of what concerns every limiter: cooldowns, what is learned about limits, and
     /// the store's coming and going.
     pub(crate) fn enrol(&self, inbox: &Arc<Inbox>) {
-        let schedulers = &mut self.state().schedulers;
-        schedulers.retain(|it| it.strong_count() > 0);
-        schedulers.push(Arc::downgrade(inbox));
+        let limiters = &mut self.state().limiters;
+        limiters.retain(|it| it.strong_count() > 0);
+        limiters.push(Arc::downgrade(inbox));
     }
 
-    pub(crate) fn notify_schedulers(&self) {
-        self.state().notify_schedulers();
+    pub(crate) fn notify_limiters(&self) {
+        self.state().notify_limiters();
     }
 
     pub(super) fn open(
@@ -250,7 +250,7 @@ impl SharedLedger {
         }
     }
 
-    /// Replaces what a scheduler claims of `meter`. Those that it held back look again.
+    /// Replaces what a limiter claims of `meter`. Those that it held back look again.
     ///
     /// Says whether this is a claim that was not there before.
     pub(crate) fn post(
@@ -280,7 +280,7 @@ impl SharedLedger {
         claim.is_some()
     }
 
-    /// What other schedulers' waiters that outrank `rank` need of `meter`.
+    /// What other limiters' waiters that outrank `rank` need of `meter`.
     pub(crate) fn claimed_before(&self, meter: MeterId, inbox: &Arc<Inbox>, rank: Rank) -> Level {
         let state = self.state();
         let rank = inbox.among_models(rank);
@@ -299,7 +299,7 @@ impl<L: Ledger + ?Sized> LedgerState<L> {
         }
     }
 
-    /// Wakes the schedulers that wait for any of `meters`.
+    /// Wakes the limiters that wait for any of `meters`.
     pub(super) fn notify(&mut self, meters: impl Iterator<Item = MeterId>) {
         if self.waiting.is_empty() && self.wants.is_empty() {
             return;
@@ -312,8 +312,8 @@ impl<L: Ledger + ?Sized> LedgerState<L> {
         }
     }
 
-    pub(super) fn notify_schedulers(&self) {
-        for inbox in self.schedulers.iter().filter_map(Weak::upgrade) {
+    pub(super) fn notify_limiters(&self) {
+        for inbox in self.limiters.iter().filter_map(Weak::upgrade) {
             inbox.tell(None);
         }
     }

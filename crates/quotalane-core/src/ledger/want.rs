@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Claim, Inbox, MeterId, SharedLedger, Shortfall, Topic};
 
-/// One waiter's claim. It stands, and its scheduler hears of the meter, while this exists.
+/// One waiter's claim. It stands, and its limiter hears of the meter, while this exists.
 #[derive(Debug)]
 pub(crate) struct Want {
     meter: MeterId,

@@ -344,7 +344,7 @@ impl Quota {
                 ledger.keep_learned(now, &limit.learned_name, learned, until);
                 state.kept = (learned, until);
                 if limit.sharing.is_some() {
-                    ledger.notify_schedulers();
+                    ledger.notify_limiters();
                 }
             }
         }

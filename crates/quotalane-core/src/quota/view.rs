@@ -22,7 +22,7 @@ const MOST_PACE_CREDIT: Share = Share::percent(10);
 /// A paced lane is taken to have work for this many windows after its last grant.
 const LENDING_WINDOWS: u32 = 10;
 
-/// What a scheduler remembers about one limit, beside what the ledger holds.
+/// What a limiter remembers about one limit, beside what the ledger holds.
 #[derive(Clone, Debug)]
 pub(super) struct LimitState {
     pub(super) follower: Follower,

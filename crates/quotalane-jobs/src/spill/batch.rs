@@ -265,3 +265,25 @@ impl Batch {
         self.close(Spend::default(), Some(cause.to_string())).await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_keeps_the_names_that_version_1_stored() {
+        let stages = [
+            r#""filling""#,
+            r#""submitting""#,
+            r#"{"submitted":"b"}"#,
+            r#"{"presumed":"b"}"#,
+        ];
+        for stage in stages {
+            let stored = format!(
+                r#"{{"queue":"q","model":"m","stage":{stage},"opened":"2027-01-04T12:00:00Z","next_look":"2027-01-04T12:01:00Z","size":2,"reserved":null,"misses":1,"strangers":["s"]}}"#
+            );
+            let record: BatchRecord = serde_json::from_str(&stored).unwrap();
+            assert_eq!(serde_json::to_string(&record).unwrap(), stored);
+        }
+    }
+}

@@ -1,4 +1,4 @@
-//! What schedulers do with a replica's ledger. None of it waits for the store.
+//! What limiters do with a replica's ledger. None of it waits for the store.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
