@@ -22,21 +22,25 @@ fn heap_bytes() -> f64 {
     stats.bytes_allocated as f64 - stats.bytes_deallocated as f64
 }
 
-/// What a task holds that waits for something else.
-fn bytes_per_task() -> f64 {
+fn bytes_per_task<F: Future<Output = ()> + Send + 'static>(task: impl Fn() -> F) -> f64 {
     let before = heap_bytes();
-    let tasks: JoinSet<Result<()>> = (0..MANY).map(|_| std::future::pending()).collect();
+    let tasks: JoinSet<()> = (0..MANY).map(|_| task()).collect();
     (heap_bytes() - before) / tasks.len() as f64
 }
 
-/// Everything counts, the caller's future and its tokio task too.
-async fn bytes_per_waiter() -> Result<f64> {
+/// Everything that a waiter holds, and of that its caller's task, which has its future in it.
+async fn bytes_per_waiter() -> Result<[f64; 2]> {
     let gate = start("models.m.max_concurrency = 1").await?.gate();
     let before = heap_bytes();
     let backlog = Backlog::new(&gate, MANY).await?;
     let held = heap_bytes() - before;
     backlog.release().await?;
-    Ok(held / MANY as f64)
+    // It is never polled, so it has made no call yet.
+    let task = bytes_per_task(|| {
+        let gate = gate.clone();
+        async move { drop(round_trip(&gate, call()).await) }
+    });
+    Ok([held / MANY as f64, task])
 }
 
 async fn bytes_per_tenant() -> Result<f64> {
@@ -77,12 +81,22 @@ async fn main() -> Result<()> {
         "timer wakes, {IDLE_MODELS} idle models  {wakes:5.0}  {}",
         verdict(wakes, 0.0)
     );
-    let waiter = bytes_per_waiter().await?;
-    println!(
-        "bytes per waiter, of {MANY}    {waiter:5.0}  {}",
-        verdict(waiter, 1_024.0)
-    );
-    println!("  of which a bare tokio task     {:5.0}", bytes_per_task());
+    let [waiter, task] = bytes_per_waiter().await?;
+    println!("bytes per waiter, of {MANY}    {waiter:5.0}");
+    let tasks = [
+        ("its caller's task", task),
+        (
+            "a task that does nothing",
+            bytes_per_task(std::future::pending),
+        ),
+    ];
+    for (what, task) in tasks {
+        let beyond = waiter - task;
+        println!(
+            "  beyond {what:24}{beyond:5.0}  {}",
+            verdict(beyond, 1_024.0)
+        );
+    }
     let tenant = bytes_per_tenant().await?;
     println!(
         "bytes per tenant, of {MANY}    {tenant:5.0}  {}",

@@ -21,7 +21,7 @@ use crate::telemetry::{CallOutcome, Caller, EventKind};
 use crate::usage::Outcome;
 
 /// A day's budget may downgrade to a model that a month's downgrades from, but not without end.
-const MAX_DOWNGRADES: usize = 4;
+const MAX_DOWNGRADES: u8 = 4;
 
 /// A call that has begun, and has not stopped.
 #[expect(missing_debug_implementations, reason = "it is only passed on")]
@@ -110,11 +110,9 @@ impl ActiveCall {
     /// Waits until the next attempt may go. There is no grant if nothing could be booked for it.
     pub(crate) async fn next_grant(&mut self) -> Result<Option<Grant>, Error> {
         let _asking = self.target.context.usage.expect_answer();
-        let wait_left = self.wait_left();
-        let deadline = if wait_left.is_zero() {
-            Moment::default()
-        } else {
-            self.asked + wait_left
+        let deadline = match self.wait_left() {
+            Duration::ZERO => Moment::default(),
+            left => self.asked + left,
         };
         let mut downgrades = 0..MAX_DOWNGRADES;
         loop {

@@ -24,7 +24,11 @@ impl ActiveCall {
         self.has_queued = false;
         let mut tries = 0_u8;
         loop {
-            let room = target.mailbox_room(self.caller.lane).await;
+            let mut room = target.mailbox_room_now(self.caller.lane);
+            if room.is_none() {
+                // Boxed, as is all that few callers wait for, since every waiter would carry its size.
+                room = Box::pin(target.mailbox_room(self.caller.lane)).await;
+            }
             let mut pending = target.ask(self.request(deadline), room);
             let answer = loop {
                 match pending.progress().await {
@@ -39,16 +43,16 @@ impl ActiveCall {
             };
             tries = tries.saturating_add(1);
             let Some(answer) = answer else {
-                match self.why_give_up(deadline, tries) {
-                    Some(refusal) => return self.accept((Err(refusal), None)),
-                    None => tokio::task::yield_now().await,
+                if let Some(refusal) = self.why_give_up(deadline, tries) {
+                    return self.accept((Err(refusal), None));
                 }
+                tokio::task::yield_now().await;
                 continue;
             };
             let may_be_stale = tries == 1
                 && !self.has_queued
                 && answer.0.as_ref().is_err_and(Refusal::rests_on_meters);
-            // Boxed, since every waiter would carry its size.
+
             if !may_be_stale || !Box::pin(self.refresh_meters()).await {
                 return self.accept(*answer);
             }

@@ -22,12 +22,16 @@ pub(crate) struct Pending<'a> {
 impl Model {
     /// Waits for room in the actors' mailboxes. The semaphore is never closed.
     pub(crate) async fn mailbox_room(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
-        let unread = || Arc::clone(&self.actors.lane(lane).unread);
-        if let Ok(room) = unread().try_acquire_owned() {
-            return Some(room);
-        }
-        // Boxed, since few callers come here and every waiter would carry its size.
-        Box::pin(unread().acquire_owned()).await.ok()
+        Arc::clone(&self.actors.lane(lane).unread)
+            .acquire_owned()
+            .await
+            .ok()
+    }
+
+    pub(crate) fn mailbox_room_now(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.actors.lane(lane).unread)
+            .try_acquire_owned()
+            .ok()
     }
 
     /// With nobody waiting in its lane, a call goes straight to the limiter.
