@@ -13,6 +13,7 @@ mod long_queues;
 mod metrics;
 mod models;
 mod observe;
+mod offers;
 mod properties;
 mod reload;
 mod retries;

@@ -73,7 +73,9 @@ impl Dispatcher {
 
     /// Takes in what the limiter has decided. Doing so twice does no harm.
     pub fn on_updates(&mut self, now: Moment, updates: &Updates) {
-        for update in &updates.list {
+        let first = updates.last + 1 - updates.list.len() as u64;
+        for (number, update) in (first..).zip(&updates.list) {
+            self.queues.on_update(number);
             match update {
                 Update::Placed(waiter, placement) => {
                     self.suspect = Some(waiter.clone());
@@ -90,7 +92,12 @@ impl Dispatcher {
                     weight,
                     is_in_turn,
                 } => self.queues.serve(waiter, *cost, *weight, *is_in_turn),
-                Update::Corrected(waiter, tokens) => self.queues.correct(waiter, *tokens),
+                Update::Corrected {
+                    waiter,
+                    served,
+                    tokens,
+                } => self.queues.correct(waiter, *served, *tokens),
+                Update::Clear => self.clear(),
                 Update::CoolingDown(until) => self.cooling_until = *until,
                 Update::ReviewAll => self.reviewing_from = Some(Ticket(0)),
                 Update::OfferAll => self.start_afresh(),

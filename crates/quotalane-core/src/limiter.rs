@@ -58,6 +58,8 @@ pub struct Limiter {
     /// Set once the runtime is shutting down.
     draining: Option<Draining>,
     notices: Vec<Notice>,
+    /// New calls that are decided on after the next offer.
+    deferred: VecDeque<(Waiter, admit::Arriving)>,
     /// The waiter that is being worked on, in case that ends in a panic.
     suspect: Option<Waiter>,
 
@@ -124,6 +126,7 @@ impl Limiter {
             unavailable_until: Moment::default(),
             draining: None,
             notices: Vec::new(),
+            deferred: VecDeque::new(),
             suspect: None,
             quota: Quota::new(now, &mut policy, own, Inbox::new(waker)),
             policy,
@@ -181,6 +184,7 @@ impl Limiter {
     pub fn suspend(&mut self, now: Moment, until: Moment) {
         self.unavailable_until = self.unavailable_until.max(until);
         self.lanes.iter_mut().for_each(Lane::clear);
+        self.deferred.clear();
         for call in self.in_flight.values() {
             call.waiter.ask_again();
         }

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bucket::Bucket;
 use calendar::Calendar;
+pub(crate) use calendar::is_far_ahead;
 pub use calendar::period_around;
-pub(crate) use calendar::present_end;
 use in_flight::InFlight;
 use jiff::tz::TimeZone;
 use sliding::Sliding;

@@ -117,14 +117,22 @@ pub(crate) enum Update {
         /// It was first in the ordinary line, or would have been.
         is_in_turn: bool,
     },
-    /// A call that was served has ended, with so many tokens more than it had reserved.
-    Corrected(Waiter, i128),
+    /// A call that was served has ended.
+    Corrected {
+        waiter: Waiter,
+        /// The number of that update.
+        served: u64,
+        /// Beyond what it had reserved.
+        tokens: i128,
+    },
     /// No call goes before then.
     CoolingDown(Moment),
     /// The policy has changed.
     ReviewAll,
     /// The limiter has forgotten what was offered.
     OfferAll,
+    /// Some actor of the model is past its restart limit, so no call is to wait.
+    Clear,
     Continue,
 }
 

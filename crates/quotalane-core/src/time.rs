@@ -18,7 +18,7 @@ impl Moment {
     pub const NEVER: Self = Self(u64::MAX);
 
     /// So many nanoseconds after the Unix epoch.
-    pub fn from_nanos(nanos: u64) -> Self {
+    pub const fn from_nanos(nanos: u64) -> Self {
         Self(nanos)
     }
 

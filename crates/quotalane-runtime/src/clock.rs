@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
 use quotalane_core::{Moment, Skew};
 use tokio::time::Instant;
 
@@ -15,6 +16,8 @@ use tokio::time::Instant;
 const FAR_FUTURE: Duration = Duration::from_hours(24 * 365 * 30);
 /// How often the wall clock is read. It is also the least change that is followed.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// A leap that ends this near to where the clock was set back from is a correction, and no sleep.
+const PUT_RIGHT_WITHIN: Duration = Duration::from_mins(1);
 /// Timers stand still in a sleep, so one that is set for later rings after this.
 const LONGEST_TIMER: Duration = Duration::from_secs(3);
 
@@ -30,11 +33,20 @@ struct Shared {
     anchor: Moment,
     /// `None` if the calendar was given.
     drift: Option<Drift>,
-    /// The furthest that the wall clock has been ahead, in nanoseconds.
+    moves: Mutex<Moves>,
+    /// How far moments have leapt in all, in nanoseconds.
     leapt: AtomicU64,
     /// In nanoseconds since the start.
     next_check: AtomicU64,
     skew: OnceLock<Skew>,
+}
+
+#[derive(Default)]
+struct Moves {
+    /// The drift that has been followed.
+    followed: SignedDuration,
+    /// What it was before the clock was last set back.
+    before_set_back: Option<SignedDuration>,
 }
 
 impl Clock {
@@ -57,6 +69,7 @@ impl Clock {
             anchor: wall_time.into(),
             next_check: AtomicU64::new(if drift.is_some() { 0 } else { u64::MAX }),
             drift,
+            moves: Mutex::default(),
             leapt: AtomicU64::new(0),
             skew: OnceLock::new(),
         }))
@@ -114,6 +127,7 @@ impl Clock {
     fn check(&self, elapsed: u64) {
         let Shared {
             drift: Some(drift),
+            moves,
             leapt,
             next_check,
             skew,
@@ -126,20 +140,25 @@ impl Clock {
             elapsed.saturating_add(nanos(CHECK_EVERY)),
             Ordering::Relaxed,
         );
-        let (drift, known) = (
-            drift().as_nanos(),
-            i128::from(leapt.load(Ordering::Relaxed)),
-        );
-        let notable = |change: i128| {
-            u64::try_from(change)
-                .ok()
-                .filter(|it| *it >= nanos(CHECK_EVERY))
-        };
-        if notable(drift - known).is_some() {
-            leapt.fetch_max(drift.try_into().unwrap_or(u64::MAX), Ordering::Relaxed);
+        let mut moves = moves.lock();
+        let drift = drift();
+        let change = drift.saturating_sub(moves.followed);
+        if change.unsigned_abs() < CHECK_EVERY {
+            return;
         }
+        let is_put_right = (moves.before_set_back.take())
+            .is_some_and(|it| drift.saturating_sub(it).unsigned_abs() < PUT_RIGHT_WITHIN);
+        if change.is_negative() {
+            moves.before_set_back = Some(moves.followed);
+        } else if !is_put_right {
+            leapt.fetch_add(nanos(change.unsigned_abs()), Ordering::Relaxed);
+        }
+        moves.followed = drift;
+        // Moments are never behind the wall clock.
+        leapt.fetch_max(drift.try_into().map_or(0, nanos), Ordering::Relaxed);
+        let ahead = i128::from(leapt.load(Ordering::Relaxed)) - drift.as_nanos();
         if let Some(skew) = skew.get() {
-            skew.set(Duration::from_nanos(notable(known - drift).unwrap_or(0)));
+            skew.set(Duration::from_nanos(ahead.try_into().unwrap_or(u64::MAX)));
         }
     }
 }

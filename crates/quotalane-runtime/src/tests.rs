@@ -1,5 +1,6 @@
 //! Kills actors by panic, and checks from the outside that callers never notice.
 
+mod busy_queues;
 mod chaos;
 mod layering;
 mod mid_step;

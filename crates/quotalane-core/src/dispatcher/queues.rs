@@ -194,14 +194,20 @@ impl Queues {
         }
         self.shares.begin_contending(flow);
         self.fail_point.hit(Step::Granting, None);
-        self.correct(request, cost.size());
+        self.correct(request, u64::MAX, cost.size());
         self.shares.end_contending(flow);
         self.shares.close(flow);
     }
 
-    /// Changes what the tenant of `request` has been served by `tokens`.
-    pub(super) fn correct(&mut self, request: &Request, tokens: i128) {
-        let Some(flow) = self.flow_of(request) else {
+    pub(super) fn on_update(&mut self, number: u64) {
+        self.shares.update = number;
+    }
+
+    /// Changes what the tenant of `request` was served in update number `served` by `tokens`. A tenant
+    /// that has been forgotten since banks nothing from that.
+    pub(super) fn correct(&mut self, request: &Request, served: u64, tokens: i128) {
+        let flow = self.flow_of(request);
+        let Some(flow) = flow.filter(|it| self.shares.opened(*it) <= served) else {
             return;
         };
         self.shares.serve(flow, tokens);

@@ -31,6 +31,8 @@ struct Flow {
     /// Those of its waiters that are not held back by a limit of their own.
     contending: usize,
     is_lingering: bool,
+    /// The number of the update that brought it.
+    opened: u64,
 }
 
 #[derive(Debug, Default)]
@@ -41,6 +43,8 @@ pub(super) struct Shares {
     clock: Service,
     contending_weight: u64,
     waiting_tenants: usize,
+    /// The number of the limiter's update that is being taken in.
+    pub(super) update: u64,
     /// Flows without waiters, kept until the clock catches up with them.
     lingering: VecDeque<FlowId>,
 }
@@ -52,6 +56,10 @@ impl Shares {
     }
     pub(super) fn find(&self, tenant: Option<&SmolStr>) -> Option<FlowId> {
         self.by_tenant.get(&tenant.cloned()).copied()
+    }
+
+    pub(super) fn opened(&self, flow: FlowId) -> u64 {
+        self.flows[flow].opened
     }
 
     /// What `flow` would stand in line with.
@@ -79,6 +87,7 @@ impl Shares {
                 waiting: 0,
                 contending: 0,
                 is_lingering: false,
+                opened: self.update,
             });
             self.by_tenant.insert(tenant.cloned(), id);
             id

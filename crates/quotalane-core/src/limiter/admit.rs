@@ -4,30 +4,66 @@ use std::sync::Arc;
 
 use super::Limiter;
 use super::obstacles::Location;
-use crate::offer::{Ahead, Arrival, Position};
+use crate::offer::{Ahead, Arrival, BATCH, Position};
 use crate::tenant::Account;
 use crate::{
-    Blocked, Checks, Funding, Moment, Observation, PermitId, PricedCall, Reason, Refusal, Step,
-    Waiter,
+    Blocked, Checks, Funding, LaneId, Moment, Observation, PermitId, PricedCall, Reason, Refusal,
+    Step, Waiter,
 };
+
+/// A new call lets so many offers go by, which is a batch of waiters.
+const MOST_OFFERS_AWAITED: u8 = 64;
+
+/// A call that has come straight to the limiter, or by way of its dispatcher.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Arriving {
+    pub(super) ahead: Ahead,
+    pub(super) offers_awaited: u8,
+}
 
 enum Admission {
     Granted(PermitId),
+    /// Waiters that may go before it are not on offer yet.
+    Deferred,
     Queued(Box<(Location, Blocked)>),
 }
 
 impl Limiter {
     /// Decides on a call that has come straight to the limiter.
     pub fn admit(&mut self, now: Moment, waiter: &Waiter) {
-        self.admit_behind(now, waiter, Ahead::default());
+        self.admit_behind(now, waiter, Arriving::default());
     }
 
-    pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, ahead: Ahead) {
+    /// Decides on the calls that have waited for an offer.
+    pub(super) fn admit_deferred(&mut self, now: Moment) {
+        for _ in 0..self.deferred.len() {
+            if let Some((waiter, arriving)) = self.deferred.pop_front() {
+                self.working_on(&waiter, |this| this.admit_behind(now, &waiter, arriving));
+            }
+        }
+    }
+
+    pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, arriving: Arriving) {
         // Waiters whose turn has come go first, even if their timer has not fired yet.
         self.advance(now);
         let mut call = self.priced(now, waiter);
-        let admission = self.try_admit(now, &call, ahead);
+        let admission = self.try_admit(now, &call, arriving);
         let observation = match admission {
+            Ok(Admission::Deferred) => {
+                // What was ahead of it is being granted, and would be counted twice.
+                let ahead = Ahead {
+                    turn: arriving.ahead.turn,
+                    ..Ahead::default()
+                };
+                let offers_awaited = arriving.offers_awaited + 1;
+                return self.deferred.push_back((
+                    waiter.clone(),
+                    Arriving {
+                        ahead,
+                        offers_awaited,
+                    },
+                ));
+            }
             Ok(Admission::Granted(permit)) => {
                 return self.hand_over(
                     now,
@@ -40,7 +76,7 @@ impl Limiter {
             }
             Ok(Admission::Queued(held)) => {
                 let (location, blocked) = *held;
-                return self.queue_up(now, &call, location, &blocked, ahead);
+                return self.queue_up(now, &call, location, &blocked, arriving.ahead);
             }
             Err(refusal) => match Observation::refused(now, &refusal) {
                 Some(observation) if waiter.is_observed => observation,
@@ -59,7 +95,7 @@ impl Limiter {
         &mut self,
         now: Moment,
         call: &PricedCall<'_>,
-        ahead: Ahead,
+        arriving: Arriving,
     ) -> Result<Admission, Refusal> {
         let account = self.screen(now, call)?;
         if call.checks != Checks::All {
@@ -68,7 +104,15 @@ impl Limiter {
                 .map(Admission::Granted);
         }
         let location = self.locate(now, call, account)?;
-        if self.is_clear(now, call, &location, ahead) {
+        let (ahead, expires) = (arriving.ahead, call.waiter.expiry(location.position, now));
+        let is_clear = self.is_clear(now, call, &location, ahead);
+        if (is_clear || expires <= now)
+            && arriving.offers_awaited < MOST_OFFERS_AWAITED
+            && self.may_defer(call.lane)
+        {
+            return Ok(Admission::Deferred);
+        }
+        if is_clear {
             self.collect_heads(now);
             if let Ok(permit) = self.grant(now, call, &location) {
                 return Ok(Admission::Granted(permit));
@@ -76,7 +120,6 @@ impl Limiter {
         }
 
         let blocked = self.explain(now, call, &location, ahead);
-        let expires = call.waiter.expiry(location.position, now);
         // Time in the queue for a permit is not charged to the time to wait for quota.
         let horizon = if location.position.is_permit() {
             call.deadline
@@ -142,6 +185,15 @@ impl Limiter {
         Ok(account)
     }
 
+    /// Whether an offer is on its way from `lane`, or from one that is not below it.
+    fn may_defer(&self, lane: LaneId) -> bool {
+        let priority = self.policy.lanes[lane.0].priority;
+        let mut rivals =
+            std::iter::zip(&self.lanes, &self.policy.lanes).filter(|it| it.1.priority <= priority);
+        rivals.any(|(lane, _)| lane.fronts.awaits_offer(false) || lane.fronts.awaits_offer(true))
+            && self.deferred.len() < BATCH
+    }
+
     fn is_clear(
         &mut self,
         now: Moment,
@@ -152,11 +204,7 @@ impl Limiter {
         let Position::Line { is_committed } = location.position else {
             return false;
         };
-        let priority = self.policy.lanes[call.lane.0].priority;
-        let mut above =
-            std::iter::zip(&self.lanes, &self.policy.lanes).filter(|it| it.1.priority < priority);
-        !above.any(|(lane, _)| lane.fronts.awaits_offer(false) || lane.fronts.awaits_offer(true))
-            && !(self.lanes[call.lane.0].fronts).has_any_ahead_of(call, ahead.turn, is_committed)
+        !(self.lanes[call.lane.0].fronts).has_any_ahead_of(call, ahead.turn, is_committed)
             && self.cooldown.blocks(now).is_none()
             && self.lane_hold(now, call.lane).is_none()
             && !(self.has_enough_proposals() && call.can_wait())

@@ -39,6 +39,11 @@ impl Backlog {
         self.waiting > 0 || !self.unheard.is_empty()
     }
 
+    /// The number of the last update.
+    pub(super) fn last(&self) -> u64 {
+        self.updates
+    }
+
     pub(super) fn send(&mut self, update: Update) {
         self.unsent.push(update);
         self.updates += 1;
@@ -102,5 +107,6 @@ impl Backlog {
             updates: self.updates,
             ..Self::default()
         };
+        self.send(Update::Clear);
     }
 }

@@ -10,7 +10,7 @@ use crate::offer::{Offer, Offered, OfferedFront, Position, QueueKey, Service, go
 use crate::quota::Quota;
 use crate::tenant::Account;
 use crate::timers::Timers;
-use crate::{Blocked, Cost, Moment, PricedCall, Request};
+use crate::{Blocked, Cost, Moment, PricedCall, Request, Waiter};
 
 #[derive(Debug, Default)]
 pub(super) struct Fronts {
@@ -48,10 +48,15 @@ impl Front {
         goes_before(request, turn, first) && !self.waiters.iter().any(is_its_elder)
     }
 
-    /// Only who is first is certain. The next offer puts the others in order.
+    /// Only who is first is certain, and the order within a tenant. The next offer has the rest.
     fn insert(&mut self, new: Offered) {
+        let is_its_junior = |it: &Offered| {
+            it.waiter.ticket > new.waiter.ticket && it.waiter.who.tenant == new.waiter.who.tenant
+        };
         if self.is_led_by(&new.waiter, new.turn) {
             self.waiters.push_front(new);
+        } else if let Some(junior) = self.waiters.iter().position(is_its_junior) {
+            self.waiters.insert(junior, new);
         } else if !self.has_more {
             self.waiters.push_back(new);
         }
@@ -76,12 +81,13 @@ impl Fronts {
             }
         }
         for (key, offered) in &offer.fronts {
-            let is_fresh = self.change(key, |front| {
-                let was_empty = front.waiters.is_empty();
+            let has_new_first = self.change(key, |front| {
+                let first = |front: &Front| front.waiters.front().map(|it| it.waiter.ticket);
+                let before = first(front);
                 front.replace(offered, offer.heard);
-                was_empty && !front.waiters.is_empty()
+                first(front).is_some_and(|it| Some(it) != before)
             });
-            if is_fresh && key.topic().is_some() {
+            if has_new_first && key.topic().is_some() {
                 self.reviews.set(key, now);
             }
         }
@@ -136,20 +142,20 @@ impl Fronts {
         is_committed: bool,
     ) -> bool {
         let line = self.queues.get(&QueueKey::Line { is_committed });
-        self.awaits_offer(is_committed) || line.is_some_and(|it| !it.is_led_by(request, turn))
+        line.is_some_and(|it| !it.is_led_by(request, turn))
     }
 
     /// What holds an older call that has the same limits of its own as `request`.
-    pub(super) fn older_under_own_limit(&self, request: &Request) -> Option<&Blocked> {
+    pub(super) fn older_under_own_limit(&self, request: &Waiter) -> Option<&Blocked> {
         if self.queues.is_empty() {
             return None;
         }
         let front = self.queues.get(&Position::OwnLimit.queue(request))?;
-        let first = front.waiters.front().map(|it| it.waiter.ticket);
-        front
-            .blocked
-            .as_ref()
-            .filter(|_| first < Some(request.ticket))
+        // Those that are not on offer yet are older than a new call, but not than one that was.
+        let is_new = request.last_update() == 0;
+        let is_older =
+            (front.waiters.front()).map_or(is_new, |it| it.waiter.ticket < request.ticket);
+        front.blocked.as_ref().filter(|_| is_older)
     }
 
     /// The most that one of its tenant's calls needs that has been blocked for longer than `call`.

@@ -34,8 +34,8 @@ pub(super) struct InFlight {
     pub(super) account: Option<Arc<Account>>,
     pub(super) funding: Option<Funding>,
     pub(super) gate: Option<Arc<Gate>>,
-    /// It was counted against its tenant's share of the lane.
-    pub(super) is_in_share: bool,
+    /// The update that counted it against its tenant's share of the lane.
+    pub(super) served: Option<u64>,
     /// `None` until the store agrees.
     pub(super) sent: Option<Sent>,
 }
@@ -66,7 +66,6 @@ impl Limiter {
         let rivals = (call.checks == Checks::All).then_some(&self.scratch.heads[..]);
         self.quota.prepare(now, claim, rivals, debits)?;
 
-        let is_in_share = self.has_waiters(claim.lane);
         self.grants += 1;
         let permit = self.in_flight.insert(InFlight {
             waiter: call.waiter.clone(),
@@ -79,7 +78,7 @@ impl Limiter {
             account: location.account.clone(),
             funding: location.funding,
             gate: location.gate.clone(),
-            is_in_share,
+            served: None,
             sent: None,
         });
         self.fail_point(Step::Granting, Some(call));
@@ -94,13 +93,15 @@ impl Limiter {
         self.permits.take(claim.lane, call.gate());
         self.fail_point(Step::Granting, Some(call));
         self.reserved = self.reserved.zip(claim.cost, u64::saturating_add);
-        if is_in_share {
-            self.lanes[claim.lane.0].backlog.send(Update::Served {
+        let backlog = &mut self.lanes[claim.lane.0].backlog;
+        if backlog.has_waiters() {
+            backlog.send(Update::Served {
                 waiter: call.waiter.clone(),
                 cost: claim.cost,
                 weight: location.weight(),
                 is_in_turn: call.checks == Checks::All && !claim.is_committed,
             });
+            self.in_flight[permit].served = Some(backlog.last());
         }
         Ok(permit)
     }

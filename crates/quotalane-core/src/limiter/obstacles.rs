@@ -140,7 +140,7 @@ impl Limiter {
         let by_older = || {
             self.lanes[call.lane.0]
                 .fronts
-                .older_under_own_limit(call)
+                .older_under_own_limit(call.waiter)
                 .cloned()
         };
         if let Some(blocked) = by_own_tpm.or_else(by_older) {

@@ -3,6 +3,7 @@
 use smol_str::SmolStr;
 
 use super::Limiter;
+use super::admit::Arriving;
 use super::obstacles::Location;
 use crate::offer::{Ahead, Offered, Position, QueueKey, Update};
 use crate::tenant::Accounts;
@@ -29,8 +30,13 @@ impl Limiter {
         {
             self.working_on(&offered.waiter, |this| this.review(now, offered));
         }
-        for (waiter, ahead) in &offer.arrived {
-            self.working_on(waiter, |this| this.admit_behind(now, waiter, *ahead));
+        self.admit_deferred(now);
+        for &(ref waiter, ahead) in &offer.arrived {
+            let arriving = Arriving {
+                ahead,
+                offers_awaited: 0,
+            };
+            self.working_on(waiter, |this| this.admit_behind(now, waiter, arriving));
         }
         if offer.is_cut_short {
             self.lanes[offer.lane.0].backlog.send(Update::Continue);
@@ -115,6 +121,10 @@ impl Limiter {
             fronts.insert(new.clone());
         }
         if new.position == Position::OwnLimit {
+            if old.position != new.position && fronts.older_under_own_limit(call.waiter).is_some() {
+                // It may have been called in place of that one.
+                self.review_tenant(now, call.who.tenant.as_ref());
+            }
             // It may have been called for a permit, which is then free for the next.
             self.review_gate(now, call.gate());
         }

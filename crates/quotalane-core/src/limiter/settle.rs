@@ -233,9 +233,18 @@ impl Limiter {
         ledger.fail_point.hit(Step::Settling, None);
 
         let backlog = &mut self.lanes[claim.lane.0].backlog;
-        let correction = charge.size() - reserved.cost.size();
-        if std::mem::take(&mut call.is_in_share) && correction != 0 && backlog.has_waiters() {
-            backlog.send(Update::Corrected(call.waiter.clone(), correction));
+        let tokens = charge.size() - reserved.cost.size();
+        if let Some(served) = call
+            .served
+            .take()
+            .filter(|_| tokens != 0 && backlog.has_waiters())
+        {
+            let waiter = call.waiter.clone();
+            backlog.send(Update::Corrected {
+                waiter,
+                served,
+                tokens,
+            });
         }
         let kept = charge.tokens.min(reserved.cost.tokens);
         for (sum, tokens) in self.settled.iter_mut().zip([reserved.cost.tokens, kept]) {

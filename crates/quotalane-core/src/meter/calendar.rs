@@ -26,16 +26,9 @@ pub fn period_around(now: Moment, period: Period, zone: &TimeZone) -> [Moment; 2
     })
 }
 
-/// The end of the present period, if a count that `resets` then is from one that is far ahead.
-/// It was spent, whatever the clock said, so it is moved here.
-pub(crate) fn present_end(
-    now: Moment,
-    resets: Moment,
-    period: Period,
-    zone: &TimeZone,
-) -> Option<Moment> {
-    let end_of = |at| period_around(at, period, zone)[1];
-    (resets > end_of(now + CLOCK_MAY_LAG)).then(|| end_of(now))
+/// Whether a count that `resets` then is for a period that is far ahead.
+pub(crate) fn is_far_ahead(now: Moment, resets: Moment, period: Period, zone: &TimeZone) -> bool {
+    resets > period_around(now + CLOCK_MAY_LAG, period, zone)[1]
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +43,9 @@ pub(super) struct Calendar {
     seen: Moment,
     skew: Option<Skew>,
     used: u64,
+    /// The ends and counts of the last period that the clock has left forwards, and backwards. It
+    /// may have been wrong to, and come back.
+    left: [(Moment, u64); 2],
 }
 
 impl Calendar {
@@ -62,6 +58,7 @@ impl Calendar {
             resets: Moment::default(),
             seen: Moment::default(),
             skew: None,
+            left: Default::default(),
             used: 0,
         }
     }
@@ -72,12 +69,22 @@ impl Calendar {
 
     fn turn_page(&mut self, now: Moment) {
         let wall = self.skew.as_ref().map_or(now, |skew| skew.to_wall(now));
-        if wall < std::mem::replace(&mut self.seen, wall) {
-            self.resets =
-                present_end(wall, self.resets, self.period, &self.zone).unwrap_or(self.resets);
-        } else if wall >= self.resets {
-            (self.began, self.resets, self.used) = (now, self.next_reset(), 0);
+        let is_set_back = wall < std::mem::replace(&mut self.seen, wall);
+        if wall < self.resets
+            && !(is_set_back && is_far_ahead(wall, self.resets, self.period, &self.zone))
+        {
+            return;
         }
+        let (is_back, resets) = (wall < self.resets, self.next_reset());
+        let known = self.left.iter().find(|it| it.0 == resets).map(|it| it.1);
+        self.left[usize::from(is_back)] = (self.resets, self.used);
+        self.used = match (is_back, known) {
+            // It was spent, whatever the clock said.
+            (true, known) => self.used.saturating_add(known.unwrap_or(0)),
+            (false, Some(known)) => self.used.max(known),
+            (false, None) => 0,
+        };
+        (self.began, self.resets) = (now, resets);
     }
 }
 
@@ -150,6 +157,8 @@ impl Meter for Calendar {
 
     fn load(&mut self, spent: &Spent) {
         (self.resets, self.used) = spent.entries.first().copied().unwrap_or_default();
+        // If that is far ahead, the next look finds the clock set back.
+        self.seen = self.resets;
     }
 
     fn duplicate(&self) -> Box<dyn Meter> {

@@ -232,7 +232,7 @@ impl Driver {
     pub(crate) fn pass(&mut self, time: Duration) {
         let end = self.now + time;
         for _ in 0..1_000_000 {
-            while self.exchange() {}
+            assert!((0..100_000).any(|_| !self.exchange()), "they keep talking");
             let wakes = self.dispatchers.iter().map(Dispatcher::next_wake);
             let wake = wakes.fold(self.limiter.next_wake(), Moment::min);
             if wake > end {

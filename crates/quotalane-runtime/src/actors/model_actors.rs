@@ -85,9 +85,6 @@ impl ModelActors {
         self.unavailable_until
             .fetch_max(until.as_nanos(), Ordering::AcqRel);
         self.limiter.send(limiter::Message::Suspend(until));
-        for lane in self.lanes() {
-            lane.dispatcher.send(dispatcher::Message::Suspend);
-        }
     }
 
     pub(super) fn close(&self) {

@@ -139,6 +139,8 @@ async fn run(number: u64, is_virtual: bool) {
         sleep(TICK * rng.u32(0..6)).await;
         runtime.reload(CONFIGS[round % 2].clone()).await.unwrap();
         callers.join_all().await;
+        // What is carried over is only counted once if the other window's meter has run out.
+        sleep(WINDOW * 2).await;
         restarted += restarts(&mut events).len();
     }
     assert_eq!(panics.load(Ordering::SeqCst), 0, "{step:?} was not reached");

@@ -67,6 +67,10 @@ async fn goes(gate: &Gate) -> bool {
 async fn after_a_sleep_of_25_hours_a_spent_day_is_over() {
     for config in DAILY {
         let (laptop, gate) = Laptop::start(config).await;
+        for hours in [TEN_YEARS, -TEN_YEARS] {
+            laptop.move_clock(hours).await;
+            gate.status("m").await.unwrap();
+        }
         assert!(goes(&gate).await && !goes(&gate).await);
 
         laptop.move_clock(25).await;
@@ -81,7 +85,7 @@ async fn a_clock_set_back_mints_nothing_even_when_it_is_put_right() {
         let (laptop, gate) = Laptop::start(config).await;
         assert!(goes(&gate).await);
 
-        for hours in [-25, 25] {
+        for hours in [-25, 25, -48, 48, -TEN_YEARS, TEN_YEARS] {
             laptop.move_clock(hours).await;
             assert!(!goes(&gate).await, "{config}");
         }
@@ -112,7 +116,7 @@ async fn what_was_spent_far_ahead_counts_today_and_no_longer() {
 #[tokio::test(start_paused = true)]
 async fn a_waiter_follows_its_schedule_within_seconds_either_way() {
     for hours in [13, -11] {
-        let config = "models.m.rpm = 100\n[lanes.chat]\npriority = 0\n[lanes.night]\npriority = 1\nschedule = { windows = [{ from = '00:00', to = '05:00' }] }";
+        let config = "models.m.rpm = 100\n[lanes.chat]\npriority = 0\n[lanes.night]\npriority = 1\nschedule = { time_zone = 'UTC', windows = [{ from = '00:00', to = '05:00' }] }";
         let (laptop, gate) = Laptop::start(config).await;
         let mut events = laptop.runtime.events();
         let waiter =
@@ -127,6 +131,47 @@ async fn a_waiter_follows_its_schedule_within_seconds_either_way() {
         assert!(moved.elapsed() <= SECOND * 5);
         let last = std::iter::from_fn(|| events.try_recv()).last().unwrap();
         assert_eq!(last.at.strftime("%H:%M").to_string(), "01:00");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_leap_ahead_and_back_does_not_forget_the_day() {
+    for config in [DAILY[0], DAILY[3]] {
+        let (laptop, gate) = Laptop::start(config).await;
+        assert!(goes(&gate).await);
+
+        for hours in [TEN_YEARS, -TEN_YEARS] {
+            laptop.move_clock(hours).await;
+            gate.status("m").await.unwrap();
+            gate.tenant_status("t").await;
+        }
+
+        assert!(!goes(&gate).await, "{config}");
+    }
+}
+
+#[cfg(feature = "sqlite")]
+#[tokio::test]
+async fn a_start_before_the_clock_is_set_keeps_the_budget() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = format!(
+        "{}\nstore.url = 'sqlite://{}/state.db'",
+        DAILY[3],
+        folder.path().display()
+    );
+    for (now, is_left) in [
+        ("2026-03-10T12:00:00Z", true),
+        ("1970-01-02T00:00:00Z", false),
+        ("2026-03-10T13:00:00Z", false),
+    ] {
+        let builder = Runtime::builder(config.parse().unwrap());
+        let runtime = builder
+            .wall_time(now.parse().unwrap())
+            .start()
+            .await
+            .unwrap();
+        assert_eq!(goes(&runtime.gate()).await, is_left, "{now}");
+        runtime.shutdown().await;
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::SavedMeter;
 use crate::ledger::table::Found;
 use crate::ledger::{MemoryLedger, MeterId, MeterKey, Receipt};
-use crate::meter::{Meter, MeterSpec, Spent, present_end};
+use crate::meter::{Meter, MeterSpec, Spent, is_far_ahead};
 use crate::share::in_proportion;
 use crate::time::nanos;
 use crate::{Limit, Moment};
@@ -15,6 +15,8 @@ use crate::{Limit, Moment};
 const LOADED: u64 = 0;
 /// After a crash, short limits are charged at least this fraction: twice what makes a write urgent.
 const CRASH_DIVISOR: u64 = super::URGENT_DIVISOR / 2;
+/// Early in 2026. A clock before this is yet to be set, and what is saved must wait for that.
+const CLOCK_IS_SET: Moment = Moment::from_nanos(1_767_225_600_000_000_000);
 const LOST_AT_MOST: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
@@ -34,8 +36,8 @@ impl Resumption {
         after_crash: bool,
     ) -> (Self, Vec<MeterId>) {
         let mut corrected = Vec::new();
-        for mut saved in saved {
-            let is_corrected = correct_period(now, &mut saved);
+        for saved in saved {
+            let is_corrected = now >= CLOCK_IS_SET && is_for_later(now, &saved);
             let key = MeterKey::from(&*saved.key);
             let (id, _) = memory.find_or_build(now, &key, LOADED, &saved.spec);
             if let Some(meter) = memory.table.meter(id) {
@@ -148,15 +150,10 @@ fn spent_within(meter: &mut dyn Meter, now: Moment, window: Duration) -> u64 {
     }
 }
 
-/// Says whether it was a count for a day or month that is far ahead.
-fn correct_period(now: Moment, saved: &mut SavedMeter) -> bool {
+/// Whether it is a count for a day or month that is far ahead.
+fn is_for_later(now: Moment, saved: &SavedMeter) -> bool {
     let MeterSpec::Calendar { period, zone, .. } = &saved.spec else {
         return false;
     };
-    let Some((resets, _)) = saved.entries.first_mut() else {
-        return false;
-    };
-    present_end(now, *resets, *period, zone)
-        .map(|end| *resets = end)
-        .is_some()
+    (saved.entries.iter()).any(|(resets, _)| is_far_ahead(now, *resets, *period, zone))
 }

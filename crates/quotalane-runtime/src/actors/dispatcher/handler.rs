@@ -24,7 +24,6 @@ impl ActorState for DispatcherState {
                 self.offer();
                 reply.send(self.dispatcher.waiting_of(tenant));
             }
-            Message::Suspend => self.dispatcher.clear(),
         }
     }
 

@@ -15,8 +15,6 @@ pub(crate) enum Message {
     Updates(Updates),
     /// How many calls of a tenant wait. The limiter has been offered all changes by the answer.
     Count(SmolStr, Reply<usize>),
-    /// Another of the model's actors is out.
-    Suspend,
 }
 
 impl supervisor::Message for Message {

@@ -16,6 +16,10 @@ impl ActorState for LimiterState {
             Message::Settle(settlement) => self.time_of(settlement.at),
             _ => self.read_clock(),
         };
+        if matches!(message, Message::Admit(..) | Message::Offer(..)) {
+            // Before any caller can have its permit, and be done with it.
+            self.actors.set_replaceable_from(Moment::NEVER);
+        }
         let limiter = &mut self.limiter;
         match message {
             Message::Admit(waiter, _) => limiter.admit(now, waiter),
@@ -64,6 +68,7 @@ impl ActorState for LimiterState {
 
     fn on_outage(&mut self, until: Moment) {
         self.limiter.suspend(self.now, until);
+        self.send_news();
         self.drained = None;
     }
 }
