@@ -101,14 +101,14 @@ impl<S: tracing::Subscriber> Layer<S> for AlwaysPanicking {
 async fn one_that_lets_no_actor_start_is_not_taken_for_a_shutdown() {
     static PANICS: AtomicUsize = AtomicUsize::new(0);
     let subscriber = tracing_subscriber::registry().with(AlwaysPanicking(Panicking(&PANICS)));
-    let subscribed = tracing::subscriber::set_default(subscriber);
+    let guard = tracing::subscriber::set_default(subscriber);
     let (_runtime, gate) = start("models.m.rpm = 10").await;
 
     let error = gate.acquire(call(1)).await.unwrap_err();
     assert!(matches!(error, Error::Unavailable { .. }), "{error}");
     assert!(gate.acquire(call(1).bypass()).await.is_ok());
 
-    drop(subscribed);
+    drop(guard);
     tokio::time::sleep_until(error.retry_at().unwrap()).await;
     assert!(gate.acquire(call(1)).await.is_ok());
 }
