@@ -153,7 +153,7 @@ impl Replica {
             concerns_all = true;
         } else if reply.epoch != batch.epoch {
             // The store has lost writes. It is the same as an outage that is over at once.
-            ledger.on_failure(now, batch);
+            ledger.on_failure(now, Some(batch));
             ledger.on_greeting(now, &reply);
             concerns_all = true;
         } else {
@@ -166,10 +166,11 @@ impl Replica {
         }
     }
 
-    /// No reply came to `batch`. From now on the outage policy applies.
-    pub fn on_failure(&self, now: Moment, batch: Batch) {
+    /// No reply came to `batch`, or the driver was cut off with none in hand. From now on the outage
+    /// policy applies.
+    pub fn on_failure(&self, now: Moment, batch: Option<Batch>) {
         let state = &mut *self.state();
-        if batch.contact != Contact::Greeting {
+        if !state.ledger.link.is_alone() {
             let is_closed = state.ledger.link.on_failure == OnFailure::Closed;
             // Before any proposer hears that it must decide again.
             self.0.is_closed.store(is_closed, Ordering::Release);

@@ -144,12 +144,7 @@ impl Driver {
 
     /// From now on the outage policy applies.
     fn on_failure(&mut self, cause: &dyn std::fmt::Display) {
-        let now = (self.clock)();
-        let batch = self
-            .sent
-            .take()
-            .unwrap_or_else(|| self.replica.take_batch(now, false));
-        self.replica.on_failure(now, batch);
+        self.replica.on_failure((self.clock)(), self.sent.take());
         self.on_loss(cause);
         self.refreshed
             .send_replace(self.requests.refreshes.load(Ordering::Acquire));

@@ -165,7 +165,7 @@ impl Process<'_> {
     }
 
     fn lose_store(&self) {
-        self.replica.on_failure(self.now(), self.take_batch());
+        self.replica.on_failure(self.now(), Some(self.take_batch()));
     }
 
     fn propose(&self, debits: &[Debit]) -> Option<Booking> {

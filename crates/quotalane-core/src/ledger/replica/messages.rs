@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Moment;
-use crate::ledger::{Claim, Inbox, KeptCooldown, MeterId, Precedence};
+use crate::ledger::{Claim, KeptCooldown, MeterId, Precedence};
 use crate::meter::{Level, MeterSpec, Spent};
 
 /// Names one run of one process.
@@ -62,7 +62,7 @@ pub struct Batch {
     /// When the store's cooldowns last changed, as far as this replica knows.
     pub cooldowns_known: Moment,
     pub(super) parts: Vec<Part>,
-    pub(super) proposals: Vec<(Arc<Inbox>, Range<usize>)>,
+    pub(super) proposals: Vec<Range<usize>>,
     /// The parts that are left out because their meters rest, each with its proposal's number.
     pub(super) deferred: Vec<(usize, MeterId, u64)>,
     /// On the replica's own clock.
@@ -162,6 +162,6 @@ pub struct Party {
 impl Batch {
     /// The debits to make in turn, each with all of its parts or none.
     pub fn proposals(&self) -> impl ExactSizeIterator<Item = &[Part]> {
-        (self.proposals.iter()).map(|(_, range)| &self.parts[range.clone()])
+        (self.proposals.iter()).map(|range| &self.parts[range.clone()])
     }
 }

@@ -255,6 +255,14 @@ impl Mirror {
         }
     }
 
+    /// A panic has taken the batch that named it, so only its later changes are still unseen.
+    pub(super) fn on_batch_lost(&mut self) {
+        (self.unseen, self.needs_all) = (0, true);
+        for change in std::mem::take(&mut self.changes) {
+            self.tell(change);
+        }
+    }
+
     pub(super) fn load(&mut self, now: Moment, state: MeterState) {
         self.seen.load(&state.spent);
         (self.version, self.parties) = (state.version, state.parties);

@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::mirror::Mirror;
 use crate::Moment;
 use crate::ledger::cooldowns::Cooldowns;
-use crate::ledger::{Debit, Inbox, KeptCooldown, MeterId};
+use crate::ledger::{Debit, Inbox, KeptCooldown, MeterId, Receipt};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Hurry {
@@ -21,8 +21,10 @@ pub(super) enum Hurry {
 
 #[derive(Debug)]
 pub(super) struct Outbox {
-    /// Each proposer, and how many of `debits` are its.
-    pub(super) proposals: VecDeque<(Arc<Inbox>, usize)>,
+    /// Of each proposal that has no verdict yet, whether it has been sent or not.
+    pub(super) proposers: VecDeque<Arc<Inbox>>,
+    /// For each proposal that is not sent yet, how many of `debits` are its.
+    pub(super) proposals: VecDeque<usize>,
     pub(super) debits: VecDeque<Debit>,
     /// Meters that the store must hear of, or tell of.
     pub(super) due: VecDeque<MeterId>,
@@ -36,6 +38,7 @@ pub(super) struct Outbox {
 impl Outbox {
     pub(super) fn new(driver: Waker) -> Self {
         Self {
+            proposers: VecDeque::new(),
             proposals: VecDeque::new(),
             debits: VecDeque::new(),
             due: VecDeque::new(),
@@ -47,9 +50,22 @@ impl Outbox {
     }
 
     pub(super) fn propose(&mut self, proposer: &Arc<Inbox>, debits: &[Debit]) {
-        (self.proposals).push_back((Arc::clone(proposer), debits.len()));
+        self.proposers.push_back(Arc::clone(proposer));
+        self.proposals.push_back(debits.len());
         self.debits.extend(debits);
         self.hasten(Hurry::Now);
+    }
+
+    /// Hands out `verdicts` on the `count` oldest proposals. A run of one proposer's wakes it once.
+    pub(super) fn judge(
+        &mut self,
+        count: usize,
+        mut verdicts: impl Iterator<Item = Option<Receipt>>,
+    ) {
+        let judged: Vec<_> = self.proposers.drain(..count).collect();
+        for run in judged.chunk_by(Arc::ptr_eq) {
+            run[0].judge(verdicts.by_ref().take(run.len()));
+        }
     }
 
     pub(super) fn add(&mut self, id: MeterId, mirror: &mut Mirror) {

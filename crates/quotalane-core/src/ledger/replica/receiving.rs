@@ -1,7 +1,6 @@
 //! Takes in the store's replies, and their absence.
 
 use std::mem::discriminant;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::ReplicaLedger;
@@ -10,7 +9,7 @@ use super::mirror::receipt_at;
 use super::outbox::Hurry;
 use super::{Batch, Census, Epoch, Reply};
 use crate::Moment;
-use crate::ledger::{KeptCooldown, Receipt};
+use crate::ledger::KeptCooldown;
 
 /// How long a replica that is back keeps to its share for the sake of those that are not.
 const WAIT_FOR_OTHERS: Duration = Duration::from_secs(3);
@@ -51,7 +50,7 @@ impl ReplicaLedger {
         }
         let receipt = receipt_at(reply.applied_at);
         let verdicts = reply.verdicts.iter().map(|it| it.then_some(receipt));
-        judge(batch, verdicts);
+        self.outbox.judge(batch.proposals.len(), verdicts);
         if let Some((census, reported)) = reply.census {
             self.on_census(now, census, reported);
         }
@@ -77,23 +76,25 @@ impl ReplicaLedger {
         is_news
     }
 
-    /// Nobody knows whether the store has applied `batch`. Its proposers decide again, alone.
-    pub(super) fn on_failure(&mut self, now: Moment, batch: Batch) {
+    /// Nobody knows whether the store has applied `batch`. All proposers decide again, alone.
+    pub(super) fn on_failure(&mut self, now: Moment, batch: Option<Batch>) {
         // Past any time that a receipt from the store can have.
         let since = self.clock.advance(now).max(self.clock.told).plus_nanos(1);
         self.clock.advance(self.clock.to_own(since));
         self.link.phase = Phase::Alone { since };
         for (_, mirror) in self.table.meters() {
             (mirror.proposed, mirror.is_due, mirror.is_looked_at) = (0, false, false);
+            if mirror.place.take().is_some() && batch.is_none() {
+                mirror.on_batch_lost();
+            }
         }
-        judge(&batch, std::iter::repeat(None));
-        for (proposer, _) in self.outbox.proposals.drain(..) {
-            proposer.judge([None]);
-        }
+        self.outbox
+            .judge(self.outbox.proposers.len(), std::iter::repeat(None));
+        self.outbox.proposals.clear();
         self.outbox.debits.clear();
         self.outbox.due.clear();
         self.outbox.looked_at.clear();
-        self.link.in_doubt = Some(batch);
+        self.link.in_doubt = batch;
     }
 
     /// The store is there again. All that it has missed becomes due.
@@ -135,7 +136,7 @@ impl ReplicaLedger {
             let Some(mirror) = self.table.meter(update.id) else {
                 continue;
             };
-            (mirror.place, mirror.needs_all) = (None, true);
+            mirror.needs_all = true;
             if was_applied {
                 mirror.acknowledge(&update.changes);
             } else {
@@ -165,12 +166,5 @@ impl ReplicaLedger {
             (self.table.meters()).for_each(|(_, mirror)| mirror.end_share());
         }
         self.link.census = census;
-    }
-}
-
-/// Hands out `verdicts`, and wakes a proposer once for a run of its own.
-fn judge(batch: &Batch, mut verdicts: impl Iterator<Item = Option<Receipt>>) {
-    for run in (batch.proposals).chunk_by(|a, b| Arc::ptr_eq(&a.0, &b.0)) {
-        run[0].0.judge(verdicts.by_ref().take(run.len()));
     }
 }

@@ -114,7 +114,7 @@ impl ReplicaLedger {
         // The script takes its keys as arguments, of which Lua allows a few thousand.
         while batch.proposals.len() < MAX_PROPOSALS
             && batch.meters.len() < 2 * MAX_METERS_OF_A_KIND
-            && let Some((proposer, count)) = self.outbox.proposals.pop_front()
+            && let Some(count) = self.outbox.proposals.pop_front()
         {
             let first = batch.parts.len();
             for _ in 0..count {
@@ -138,7 +138,7 @@ impl ReplicaLedger {
                     });
                 }
             }
-            batch.proposals.push((proposer, first..batch.parts.len()));
+            batch.proposals.push(first..batch.parts.len());
         }
     }
 

@@ -70,7 +70,7 @@ async fn a_batch_in_doubt_counts_once_and_its_proposals_not_at_all() {
                 .by_hash(&late)
                 .exec(&mut *world.connection.borrow_mut())
         };
-        process.replica.on_failure(process.now(), batch);
+        process.replica.on_failure(process.now(), Some(batch));
         assert_eq!(process.inbox.take_verdicts(), [None]);
         if arrives == "before the greeting" {
             deliver().unwrap();
@@ -82,6 +82,25 @@ async fn a_batch_in_doubt_counts_once_and_its_proposals_not_at_all() {
 
         assert_eq!(process.level(&meter), 70, "{arrives}");
     }
+}
+
+#[tokio::test]
+async fn a_batch_that_a_panic_took_leaves_no_proposer_waiting() {
+    let world = World::new().await;
+    let process = world.join();
+    let meter = process.open("m", &daily(100));
+    let first = process.take(&meter, 40).unwrap();
+    (process.ledger).amend(process.now(), first, &[meter.amendment(40, 50)]);
+    process.propose(&[meter.debit(5, Some(0))]);
+    process.send(&process.take_batch());
+    process.propose(&[meter.debit(7, Some(0))]);
+
+    process.replica.on_failure(process.now(), None);
+
+    assert_eq!(process.inbox.take_verdicts(), [None, None]);
+    world.beat(std::slice::from_ref(&process));
+    // Nobody knows any more that the 5 went unused.
+    assert_eq!(process.take_all(&meter), 45);
 }
 
 #[tokio::test]
