@@ -11,7 +11,7 @@ use super::{Address, concurrency, dispatcher, limiter};
 use crate::lanes::PerLane;
 use crate::telemetry::ModelLabels;
 
-/// ractor's mailboxes are unbounded, so each lane may have only this many unread requests. It is
+/// Each lane may have this many unread requests, which bounds the actors' mailboxes. It is
 /// also the most that a new call can find ahead of it from any other lane.
 const UNREAD_PER_LANE: usize = 256;
 

@@ -1,6 +1,6 @@
 //! Keeps actors running, and keeps what ractor would lose when one dies.
 //!
-//! - Unread mail returns to the actor's [`Address`], for its successor.
+//! - Its messages wait at its [`Address`], so its successor gets them in order.
 //! - Its state passes to its successor. After a panic in mid-step, the successor
 //!   [rebuilds](ActorState::rebuild) it from the records in it, and repeats the step.
 

@@ -56,12 +56,12 @@ impl Model {
     pub(crate) fn give_back(&self, permit: PermitId) {
         self.actors
             .limiter
-            .send(limiter::Message::Settle(Box::new(Settlement {
+            .send(limiter::Message::Settle(Settlement {
                 at: self.context.clock.now(),
                 permit,
                 ending: Outcome::Unsent.into(),
                 throttled: None,
-            })));
+            }));
     }
 }
 

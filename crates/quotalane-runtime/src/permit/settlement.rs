@@ -143,14 +143,12 @@ fn tell_actors(at: Moment, call: &ActiveCall, permit: PermitId, ending: quotalan
         }
         Outcome::Unsent | Outcome::Ended => (None, None),
     };
-    actors
-        .limiter
-        .send(limiter::Message::Settle(Box::new(Settlement {
-            at,
-            permit,
-            ending,
-            throttled,
-        })));
+    actors.limiter.send(limiter::Message::Settle(Settlement {
+        at,
+        permit,
+        ending,
+        throttled,
+    }));
     let is_adaptive = policy
         .concurrency
         .is_some_and(|it| it.adaptive_ceiling.is_some());

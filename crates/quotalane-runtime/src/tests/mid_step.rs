@@ -95,7 +95,10 @@ async fn caller(gate: Gate, mut rng: Rng, seen: Arc<Mutex<Seen>>) {
         Ok(Ok(permit)) => permit,
         Ok(Err(Error::RateLimited { .. })) if is_hasty || tenant == "capped" => return,
         Err(_) if leaves => return,
-        other => panic!("a caller noticed: {other:?}"),
+        other => panic!(
+            "a caller noticed: {other:?} in {:?}",
+            gate.status("m").await
+        ),
     };
     let used = rng.u64(1..=estimate);
     {

@@ -13,12 +13,9 @@ impl ActorState for DispatcherState {
         match message {
             Message::Enqueue(waiter, room) => {
                 self.dispatcher.enqueue(waiter);
-                self.room = room.take();
+                self.rooms.extend(room.take());
             }
-            Message::Cancel(ticket) => {
-                self.dispatcher.cancel(self.clock.now(), *ticket);
-                self.defers_offer = true;
-            }
+            Message::Cancel(ticket) => self.dispatcher.cancel(self.clock.now(), *ticket),
             Message::Updates(updates) => self.dispatcher.on_updates(self.clock.now(), updates),
             Message::Count(tenant, reply) => {
                 self.offer();
@@ -28,9 +25,7 @@ impl ActorState for DispatcherState {
     }
 
     fn advance(&mut self) -> Moment {
-        if !std::mem::take(&mut self.defers_offer) {
-            self.offer();
-        }
+        self.offer();
         self.dispatcher.next_wake()
     }
 
@@ -50,8 +45,10 @@ impl ActorState for DispatcherState {
 impl DispatcherState {
     fn offer(&mut self) {
         if let Some(offer) = self.dispatcher.take_offer(self.clock.now()) {
-            self.limiter
-                .send(limiter::Message::Offer(Box::new(offer), self.room.take()));
+            self.limiter.send(limiter::Message::Offer(
+                Box::new(offer),
+                std::mem::take(&mut self.rooms),
+            ));
         }
     }
 }

@@ -11,10 +11,8 @@ pub(in crate::actors) struct DispatcherState {
     pub(super) dispatcher: Dispatcher,
     pub(super) clock: Clock,
     pub(super) limiter: Address<limiter::Message>,
-    /// Of the new call in the next offer, which keeps it until the limiter has read that.
-    pub(super) room: Option<OwnedSemaphorePermit>,
-    /// The next offer can wait until the mailbox is read, so that a wave of cancels makes few.
-    pub(super) defers_offer: bool,
+    /// Of the new calls in the next offer, which keeps them until the limiter has read it.
+    pub(super) rooms: Vec<OwnedSemaphorePermit>,
 }
 
 impl DispatcherState {
@@ -27,8 +25,7 @@ impl DispatcherState {
             dispatcher: Dispatcher::new(lane, context.fail_point.clone()),
             clock: context.clock.clone(),
             limiter: limiter.clone(),
-            room: None,
-            defers_offer: false,
+            rooms: Vec::new(),
         }
     }
 }

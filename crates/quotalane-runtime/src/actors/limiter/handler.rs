@@ -5,6 +5,8 @@ use quotalane_core::{Moment, Notice};
 use super::{LimiterState, Message, Query};
 use crate::actors::supervisor::ActorState;
 use crate::actors::{dispatcher, retry_window};
+use crate::call::Tags;
+use crate::telemetry::Caller;
 
 impl ActorState for LimiterState {
     type Message = Message;
@@ -14,7 +16,7 @@ impl ActorState for LimiterState {
         let now = match message {
             Message::Report(at, ..) | Message::Revise(at, ..) => self.time_of(*at),
             Message::Settle(settlement) => self.time_of(settlement.at),
-            _ => self.read_clock(),
+            _ => self.time_of_turn(),
         };
         if matches!(message, Message::Admit(..) | Message::Offer(..)) {
             // Before any caller can have its permit, and be done with it.
@@ -27,8 +29,10 @@ impl ActorState for LimiterState {
             Message::Report(_, permit, reports) => limiter.report(now, *permit, reports),
             Message::Revise(_, permit, usage) => limiter.revise(now, *permit, *usage),
             Message::Settle(settlement) => {
-                self.throttled.clone_from(&settlement.throttled);
                 limiter.settle(now, settlement.permit, &settlement.ending);
+                if let Some(call) = &settlement.throttled {
+                    self.announce_all(Some(call));
+                }
             }
             Message::Resize(limit) => limiter.resize(now, *limit),
             Message::CoolDown(until, metric) => limiter.cool_down(*until, metric.clone()),
@@ -47,6 +51,7 @@ impl ActorState for LimiterState {
             let now = self.read_clock();
             self.limiter.advance(now);
         }
+        self.has_read_clock = false;
         let gauges_due = self.publish_gauges();
         self.send_news();
         (self.limiter.next_wake().min(gauges_due)).min(self.limiter.save(self.now))
@@ -103,9 +108,7 @@ impl LimiterState {
                 lane.dispatcher.send(dispatcher::Message::Updates(updates));
             }
         }
-        for notice in self.limiter.take_notices() {
-            self.announce(notice);
-        }
+        self.announce_all(None);
         self.actors
             .set_replaceable_from(self.limiter.replaceable_from());
         if let Some(mut drained) = self.drained.take_if(|_| self.limiter.is_idle()) {
@@ -113,7 +116,14 @@ impl LimiterState {
         }
     }
 
-    fn announce(&mut self, notice: Notice) {
+    /// `throttled` is the call whose 429 has just been taken in.
+    fn announce_all(&mut self, throttled: Option<&(Caller, Tags)>) {
+        for notice in self.limiter.take_notices() {
+            self.announce(notice, throttled);
+        }
+    }
+
+    fn announce(&self, notice: Notice, throttled: Option<&(Caller, Tags)>) {
         let labels = &self.actors.labels;
         let Notice::Cooldown {
             is_own,
@@ -133,7 +143,7 @@ impl LimiterState {
                     until,
                     quota_metric,
                     is_own,
-                    call: self.throttled.take().filter(|_| is_own),
+                    call: throttled.filter(|_| is_own).cloned().map(Box::new),
                 },
             )));
     }

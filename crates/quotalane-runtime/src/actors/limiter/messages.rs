@@ -24,17 +24,16 @@ pub(crate) enum Message {
         Waiter,
         #[expect(dead_code, reason = "it is only held")] Option<OwnedSemaphorePermit>,
     ),
-    /// From a dispatcher, with the room of a new call in it.
+    /// From a dispatcher, with the room of the new calls in it.
     Offer(
         Box<Offer>,
-        #[expect(dead_code, reason = "it is only held")] Option<OwnedSemaphorePermit>,
+        #[expect(dead_code, reason = "it is only held")] Vec<OwnedSemaphorePermit>,
     ),
     /// What the provider's reply said then about its quotas.
     Report(Moment, PermitId, Box<[QuotaReport]>),
     /// What a stream has shown of its usage by then.
     Revise(Moment, PermitId, Usage),
-    /// Boxed, since ractor moves a message many times over.
-    Settle(Box<Settlement>),
+    Settle(Settlement),
     /// From adaptive concurrency.
     Resize(Option<u32>),
     /// From the retry window: a model that shares this one's quota met a 429.

@@ -9,9 +9,7 @@ use quotalane_core::{Limiter, ModelPolicy, Moment};
 use tokio::sync::watch;
 
 use crate::actors::{Address, ModelActors, Reply, retry_window};
-use crate::call::Tags;
 use crate::context::Context;
-use crate::telemetry::Caller;
 
 /// Gauges are published after every step, but under load only this often.
 const GAUGES_EVERY: Duration = Duration::from_millis(250);
@@ -22,11 +20,11 @@ pub(in crate::actors) struct LimiterState {
     pub(super) limiter: Limiter,
     /// The time of its last step. Messages bring their own, which may be out of order.
     pub(super) now: Moment,
+    /// In this run of messages.
+    pub(super) has_read_clock: bool,
     pub(super) context: Arc<Context>,
     pub(super) actors: Arc<ModelActors>,
     pub(super) retry_window: Address<retry_window::Message>,
-    /// Who met the 429 that is about to be announced.
-    pub(super) throttled: Option<Box<(Caller, Tags)>>,
     /// The shutdown that waits for the last call.
     pub(super) drained: Option<Reply<()>>,
     /// When the gauges published so far would have been, at one an interval.
@@ -57,10 +55,10 @@ impl LimiterState {
                 context.fail_point.clone(),
             ),
             now,
+            has_read_clock: false,
             context,
             actors,
             retry_window,
-            throttled: None,
             drained: None,
             gauges_due: now,
             _running: running,
@@ -73,7 +71,17 @@ impl LimiterState {
         self.now
     }
 
+    /// A run of messages takes microseconds, so one reading serves them all.
+    pub(super) fn time_of_turn(&mut self) -> Moment {
+        if self.has_read_clock {
+            self.now
+        } else {
+            self.read_clock()
+        }
+    }
+
     pub(super) fn read_clock(&mut self) -> Moment {
+        self.has_read_clock = true;
         self.time_of(self.context.clock.now())
     }
 

@@ -1,13 +1,20 @@
-//! An actor's address that outlives the actor.
+//! An actor's address, and the queue of its messages. Both outlive the actor.
+//!
+//! ractor's own mailbox dies with its actor, and a message that is being sent just then would be
+//! lost or come late. So it carries only a [`Notification`] that there is something to read.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::mem::{replace, take};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Wake, Waker};
 
-use parking_lot::RwLock;
-use ractor::{ActorRef, MessagingErr};
+use parking_lot::Mutex;
+use ractor::ActorRef;
 use tokio::sync::oneshot;
+
+/// A queue that a burst has grown beyond this gives its memory back.
+const MOST_SPARE_CAPACITY: usize = 256;
 
 /// A message for one of our actors.
 pub(crate) trait Message: Send + Sync + 'static {
@@ -53,50 +60,24 @@ impl<T> Reply<T> {
     }
 }
 
-/// What travels through a ractor mailbox.
-pub(crate) enum Mail<M: Message> {
-    Message(Envelope<M>),
-    /// Look at the time. Every actor does so when it starts, so this needs no second delivery.
-    Wake,
+/// Tells an actor to [read](Address::read) its messages.
+pub(crate) struct Notification;
+
+/// Reaches whichever actor has a role now, and keeps messages in order while nobody does.
+pub(crate) struct Address<M>(Arc<Shared<M>>);
+
+struct Shared<M>(Mutex<Mailbox<M>>);
+
+struct Mailbox<M> {
+    state: State,
+    messages: VecDeque<M>,
+    /// The actor is to look at the time.
+    is_woken: bool,
+    is_notified: bool,
 }
 
-/// Returns its message to the address if it is dropped unopened, as with a dead actor's mailbox.
-pub(crate) struct Envelope<M: Message> {
-    message: Option<Numbered<M>>,
-    address: Address<M>,
-}
-
-struct Numbered<M>(u64, M);
-
-impl<M: Message> Envelope<M> {
-    pub(super) fn open(mut self) -> Option<M> {
-        self.message.take().map(|Numbered(_, message)| message)
-    }
-}
-
-impl<M: Message> Drop for Envelope<M> {
-    fn drop(&mut self) {
-        if let Some(message) = self.message.take() {
-            self.address.redeliver(message);
-        }
-    }
-}
-
-/// Reaches whichever actor has a role now, and keeps mail in order while nobody does.
-pub(crate) struct Address<M: Message>(Arc<Mailbox<M>>);
-
-struct Mailbox<M: Message> {
-    route: RwLock<Route<M>>,
-    sent: AtomicU64,
-}
-
-struct Route<M: Message> {
-    state: State<M>,
-    held: Vec<Numbered<M>>,
-}
-
-enum State<M: Message> {
-    Open(ActorRef<Mail<M>>),
+enum State {
+    Open(ActorRef<Notification>),
     Vacant,
     Outage,
     Closed,
@@ -104,36 +85,45 @@ enum State<M: Message> {
 
 impl<M: Message> Address<M> {
     pub(crate) fn new() -> Self {
-        Self(Arc::new(Mailbox {
-            route: RwLock::new(Route {
-                state: State::Vacant,
-                held: Vec::new(),
-            }),
-            sent: AtomicU64::new(0),
-        }))
+        Self(Arc::new(Shared(Mutex::new(Mailbox {
+            state: State::Vacant,
+            messages: VecDeque::new(),
+            is_woken: false,
+            is_notified: false,
+        }))))
     }
 
     pub(crate) fn send(&self, message: M) {
-        let message = Numbered(self.0.sent.fetch_add(1, Ordering::Relaxed), message);
-        let undelivered = self.cast(&self.0.route.read().state, message);
-        if let Some(message) = undelivered {
-            self.redeliver(message);
+        let mut mailbox = self.0.0.lock();
+        if mailbox.state.keeps(&message) {
+            mailbox.messages.push_back(message);
+            mailbox.notify();
         }
     }
 
     pub(crate) fn wake(&self) {
-        if let State::Open(actor) = &self.0.route.read().state {
-            // If the actor is dead, its successor wakes by itself.
-            let _ = actor.cast(Mail::Wake);
-        }
+        self.0.wake_by_ref();
     }
 
     pub(crate) fn waker(&self) -> Waker {
         Arc::clone(&self.0).into()
     }
 
-    /// Hands the role to `actor`, with the mail that was kept for it.
-    pub(super) fn open(&self, actor: ActorRef<Mail<M>>) {
+    /// Adds all messages to `unread`, and says whether the actor was woken.
+    pub(super) fn read(&self, unread: &mut VecDeque<M>) -> bool {
+        let mut mailbox = self.0.0.lock();
+        if unread.is_empty() {
+            unread.shrink_to(MOST_SPARE_CAPACITY);
+            std::mem::swap(unread, &mut mailbox.messages);
+        } else {
+            unread.append(&mut mailbox.messages);
+        }
+        mailbox.is_notified = false;
+        take(&mut mailbox.is_woken)
+    }
+
+    /// Hands the role to `actor`, with the messages that were kept for it.
+    pub(super) fn open(&self, actor: ActorRef<Notification>) {
         self.change(State::Open(actor));
         self.wake();
     }
@@ -142,7 +132,7 @@ impl<M: Message> Address<M> {
         self.change(State::Vacant);
     }
 
-    /// Drops most mail, so that its senders do not wait for a distant restart.
+    /// Drops most messages, so that their senders do not wait for a distant restart.
     pub(super) fn begin_outage(&self) {
         self.change(State::Outage);
     }
@@ -151,59 +141,50 @@ impl<M: Message> Address<M> {
         self.change(State::Closed);
     }
 
-    fn change(&self, state: State<M>) {
-        let mut route = self.0.route.write();
-        if matches!(route.state, State::Closed) {
+    fn change(&self, state: State) {
+        let mut mailbox = self.0.0.lock();
+        if matches!(mailbox.state, State::Closed) {
             return;
         }
-        let previous = std::mem::replace(&mut route.state, state);
-        let mut held = std::mem::take(&mut route.held);
-        held.sort_unstable_by_key(|Numbered(number, _)| *number);
-        for message in held {
-            self.place(&mut route, message);
-        }
-        drop(route);
-        // The last reference to a dead actor can still hold envelopes, which need the lock.
-        drop(previous);
+        let (kept, dropped) =
+            (take(&mut mailbox.messages).into_iter()).partition(|it| state.keeps(it));
+        (mailbox.state, mailbox.messages, mailbox.is_notified) = (state, kept, false);
+        drop(mailbox);
+        // Dropping a message may wake any actor, this one too.
+        drop(dropped);
     }
+}
 
-    fn redeliver(&self, message: Numbered<M>) {
-        self.place(&mut self.0.route.write(), message);
-    }
-
-    fn place(&self, route: &mut Route<M>, message: Numbered<M>) {
-        let Some(message) = self.cast(&route.state, message) else {
-            return;
-        };
-        let is_kept = match route.state {
-            State::Open(_) | State::Vacant => true,
-            State::Outage => message.1.outlasts_outage(),
-            State::Closed => false,
-        };
-        if is_kept {
-            route.held.push(message);
-        }
-    }
-
-    /// Gives the message back if no actor took it.
-    fn cast(&self, state: &State<M>, message: Numbered<M>) -> Option<Numbered<M>> {
-        let State::Open(actor) = state else {
-            return Some(message);
-        };
-        let envelope = Envelope {
-            message: Some(message),
-            address: self.clone(),
-        };
-        match actor.cast(Mail::Message(envelope)) {
-            Err(MessagingErr::SendErr(Mail::Message(mut envelope))) => envelope.message.take(),
-            _ => None,
+impl State {
+    fn keeps(&self, message: &impl Message) -> bool {
+        match self {
+            Self::Open(_) | Self::Vacant => true,
+            Self::Outage => message.outlasts_outage(),
+            Self::Closed => false,
         }
     }
 }
 
-impl<M: Message> Wake for Mailbox<M> {
+impl<M> Mailbox<M> {
+    fn notify(&mut self) {
+        if let State::Open(actor) = &self.state
+            && !replace(&mut self.is_notified, true)
+        {
+            // If the actor is dead, its successor is woken as it starts.
+            let _ = actor.cast(Notification);
+        }
+    }
+}
+
+impl<M: Message> Wake for Shared<M> {
     fn wake(self: Arc<Self>) {
-        Address(self).wake();
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let mut mailbox = self.0.lock();
+        mailbox.is_woken = true;
+        mailbox.notify();
     }
 }
 
@@ -213,7 +194,7 @@ impl<M: Message> Default for Address<M> {
     }
 }
 
-impl<M: Message> Clone for Address<M> {
+impl<M> Clone for Address<M> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }

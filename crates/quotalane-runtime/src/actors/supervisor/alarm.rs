@@ -10,8 +10,6 @@ pub(super) struct Alarm<M: Message> {
     clock: Clock,
     address: Address<M>,
     timer: Option<(Moment, AbortHandle)>,
-    /// A wake is in the mailbox.
-    is_waking: bool,
 }
 
 impl<M: Message> Alarm<M> {
@@ -20,13 +18,11 @@ impl<M: Message> Alarm<M> {
             clock,
             address,
             timer: None,
-            is_waking: false,
         }
     }
 
     /// The actor has been woken, perhaps by this.
     pub(super) fn on_wake(&mut self) {
-        self.is_waking = false;
         if self
             .timer
             .as_ref()
@@ -36,19 +32,20 @@ impl<M: Message> Alarm<M> {
         }
     }
 
-    /// Makes sure that the actor wakes no later than `at`.
-    pub(super) fn set(&mut self, at: Moment) {
+    /// Makes sure that the actor wakes no later than `at`, and says whether that is now.
+    pub(super) fn set(&mut self, at: Moment) -> bool {
         if at == Moment::NEVER {
-            return self.clear();
+            self.clear();
+            return false;
         }
         // One early wake costs less than a new timer for every message.
-        if self.is_waking || self.timer.as_ref().is_some_and(|(rings, _)| *rings <= at) {
-            return;
+        if self.timer.as_ref().is_some_and(|(rings, _)| *rings <= at) {
+            return false;
         }
         let now = self.clock.now();
         if at <= now {
-            self.is_waking = true;
-            return self.address.wake();
+            self.address.wake();
+            return true;
         }
         self.clear();
         let at = self.clock.timer_for(now, at);
@@ -58,6 +55,7 @@ impl<M: Message> Alarm<M> {
             address.wake();
         });
         self.timer = Some((at, task.abort_handle()));
+        false
     }
 
     fn clear(&mut self) {

@@ -11,7 +11,7 @@ use quotalane_core::{LaneId, Moment, RestartRecord};
 use ractor::{Actor, ActorCell, ActorId, ActorRuntime, SpawnErr};
 use tokio::task::JoinHandle;
 
-use super::address::Mail;
+use super::address::Notification;
 use super::{Address, Message};
 use crate::actors::ModelActors;
 use crate::clock::Clock;
@@ -127,7 +127,7 @@ impl Child {
         }
     }
 
-    pub(super) async fn spawn<M: Message, A: Actor<Msg = Mail<M>>>(
+    pub(super) async fn spawn<M: Message, A: Actor<Msg = Notification>>(
         &self,
         actor: A,
         arguments: A::Arguments,

@@ -1,5 +1,6 @@
 //! Keeps a set of children running: each is restarted by itself, up to a limit.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use quotalane_core::Moment;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 
 use super::Address;
-use super::address::Mail;
+use super::address::Notification;
 use super::alarm::Alarm;
 use super::child::{BoxFuture, Child, Role, Started};
 use crate::clock::Clock;
@@ -110,7 +111,7 @@ impl Supervisor {
 }
 
 impl Actor for Supervisor {
-    type Msg = Mail<Infallible>;
+    type Msg = Notification;
     type State = Alarm<Infallible>;
     type Arguments = ();
 
@@ -133,6 +134,7 @@ impl Actor for Supervisor {
     ) -> Result<(), ActorProcessingErr> {
         #[cfg(test)]
         self.kill_switch.hit();
+        self.children.address.read(&mut VecDeque::new());
         alarm.on_wake();
         alarm.set(self.start_due(&myself.get_cell()).await);
         Ok(())

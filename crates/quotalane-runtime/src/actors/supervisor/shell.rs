@@ -1,6 +1,6 @@
 //! The ractor actor round each [`ActorState`], and how that state passes to a successor.
 
-use std::marker::PhantomData;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -8,10 +8,13 @@ use quotalane_core::Moment;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
 use tokio::sync::Notify;
 
-use super::address::Mail;
+use super::address::Notification;
 use super::alarm::Alarm;
 use super::child::{BoxFuture, Child, Role, Started};
 use super::{Address, Blame, Message};
+
+/// An actor does what is due, and lets other tasks run, after so many messages at most.
+const MESSAGES_PER_TURN: usize = 64;
 
 /// All that one actor knows, and how it acts on it.
 pub(in crate::actors) trait ActorState: Send + 'static {
@@ -20,7 +23,7 @@ pub(in crate::actors) trait ActorState: Send + 'static {
     /// After a panic in here, the successor is given the same message.
     fn handle(&mut self, message: &mut Self::Message);
 
-    /// Does what is due, after each message and at the time that it last gave.
+    /// Does what is due, after a run of messages and at the time that it last gave.
     fn advance(&mut self) -> Moment {
         Moment::NEVER
     }
@@ -46,6 +49,7 @@ struct Held<S: ActorState> {
     is_mid_step: bool,
     /// Until it has been handled, with how many actors have died on it.
     message: Option<(S::Message, u8)>,
+    unread: VecDeque<S::Message>,
 }
 
 /// Has the state while no actor does.
@@ -67,14 +71,14 @@ struct Owned<S: ActorState> {
     alarm: Alarm<S::Message>,
 }
 
-struct Shell<S> {
-    state: PhantomData<fn() -> S>,
+struct Shell<S: ActorState> {
+    address: Address<S::Message>,
     #[cfg(test)]
     kill_switch: super::child::KillSwitch,
 }
 
 impl<S: ActorState> Actor for Shell<S> {
-    type Msg = Mail<S::Message>;
+    type Msg = Notification;
     type State = Owned<S>;
     type Arguments = Owned<S>;
 
@@ -89,7 +93,7 @@ impl<S: ActorState> Actor for Shell<S> {
     async fn handle(
         &self,
         _myself: ActorRef<Self::Msg>,
-        mail: Self::Msg,
+        _: Notification,
         Owned { held, alarm, .. }: &mut Owned<S>,
     ) -> Result<(), ActorProcessingErr> {
         let held = held.as_mut().ok_or("it has no state")?;
@@ -99,18 +103,23 @@ impl<S: ActorState> Actor for Shell<S> {
             held.state.rebuild();
             held.handle_message();
         }
-        match mail {
-            Mail::Message(envelope) => held.message = envelope.open().map(|it| (it, 0)),
-            Mail::Wake => {
-                alarm.on_wake();
-                held.state.on_wake();
-            }
+        if self.address.read(&mut held.unread) {
+            alarm.on_wake();
+            held.state.on_wake();
         }
-        held.handle_message();
-        #[cfg(test)]
-        self.kill_switch.hit();
-        alarm.set(held.state.advance());
+        for _ in 0..held.unread.len().min(MESSAGES_PER_TURN) {
+            held.message = held.unread.pop_front().map(|it| (it, 0));
+            held.handle_message();
+            #[cfg(test)]
+            self.kill_switch.hit();
+        }
+        let is_due = alarm.set(held.state.advance());
         held.is_mid_step = false;
+        if is_due || !held.unread.is_empty() {
+            self.address.wake();
+            // ractor would go on with the next turn at once, and keep the thread from other tasks.
+            tokio::task::yield_now().await;
+        }
         Ok(())
     }
 }
@@ -207,6 +216,7 @@ impl<S: ActorState> Supervised<S> {
                 state,
                 is_mid_step: false,
                 message: None,
+                unread: VecDeque::new(),
             }))
         };
         (supervised, supply)
@@ -216,7 +226,7 @@ impl<S: ActorState> Supervised<S> {
 impl<S: ActorState> Role for Supervised<S> {
     fn start<'a>(&'a self, child: &'a Child, parent: Option<ActorCell>) -> Started<'a> {
         let shell = Shell {
-            state: PhantomData,
+            address: self.address.clone(),
             #[cfg(test)]
             kill_switch: child.kill_switch.clone(),
         };
@@ -246,6 +256,7 @@ impl<S: ActorState> Role for Supervised<S> {
         if let Slot::Full(held) = &mut *self.handover.slot.lock() {
             // It may be what keeps killing the actor.
             held.message.take_if(|(_, deaths)| *deaths > 1);
+            held.unread.retain(Message::outlasts_outage);
             held.state.on_outage(until);
         }
         self.address.begin_outage();
