@@ -80,6 +80,8 @@ pub struct Limiter {
     settled: [f64; 2],
     /// The calls in flight that await the store's verdict, in order.
     proposals: VecDeque<PermitId>,
+    /// The next gate in the round of all gates that is under way, and the first in one to follow.
+    gate_rounds: VecDeque<Option<SmolStr>>,
     scratch: Scratch,
     /// When a waiter might next be able to go. In the past once something has changed.
     next_wake: Moment,
@@ -139,6 +141,7 @@ impl Limiter {
             reserved: Cost::default(),
             settled: [0.0; 2],
             proposals: VecDeque::new(),
+            gate_rounds: VecDeque::new(),
             scratch: Scratch::default(),
             next_wake: Moment::NEVER,
         };
@@ -170,7 +173,10 @@ impl Limiter {
     pub fn resize(&mut self, now: Moment, limit: Option<u32>) {
         self.concurrency = limit;
         self.permits.resize(&self.policy.lanes, limit);
-        self.review_permits(now, None, |_| true);
+        if self.gate_rounds.len() < 2 {
+            self.gate_rounds.push_back(None);
+        }
+        self.review_some_gates(now);
     }
 
     /// Refuses new calls, and the waiters that clearly cannot start by `deadline`.
@@ -209,7 +215,7 @@ impl Limiter {
 
     /// When to call [`advance`](Self::advance) next. [`Moment::NEVER`] if only input can help.
     pub fn next_wake(&self) -> Moment {
-        if self.quota.inbox.has_news() {
+        if self.quota.inbox.has_news() || !self.gate_rounds.is_empty() {
             Moment::default()
         } else {
             self.next_wake

@@ -10,6 +10,7 @@ use crate::{Checks, Moment};
 impl Limiter {
     /// Grants what can be granted. Does nothing before [`next_wake`](Self::next_wake).
     pub fn advance(&mut self, now: Moment) {
+        self.review_some_gates(now);
         if self.quota.inbox.has_news() {
             self.take_news(now);
         } else if now < self.next_wake {

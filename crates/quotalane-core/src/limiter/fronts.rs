@@ -5,6 +5,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use smol_str::SmolStr;
+
 use crate::ledger::Want;
 use crate::offer::{Offer, Offered, OfferedFront, Position, QueueKey, Service, goes_before};
 use crate::quota::Quota;
@@ -168,6 +170,15 @@ impl Fronts {
             .fold(Cost::default(), |most, first| {
                 most.zip(first.cost, u64::max)
             })
+    }
+
+    /// The next concurrency key after `gate` that calls wait at.
+    pub(super) fn gate_after(&self, gate: Option<&SmolStr>) -> Option<&SmolStr> {
+        let mut queues = self.queues.range(QueueKey::first_at(gate)..);
+        queues.find_map(|(queue, _)| match queue {
+            QueueKey::Permit { key, .. } if key.as_ref() != gate => key.as_ref(),
+            _ => None,
+        })
     }
 
     pub(super) fn next_review(&self) -> Moment {

@@ -5,8 +5,7 @@ use smol_str::SmolStr;
 use super::Limiter;
 use super::admit::Arriving;
 use super::obstacles::Location;
-use crate::offer::{Ahead, Offered, Position, QueueKey, Update};
-use crate::tenant::Accounts;
+use crate::offer::{Ahead, BATCH, Offered, Position, QueueKey, Update};
 use crate::{Cost, Moment, Offer, PricedCall, Refusal, Request, Step, Ticket, Waiter};
 
 impl Limiter {
@@ -170,29 +169,35 @@ impl Limiter {
         self.review_tenant(now, left.who.tenant.as_ref());
     }
 
-    /// Looks again at the calls that wait for a permit at `key`'s gate.
-    pub(super) fn review_gate(&mut self, now: Moment, key: Option<&SmolStr>) {
-        self.review_permits(now, key, |other| other == key);
-    }
-
-    pub(super) fn review_permits(
-        &mut self,
-        now: Moment,
-        first_key: Option<&SmolStr>,
-        is_wanted: impl Fn(Option<&SmolStr>) -> bool,
-    ) {
+    /// Looks again at the calls that wait for a permit at `gate`.
+    pub(super) fn review_gate(&mut self, now: Moment, gate: Option<&SmolStr>) {
         // There, a look also renews what the first waiter claims.
         let is_replica = self.common_gate.is_some();
         for (id, lane) in self.lane_ids().zip(&mut self.lanes) {
             let verdict = |queue: &QueueKey| match queue {
-                QueueKey::Permit { key, own_limit, .. } if is_wanted(key.as_ref()) => {
+                QueueKey::Permit { key, own_limit, .. } if key.as_ref() == gate => {
                     Some(is_replica || self.permits.has_room(id, key.as_deref(), *own_limit))
                 }
                 _ => None,
             };
             lane.fronts
-                .review_parked(now, || QueueKey::first_at(first_key), verdict);
+                .review_parked(now, || QueueKey::first_at(gate), verdict);
             self.next_wake = self.next_wake.min(lane.fronts.next_review());
+        }
+    }
+
+    /// After a resize every gate is looked at, a batch at a time.
+    pub(super) fn review_some_gates(&mut self, now: Moment) {
+        for _ in 0..BATCH {
+            let Some(gate) = self.gate_rounds.pop_front() else {
+                return;
+            };
+            self.review_gate(now, gate.as_ref());
+            let later =
+                (self.lanes.iter()).filter_map(|lane| lane.fronts.gate_after(gate.as_ref()));
+            if let Some(next) = later.min() {
+                self.gate_rounds.push_front(Some(next.clone()));
+            }
         }
     }
 
@@ -208,7 +213,7 @@ impl Limiter {
 
     /// After a change of policy, every waiter is judged by the new one, a batch at a time.
     pub(super) fn review_all(&mut self, now: Moment) {
-        self.accounts = Accounts::default();
+        self.accounts.outdate();
         self.tell_all(|| Update::ReviewAll);
         if self.has_any_waiters() {
             self.next_wake = now;

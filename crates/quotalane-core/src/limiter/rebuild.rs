@@ -5,7 +5,6 @@ use super::{Limiter, Scratch};
 use crate::calibration::Calibration;
 use crate::permits::Permits;
 use crate::slow_start::SlowStart;
-use crate::tenant::Accounts;
 use crate::{Cost, ModelPolicy, Moment, Outcome};
 
 impl Limiter {
@@ -19,7 +18,7 @@ impl Limiter {
         self.policy = ModelPolicy::clone(&self.configured);
         self.quota.reset(now, &mut self.policy);
         (self.calibration, self.slow_start) = (Calibration::default(), SlowStart::default());
-        (self.accounts, self.permits) = (Accounts::default(), Permits::default());
+        self.permits = Permits::default();
         (self.reserved, self.settled) = (Cost::default(), [0.0; 2]);
         (self.scratch, self.next_wake) = (Scratch::default(), now);
         for lane in &mut self.lanes {

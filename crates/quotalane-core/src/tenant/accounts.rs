@@ -14,11 +14,18 @@ const MAX_METERS: usize = 4_000_000;
 /// The accounts of the calls that one model has now.
 #[derive(Debug, Default)]
 pub(crate) struct Accounts {
-    open: HashMap<Who, Weak<Account>>,
+    /// Each with the revision that it was opened in.
+    open: HashMap<Who, (u64, Weak<Account>)>,
+    revision: u64,
     purge_at: usize,
 }
 
 impl Accounts {
+    /// The terms or the limits have changed, so every account is opened anew when it is next needed.
+    pub(crate) fn outdate(&mut self) {
+        self.revision += 1;
+    }
+
     /// `None` for a call that no terms apply to.
     pub(crate) fn get(
         &mut self,
@@ -34,7 +41,8 @@ impl Accounts {
         if !has_terms {
             return Ok(None);
         }
-        if let Some(account) = self.open.get(who).and_then(Weak::upgrade) {
+        let current = self.open.get(who).filter(|it| it.0 == self.revision);
+        if let Some(account) = current.and_then(|it| it.1.upgrade()) {
             return Ok(Some(account));
         }
         let before = quota.ledger.shared.meter_count();
@@ -46,11 +54,13 @@ impl Accounts {
             ));
         }
         if self.open.len() >= self.purge_at {
-            self.open.retain(|_, account| account.strong_count() > 0);
+            self.open
+                .retain(|_, (_, account)| account.strong_count() > 0);
             self.purge_at = (self.open.len() * 2).max(32);
             self.open.shrink_to(self.purge_at);
         }
-        self.open.insert(who.clone(), Arc::downgrade(&account));
+        self.open
+            .insert(who.clone(), (self.revision, Arc::downgrade(&account)));
         Ok(Some(account))
     }
 }

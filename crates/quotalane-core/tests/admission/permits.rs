@@ -92,6 +92,22 @@ fn shrinking_revokes_nothing_and_growing_admits_at_once() {
 }
 
 #[test]
+fn growing_reaches_every_gate_also_when_it_comes_again_halfway() {
+    let mut driver = Driver::new(gate(1));
+    let keys = (0..3_000).map(|call| (call % 1_000).to_string());
+    let calls: Vec<_> = keys
+        .map(|key| driver.call_with(CHAT, 0, keyed(&key)))
+        .collect();
+    assert_eq!(driver.count_granted(&calls), 1_000);
+
+    driver.limiter.resize(driver.now, Some(1));
+    driver.limiter.resize(driver.now, Some(2));
+    driver.pass(SECOND);
+
+    assert_eq!(driver.count_granted(&calls), 2_000);
+}
+
+#[test]
 fn waits_for_a_permit_and_for_quota_are_capped_apart() {
     let mut driver = Driver::new(ModelPolicy {
         limits: vec![per_minute(Requests, 1)],
