@@ -105,10 +105,10 @@ fn read_entry(table: &Table<'_>, catalog: &Catalog<'_>) -> Result<(Kind, Entry)>
 
 /// Each feature's budgets over all tenants.
 pub(crate) fn of_features(
-    field: &Field<'_>,
+    root: &Table<'_>,
     catalog: &Catalog<'_>,
 ) -> Result<BTreeMap<SmolStr, Vec<Budget>>> {
-    let tables = field.named_tables(&schema::FEATURE, MAX_FEATURES)?;
+    let tables = root.named_tables("features", &schema::FEATURE, MAX_FEATURES)?;
     let features = tables.into_iter().map(|(name, table)| {
         if name.contains(WILDCARD) {
             return Err(table.error(Problem::FeaturePattern));

@@ -55,7 +55,7 @@ impl<'a> Catalog<'a> {
         let models = self.models.keys().map(SmolStr::as_str);
         let known = models.chain(self.aliases.iter().copied());
         let advice = Hint::Advice("list it under [models], or add [models.\"*\"]");
-        Err(field.unknown("model", name, Hint::closest_or(name, known, advice)))
+        Err(field.unknown("model", name, known, advice))
     }
 
     /// The model or alias that is the value of `field`.

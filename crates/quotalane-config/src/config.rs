@@ -6,7 +6,12 @@ use std::str::FromStr;
 
 use quotalane_store::Location;
 
-use crate::{ConfigError, Mode, Settings, document, error, source, warnings};
+use crate::error::Problem;
+use crate::table::Table;
+use crate::text::{self, FileError};
+use crate::{ConfigError, Mode, Settings, document, syntax, warnings};
+
+const MAX_BYTES: usize = 16 << 20;
 
 /// A validated configuration: models and their limits, lanes, tenants and routes.
 ///
@@ -30,9 +35,16 @@ impl Config {
     /// Reads a TOML file of at most 16 MiB, in UTF-8 or UTF-16.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
-        source::read(path)
-            .and_then(|text| text.parse())
-            .map_err(|error| error.in_file(path))
+        let text = text::read(path, MAX_BYTES).map_err(|error| match error {
+            FileError::Io(error) => Problem::Unreadable(error).into_error(),
+            FileError::TooLarge => Problem::TooLarge.into_error(),
+            FileError::Compressed => Problem::Encoding("UTF-8").into_error().on_line(1),
+            FileError::Encoding { line, expected } => {
+                Problem::Encoding(expected).into_error().on_line(line)
+            }
+        });
+        let config = text.and_then(|text| text.parse());
+        config.map_err(|error| error.in_file(path))
     }
 
     /// Settings that are legal but probably not meant, one sentence each.
@@ -64,7 +76,7 @@ impl Config {
     /// other keys stay.
     pub fn with_store_url(mut self, url: &str) -> Result<Self, ConfigError> {
         let location = url.parse().map_err(|problem| {
-            (error::Problem::BadStoreUrl(problem).into_error()).at_key(Some("store.url".into()))
+            (Problem::BadStoreUrl(problem).into_error()).at_key(Some("store.url".into()))
         })?;
         match (&mut self.0.store, location) {
             (Some(Location::Redis(old)), Location::Redis(new)) => old.address = new.address,
@@ -100,8 +112,9 @@ impl Settings {
 }
 
 impl Default for Config {
+    #[expect(clippy::expect_used, reason = "no key is required at the top level")]
     fn default() -> Self {
-        Self(document::empty())
+        "".parse().expect("an empty config is valid")
     }
 }
 
@@ -109,7 +122,12 @@ impl FromStr for Config {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
-        text.parse().map(Self)
+        if text.len() > MAX_BYTES {
+            return Err(Problem::TooLarge.into_error());
+        }
+        let text = text::normalize(text);
+        let toml = syntax::parse(&text)?;
+        document::read(&Table::root(&text, &toml)?).map(Self)
     }
 }
 

@@ -252,14 +252,3 @@ pub(crate) enum Hint {
     #[error("{0}")]
     Advice(&'static str),
 }
-
-impl Hint {
-    /// The nearest of `known`, or else `fallback`.
-    pub(crate) fn closest_or<'a>(
-        name: &str,
-        known: impl IntoIterator<Item = &'a str>,
-        fallback: Self,
-    ) -> Self {
-        super::closest(name, known).map_or(fallback, |it| Self::Closest(Shown::new(it)))
-    }
-}

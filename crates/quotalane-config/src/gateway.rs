@@ -2,18 +2,18 @@
 
 mod keys;
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use smol_str::SmolStr;
+use quotalane_core::LanePolicy;
 
 pub use self::keys::{Client, Key};
 use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::schema;
-use crate::table::Field;
+use crate::table::{Field, Table};
 
-const SHORTEST_TIMEOUT: Duration = Duration::from_millis(1);
-const LONGEST_TIMEOUT: Duration = Duration::from_hours(24);
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_hours(24);
 /// The largest request that any provider takes.
 pub const MAX_BODY_BYTES: usize = 512 << 20;
 
@@ -61,33 +61,31 @@ impl Default for GatewaySettings {
 }
 
 pub(crate) fn read(
-    field: &Field<'_>,
+    root: &Table<'_>,
     catalog: &Catalog<'_>,
-    lanes: &[SmolStr],
+    lanes: &[LanePolicy],
 ) -> Result<GatewaySettings> {
-    let (table, default) = (field.table(&schema::GATEWAY)?, GatewaySettings::default());
-    let timeout = |key, default| {
-        let read = table.read(key, |it| it.duration_in(SHORTEST_TIMEOUT..=LONGEST_TIMEOUT));
-        read.map(|timeout| timeout.unwrap_or(default))
-    };
-    let max_body_size = table.read("max_body_size", |it| it.size(1..=MAX_BODY_BYTES))?;
-    let max_body_size = max_body_size.unwrap_or(default.max_body_size);
+    let table = root.table("gateway", &schema::GATEWAY)?;
+    let usual = GatewaySettings::default();
+    let timeout = |key, default| table.duration_or(key, TIMEOUTS, default);
+    let body_size = |it: &Field<'_>| it.size(1..=MAX_BODY_BYTES);
+    let max_body_size = table.read_or("max_body_size", body_size, usual.max_body_size)?;
     // Lower lanes get only a part of it, and the largest body must fit there too.
-    let least_queued = 2 * max_body_size;
-    let max_queued_size = table.read("max_queued_size", |it| it.size(least_queued..=usize::MAX))?;
-    let max_json_depth = table.read("max_json_depth", |it| it.integer(8..=65_536))?;
-    let max_connections = table.read("max_connections", |it| it.integer(1..=1_000_000))?;
-    let clients = table.read("clients", |it| keys::clients(it, catalog, lanes))?;
+    let queued_size = |it: &Field<'_>| it.size(2 * max_body_size..=usize::MAX);
     Ok(GatewaySettings {
         admin_key: Key::read(&table, "admin_key_env", "admin_key_sha256")?,
-        clients: clients.unwrap_or_default(),
-        connect_timeout: timeout("connect_timeout", default.connect_timeout)?,
-        reply_timeout: timeout("reply_timeout", default.reply_timeout)?,
-        idle_timeout: timeout("idle_timeout", default.idle_timeout)?,
-        client_timeout: timeout("client_timeout", default.client_timeout)?,
+        clients: keys::clients(&table, catalog, lanes)?,
+        connect_timeout: timeout("connect_timeout", usual.connect_timeout)?,
+        reply_timeout: timeout("reply_timeout", usual.reply_timeout)?,
+        idle_timeout: timeout("idle_timeout", usual.idle_timeout)?,
+        client_timeout: timeout("client_timeout", usual.client_timeout)?,
         max_body_size,
-        max_queued_size: max_queued_size.unwrap_or(default.max_queued_size),
-        max_json_depth: max_json_depth.unwrap_or(default.max_json_depth),
-        max_connections: max_connections.unwrap_or(default.max_connections),
+        max_queued_size: table.read_or("max_queued_size", queued_size, usual.max_queued_size)?,
+        max_json_depth: table.integer_or("max_json_depth", 8..=65_536, usual.max_json_depth)?,
+        max_connections: table.integer_or(
+            "max_connections",
+            1..=1_000_000,
+            usual.max_connections,
+        )?,
     })
 }

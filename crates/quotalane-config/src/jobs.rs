@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use quotalane_core::{JobRetries, Limit, Schedule, Spill};
+use quotalane_core::{JobRetries, LanePolicy, Limit, Schedule, Spill};
 use smol_str::SmolStr;
 
-use crate::display::Time;
-use crate::error::{Problem, Result};
-use crate::retry::MAX_ATTEMPTS;
+use crate::error::Result;
+use crate::retry::{MAX_ATTEMPTS, ordered};
 use crate::table::{Field, Table};
 use crate::{lanes, schedule, schema};
 
@@ -17,6 +16,7 @@ const MAX_RUNNING: usize = 10_000;
 const MAX_BATCH_SIZE: u64 = 50_000;
 const MAX_BATCHES: usize = 100;
 const SHORTEST: Duration = Duration::from_millis(10);
+const LONGEST_POLL: Duration = Duration::from_hours(1);
 
 /// The `[jobs]` table.
 #[derive(Clone, Debug)]
@@ -60,43 +60,33 @@ impl Default for JobSettings {
     }
 }
 
-pub(crate) fn read(field: &Field<'_>, names: &[SmolStr]) -> Result<JobSettings> {
+pub(crate) fn read(field: &Field<'_>, lanes: &[LanePolicy]) -> Result<JobSettings> {
     let (table, default) = (field.table(&schema::JOBS)?, JobSettings::default());
-    let up_to = |key, most| table.read(key, |it| it.duration_in(SHORTEST..=most));
-    let (keep_at_least, keep_at_most) = range(
-        &table,
-        ["keep_at_least", "keep_at_most"],
-        [default.keep_at_least, default.keep_at_most],
-    )?;
-    let max_running = table.read("max_running", |it| it.integer(1..=MAX_RUNNING))?;
-    let max_jobs = table.read("max_jobs", |it| it.integer(1..=MAX_JOBS))?;
-    let keep_count = table.read("keep_count", |it| it.integer(0..=MAX_JOBS))?;
-    let poll_interval = up_to("poll_interval", Duration::from_hours(1))?;
+    let up_to = |key, most, default| table.duration_or(key, SHORTEST..=most, default);
+    let kept = ordered(&table, "keep_at_least", "keep_at_most")?;
+    let (keep_at_least, keep_at_most) = range(kept, default.keep_at_least, default.keep_at_most);
+    let off_peak = table.read("off_peak", |it| it.table(&schema::OFF_PEAK))?;
     Ok(JobSettings {
-        lane: table.read("lane", |it| lanes::named(it, names).map(SmolStr::new))?,
+        lane: table.read("lane", |it| lanes::named(it, lanes).map(SmolStr::new))?,
         retries: retries(&table)?,
-        timeout: up_to("timeout", Limit::MAX_WINDOW)?.unwrap_or(default.timeout),
-        max_running: max_running.unwrap_or(default.max_running),
-        max_jobs: max_jobs.unwrap_or(default.max_jobs),
+        timeout: up_to("timeout", Limit::MAX_WINDOW, default.timeout)?,
+        max_running: table.integer_or("max_running", 1..=MAX_RUNNING, default.max_running)?,
+        max_jobs: table.integer_or("max_jobs", 1..=MAX_JOBS, default.max_jobs)?,
         keep_at_least,
         keep_at_most,
-        keep_count: keep_count.unwrap_or(default.keep_count),
-        poll_interval: poll_interval.unwrap_or(default.poll_interval),
-        off_peak: table.read("off_peak", |it| {
-            schedule::hours(&it.table(&schema::OFF_PEAK)?)
-        })?,
+        keep_count: table.integer_or("keep_count", 0..=MAX_JOBS, default.keep_count)?,
+        poll_interval: up_to("poll_interval", LONGEST_POLL, default.poll_interval)?,
+        off_peak: off_peak.as_ref().map(schedule::hours).transpose()?,
     })
 }
 
 pub(crate) fn spill(field: &Field<'_>) -> Result<Spill> {
     let table = field.table(&schema::SPILL)?;
-    let batch_size = table.read("batch_size", |it| it.integer(1..=MAX_BATCH_SIZE))?;
-    let max_batches = table.read("max_batches", |it| it.integer(1..=MAX_BATCHES))?;
     let spill = Spill {
+        batch_size: table.integer_or("batch_size", 1..=MAX_BATCH_SIZE, 2_000)?,
+        max_batches: table.integer_or("max_batches", 1..=MAX_BATCHES, 10)?,
         backlog: table.read("backlog", |it| it.integer(0..=MAX_JOBS))?,
         expected_wait: table.read("expected_wait", Field::duration)?,
-        batch_size: batch_size.unwrap_or(2_000),
-        max_batches: max_batches.unwrap_or(10),
     };
     if spill.backlog.is_none() && spill.expected_wait.is_none() {
         return Err(field
@@ -107,42 +97,25 @@ pub(crate) fn spill(field: &Field<'_>) -> Result<Spill> {
 
 fn retries(table: &Table<'_>) -> Result<JobRetries> {
     let default = JobRetries::default();
-    let (base_backoff, max_backoff) = range(
-        table,
-        ["base_backoff", "max_backoff"],
-        [default.base_backoff, default.max_backoff],
+    let backoffs = ordered(table, "base_backoff", "max_backoff")?;
+    let (base_backoff, max_backoff) = range(backoffs, default.base_backoff, default.max_backoff);
+    let overload = table.read_or(
+        "overload_backoff",
+        Field::duration,
+        default.overload_backoff,
     )?;
-    let max_attempts = table.read("max_attempts", |it| it.integer(1..=MAX_ATTEMPTS))?;
-    let overload_backoff = table.read("overload_backoff", Field::duration)?;
-    let overload_backoff = overload_backoff.unwrap_or(default.overload_backoff);
     Ok(JobRetries {
-        max_attempts: max_attempts.unwrap_or(default.max_attempts),
+        max_attempts: table.integer_or("max_attempts", 1..=MAX_ATTEMPTS, default.max_attempts)?,
         base_backoff,
         max_backoff,
-        overload_backoff,
-        jitter: (table.read("jitter", Field::duration)?).unwrap_or(overload_backoff / 3),
+        overload_backoff: overload,
+        jitter: table.read_or("jitter", Field::duration, overload / 3)?,
     })
 }
 
 /// A lower and an upper duration. A default gives way to the one that is stated.
-fn range(
-    table: &Table<'_>,
-    keys: [&'static str; 2],
-    defaults: [Duration; 2],
-) -> Result<(Duration, Duration)> {
-    let ([low_key, high_key], [low_default, high_default]) = (keys, defaults);
-    match (
-        table.read(low_key, Field::duration)?,
-        table.read(high_key, Field::duration)?,
-    ) {
-        (Some(low), Some(high)) if high < low => Err(table.error_at(
-            high_key,
-            Problem::below(Time(high), &format!("`{low_key}`"), Time(low)),
-        )),
-        (Some(low), high) => Ok((low, high.unwrap_or(high_default.max(low)))),
-        (None, high) => {
-            let high = high.unwrap_or(high_default);
-            Ok((low_default.min(high), high))
-        }
-    }
+fn range(stated: [Option<Duration>; 2], low: Duration, high: Duration) -> (Duration, Duration) {
+    let [stated_low, stated_high] = stated;
+    let high = stated_high.unwrap_or(high.max(stated_low.unwrap_or_default()));
+    (stated_low.unwrap_or(low.min(high)), high)
 }

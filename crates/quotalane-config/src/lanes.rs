@@ -1,7 +1,6 @@
 //! `[lanes.NAME]`
 
-use quotalane_core::{LanePolicy, Share};
-use smol_str::SmolStr;
+use quotalane_core::{LaneId, LanePolicy, Share};
 
 use crate::error::{Hint, Problem, Result};
 use crate::table::{Field, Table};
@@ -18,13 +17,11 @@ const STANDARD: [(&str, u32, Share); 3] = [
 ];
 
 /// At least one lane, by ascending priority number.
-pub(crate) struct Lanes {
-    pub(crate) names: Vec<SmolStr>,
-    pub(crate) policies: Vec<LanePolicy>,
-}
-
-impl Default for Lanes {
-    fn default() -> Self {
+pub(crate) fn read(root: &Table<'_>) -> Result<Vec<LanePolicy>> {
+    let tables = root.named_tables("lanes", &schema::LANE, MAX_LANES)?;
+    let priorities = tables.iter().map(|(name, table)| priority(name, table));
+    let priorities = priorities.collect::<Result<Vec<u32>>>()?;
+    let Some(&top) = priorities.iter().min() else {
         let standard = STANDARD.map(|(name, priority, reserve)| LanePolicy {
             name: name.into(),
             priority,
@@ -32,49 +29,28 @@ impl Default for Lanes {
             paced: priority > 0,
             ..LanePolicy::default()
         });
-        Self::sorted(standard.into())
+        return Ok(standard.into());
+    };
+
+    let mut reserved = Share::ZERO;
+    let mut lanes = Vec::new();
+    for ((name, table), priority) in tables.iter().zip(priorities) {
+        let lane = lane(name, table, priority, priority == top)?;
+        let problem = Problem::ReservesOverWhole("lanes above", reserved);
+        let sum = reserved.checked_add(lane.reserve);
+        reserved = sum.ok_or_else(|| table.error_at("reserve", problem))?;
+        lanes.push((lane, table.get("pause")));
     }
-}
 
-impl Lanes {
-    pub(crate) fn read(field: &Field<'_>) -> Result<Self> {
-        let tables = field.named_tables(&schema::LANE, MAX_LANES)?;
-        let priorities = tables.iter().map(|(name, table)| priority(name, table));
-        let priorities = priorities.collect::<Result<Vec<u32>>>()?;
-        let Some(&top) = priorities.iter().min() else {
-            return Ok(Self::default());
-        };
-
-        let mut reserved = Share::ZERO;
-        let mut lanes = Vec::new();
-        for ((name, table), priority) in tables.iter().zip(priorities) {
-            let lane = lane(name, table, priority, priority == top)?;
-            reserved = reserved.checked_add(lane.reserve).ok_or_else(|| {
-                table.error_at(
-                    "reserve",
-                    Problem::ReservesOverWhole("lanes above", reserved),
-                )
-            })?;
-            lanes.push(lane);
+    // A pause names a lane by its position, which is known only once they are sorted.
+    lanes.sort_by_key(|(lane, _)| lane.priority);
+    let (mut lanes, pauses): (Vec<_>, Vec<_>) = lanes.into_iter().unzip();
+    for (index, field) in pauses.iter().enumerate() {
+        if let Some(field) = field {
+            lanes[index].pause = pause::read(field, lanes[index].priority, &lanes)?;
         }
-
-        // A pause names a lane by its position, which is known only once they are sorted.
-        let mut lanes = Self::sorted(lanes);
-        let sorted = lanes.policies.clone();
-        for lane in &mut lanes.policies {
-            let table = tables.iter().find(|(name, _)| *name == lane.name);
-            if let Some(field) = table.and_then(|(_, table)| table.get("pause")) {
-                lane.pause = pause::read(&field, lane.priority, &sorted)?;
-            }
-        }
-        Ok(lanes)
     }
-
-    fn sorted(mut policies: Vec<LanePolicy>) -> Self {
-        policies.sort_by_key(|lane| lane.priority);
-        let names = policies.iter().map(|lane| lane.name.clone()).collect();
-        Self { names, policies }
-    }
+    Ok(lanes)
 }
 
 fn priority(name: &str, table: &Table<'_>) -> Result<u32> {
@@ -86,7 +62,7 @@ fn priority(name: &str, table: &Table<'_>) -> Result<u32> {
 }
 
 fn lane(name: &str, table: &Table<'_>, priority: u32, is_top: bool) -> Result<LanePolicy> {
-    let max_queue = table.read("max_queue", |it| it.integer(1..=MAX_QUEUE))?;
+    let standard = LanePolicy::default();
     let lane = LanePolicy {
         name: name.into(),
         priority,
@@ -95,15 +71,12 @@ fn lane(name: &str, table: &Table<'_>, priority: u32, is_top: bool) -> Result<La
         cap: table.read("cap", Field::positive_share)?,
         paced: table.read("paced", Field::boolean)?.unwrap_or(!is_top),
         max_wait: table.read("max_wait", Field::duration)?,
-        max_queue: max_queue.unwrap_or(LanePolicy::default().max_queue),
+        max_queue: table.integer_or("max_queue", 1..=MAX_QUEUE, standard.max_queue)?,
         schedule: table.read("schedule", |it| schedule::read(it, is_top))?,
         spill: table.read("spill", jobs::spill)?,
-        ..LanePolicy::default()
+        ..standard
     };
-    if lane
-        .headroom
-        .is_some_and(|headroom| headroom > lane.reserve)
-    {
+    if lane.headroom > Some(lane.reserve) {
         return Err(table.error_at("headroom", Problem::HeadroomOverReserve(lane.reserve)));
     }
     if let Some(cap) = lane.cap.filter(|cap| *cap < lane.reserve) {
@@ -115,13 +88,18 @@ fn lane(name: &str, table: &Table<'_>, priority: u32, is_top: bool) -> Result<La
     Ok(lane)
 }
 
+/// The one of `lanes` that `field` names. `advice` is for a name that is like none.
+pub(crate) fn find(
+    field: &Field<'_>,
+    lanes: &[LanePolicy],
+    advice: &'static str,
+) -> Result<LaneId> {
+    let (name, known) = (field.string()?, lanes.iter().map(|it| it.name.as_str()));
+    let found = known.clone().position(|it| it == name).map(LaneId);
+    found.ok_or_else(|| field.unknown("lane", name, known, Hint::Advice(advice)))
+}
+
 /// The name in `field`, which must be among `lanes`.
-pub(crate) fn named<'a>(field: &Field<'a>, lanes: &[SmolStr]) -> Result<&'a str> {
-    let name = field.string()?;
-    if lanes.iter().any(|lane| lane == name) {
-        return Ok(name);
-    }
-    let advice = Hint::Advice("name one that `quotalane check` lists");
-    let known = lanes.iter().map(SmolStr::as_str);
-    Err(field.unknown("lane", name, Hint::closest_or(name, known, advice)))
+pub(crate) fn named<'a>(field: &Field<'a>, lanes: &[LanePolicy]) -> Result<&'a str> {
+    find(field, lanes, "name one that `quotalane check` lists").and(field.string())
 }

@@ -1,7 +1,7 @@
 //! Reads a TOML file into validated policies. Applications use [`Config`] through the `quotalane`
 //! crate. The rest is for the other crates, and is not stable.
 //!
-//! `source` turns bytes into text and `syntax` turns text into TOML. `document` then walks it with
+//! `text` turns bytes into text and `syntax` turns text into TOML. `document` then walks it with
 //! the reader in `table` and `value`, handing each table to the module of the same name. To add a
 //! table, list its keys in `schema` and call its module from `document`.
 //!
@@ -9,7 +9,6 @@
 //! Under `flatten` and `untagged`, which limits and aliases need, they lose the line and the key.
 //! It also reads a price as a float, and a list as a table.
 
-mod breaker;
 mod budgets;
 mod catalog;
 mod columns;
@@ -22,9 +21,7 @@ mod jobs;
 mod lanes;
 mod limits;
 mod located;
-mod mode;
 mod models;
-mod money;
 mod pause;
 mod profile;
 mod providers;
@@ -37,7 +34,6 @@ mod schema;
 mod secret;
 mod settings;
 mod size;
-mod source;
 mod store;
 mod suggest;
 mod syntax;
@@ -46,7 +42,6 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 pub mod text;
-mod usage;
 mod value;
 mod warnings;
 
@@ -57,11 +52,10 @@ pub use error::ConfigError;
 pub use gateway::{Client, GatewaySettings, Key, MAX_BODY_BYTES};
 pub use jobs::JobSettings;
 pub use located::Located;
-pub use mode::Mode;
 pub use models::{ModelConfig, WILDCARD};
 pub use providers::ProviderConfig;
 pub use replay::Retention;
 pub use routes::Route;
-pub use settings::Settings;
+pub use settings::{Mode, Settings};
 pub use size::Size;
 pub use suggest::closest;

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use quotalane_core::{Limit, MeterKind, Resource, Share, Shared, Unstated};
+use quotalane_core::{Limit, MeterKind, ModelPolicy, Resource, Share, Shared, Sharing, Unstated};
 use quotalane_providers::Api;
 
 pub(crate) use self::stated::Auto;
@@ -108,12 +108,11 @@ impl LimitKeys {
             _ => it.choice("meter", &SHORT_METERS),
         })?;
         let daily_meter = table.read("daily_meter", |it| it.choice("meter", &ALL_METERS))?;
-        let max_concurrency =
-            table.read("max_concurrency", |it| it.integer(0..=MAX_CONCURRENCY))?;
         self.short_meter = short_meter.or(self.short_meter);
         self.daily_meter = daily_meter.or(self.daily_meter);
         self.zone = table.read("time_zone", Field::time_zone)?.or(self.zone);
-        self.max_concurrency = max_concurrency.unwrap_or(self.max_concurrency);
+        self.max_concurrency =
+            table.integer_or("max_concurrency", 0..=MAX_CONCURRENCY, self.max_concurrency)?;
 
         let mut own = self.take_shorthands(table, auto)?;
         self.take_list(table, auto, &mut own)?;
@@ -252,10 +251,19 @@ impl LimitKeys {
     }
 
     /// The limits as every model that shares them has them.
-    pub(crate) fn shared(&self, defaults: &LimitDefaults, shared: &Shared) -> Vec<Limit> {
+    pub(crate) fn shared(
+        &self,
+        defaults: &LimitDefaults,
+        among: &Sharing,
+        margin: Option<Share>,
+    ) -> Vec<Limit> {
         let mut limits = self.limits(defaults);
         for limit in &mut limits {
-            limit.shared = Some(shared.clone());
+            limit.shared = Some(Shared {
+                committed: 0,
+                among: among.clone(),
+                safety_margin: margin.unwrap_or(ModelPolicy::default().safety_margin),
+            });
         }
         limits
     }

@@ -5,19 +5,17 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use quotalane_core::{
-    BreakerPolicy, Concurrency, Limit, ModelPolicy, Prices, Share, TokenRule, TokensCounted,
+    BreakerPolicy, Concurrency, LanePolicy, Limit, ModelPolicy, Prices, TokenRule, TokensCounted,
 };
 use quotalane_providers::{Api, Reporting};
 use smol_str::SmolStr;
 
-use crate::error::{Hint, Problem, Result};
-use crate::lanes::Lanes;
+use crate::error::{Problem, Result};
 use crate::limits::{Auto, LimitDefaults, LimitKeys, MAX_CONCURRENCY};
 use crate::profile::{PROD, Profile};
 use crate::quotas::Quotas;
-use crate::retry::RetryKeys;
 use crate::table::{Field, Table};
-use crate::{ProviderConfig, breaker, limits, money, secret};
+use crate::{ProviderConfig, limits, retry, schema, secret};
 
 /// The name that stands for all that are not listed.
 pub const WILDCARD: &str = "*";
@@ -82,62 +80,17 @@ impl ModelConfig {
 }
 
 /// What models take from the rest of the file.
-#[derive(Default)]
-pub(crate) struct Inherited {
-    pub(crate) profile: Option<&'static Profile>,
-    pub(crate) safety_margin: Option<Share>,
-    pub(crate) estimate_multiplier: Option<f64>,
-    pub(crate) follow_provider: Option<bool>,
-    pub(crate) providers: Vec<ProviderConfig>,
+pub(crate) struct Inherited<'a> {
+    /// It has the defaults for some of a model's keys.
+    pub(crate) root: &'a Table<'a>,
+    pub(crate) providers: BTreeMap<SmolStr, ProviderConfig>,
     pub(crate) quotas: Quotas,
-    pub(crate) lanes: Lanes,
-    pub(crate) retry: RetryKeys,
-    pub(crate) breaker: BreakerPolicy,
-}
-
-impl Inherited {
-    /// A model with no keys of its own.
-    pub(crate) fn bare_model(&self) -> ModelConfig {
-        let profile = self.profile.unwrap_or(&PROD);
-        let standard = ModelPolicy::default();
-        let defaults = LimitDefaults::of_provider(None, self.safety_margin);
-        ModelConfig {
-            policy: ModelPolicy {
-                name: WILDCARD.into(),
-                limits: LimitKeys::of_profile(profile).rates(&defaults),
-                safety_margin: self.safety_margin.unwrap_or(standard.safety_margin),
-                concurrency: ConcurrencyKeys::default().policy(Some(profile)),
-                retry: self.retry.policy(Some(profile)),
-                lanes: self.lanes.policies.clone(),
-                follows_provider: self.follow_provider.unwrap_or(standard.follows_provider),
-                ..standard
-            },
-            provider: None,
-            estimate_multiplier: self.estimate_multiplier.unwrap_or(1.0),
-            tokens_counted: None,
-            cached_tokens_counted: None,
-            upstream_model: None,
-            prices: None,
-            breaker: self.breaker,
-            profile: Some(profile.name),
-            names_time_zone: false,
-        }
-    }
-
-    fn provider(&self, field: &Field<'_>) -> Result<ProviderConfig> {
-        let name = field.string()?;
-        let provider = self.providers.iter().find(|it| it.name == name);
-        provider.cloned().ok_or_else(|| {
-            let known = self.providers.iter().map(|it| it.name.as_str());
-            let advice = Hint::Advice("add a [providers.NAME] table by that name, with its `api`");
-            field.unknown("provider", name, Hint::closest_or(name, known, advice))
-        })
-    }
+    pub(crate) lanes: Vec<LanePolicy>,
 }
 
 pub(crate) fn read(
     tables: &[(&str, Table<'_>)],
-    inherited: &Inherited,
+    inherited: &Inherited<'_>,
 ) -> Result<BTreeMap<SmolStr, ModelConfig>> {
     let models = tables.iter().map(|(name, table)| {
         check_wildcard(name, table)?;
@@ -157,58 +110,65 @@ fn check_wildcard(name: &str, table: &Table<'_>) -> Result<()> {
     Ok(())
 }
 
-fn model(name: &str, table: &Table<'_>, inherited: &Inherited) -> Result<ModelConfig> {
-    let provider = table.read("provider", |it| inherited.provider(it))?;
-    let quota = table.read("quota", |it| inherited.quotas.named_by(it))?;
-    let account_limits = provider.as_ref().map_or(&[][..], |it| &it.limits);
+pub(crate) fn model(
+    name: &str,
+    table: &Table<'_>,
+    inherited: &Inherited<'_>,
+) -> Result<ModelConfig> {
+    let (root, standard) = (inherited.root, ModelPolicy::default());
+    let advice = "add a [providers.NAME] table by that name, with its `api`";
+    let provider = table.read("provider", |it| {
+        it.entry("provider", &inherited.providers, advice)
+    })?;
+    let (account, provider) = provider.unzip();
+    let (quota, quota_keys) = table
+        .read("quota", |it| inherited.quotas.named_by(it))?
+        .unzip();
+    let account_limits = provider.map_or(&[][..], |it| &it.limits);
     let is_limited = limits::any_given(table) || quota.is_some() || !account_limits.is_empty();
-    let profile = table
-        .read("profile", Profile::read)?
-        .or(inherited.profile)
-        .or((!is_limited).then_some(&PROD));
-    let retry = table.read("retry", RetryKeys::read)?.unwrap_or_default();
-    let safety_margin = table.read("safety_margin", Field::safety_margin)?;
-    let estimate_multiplier = table.read("estimate_multiplier", Field::multiplier)?;
+    let profile = table.read_over(root, "profile", Profile::read)?;
+    let profile = profile.or((!is_limited).then_some(&PROD));
+    let safety_margin = table.read_over(root, "safety_margin", Field::safety_margin)?;
+    let estimate_multiplier = table.read_over(root, "estimate_multiplier", Field::multiplier)?;
+    let follows_provider = table.read_over(root, "follow_provider", Field::boolean)?;
+    let follows_provider = follows_provider.unwrap_or(standard.follows_provider);
     let transit = |it: &Field<'_>| it.duration_in(Duration::ZERO..=MAX_TRANSIT);
-    let follows_provider = table.read("follow_provider", Field::boolean)?;
-    let breaker = table.read("breaker", |it| breaker::read(it, inherited.breaker))?;
 
-    let bare = inherited.bare_model();
-    let follows_provider = follows_provider.unwrap_or(bare.policy.follows_provider);
     let auto = if follows_provider {
         Auto::Allowed
-    } else if (quota.as_ref()).is_some_and(|it| inherited.quotas.has_auto_limit(it)) {
+    } else if quota_keys.is_some_and(LimitKeys::any_is_auto) {
         return Err(table.error_at("quota", Problem::AutoNotFollowed));
     } else {
         Auto::NotFollowed
     };
     let keys = profile.map(LimitKeys::of_profile).unwrap_or_default();
-    let api = provider.as_ref().map(ProviderConfig::api_of_quotas);
-    let defaults = LimitDefaults::of_provider(api, safety_margin.or(inherited.safety_margin));
+    let api = provider.map(ProviderConfig::api_of_quotas);
+    let defaults = LimitDefaults::of_provider(api, safety_margin);
     let mut limits = keys.overridden_by(table, auto)?.rates(&defaults);
     limits.extend_from_slice(account_limits);
 
     Ok(ModelConfig {
         policy: ModelPolicy {
             name: name.into(),
-            account: provider.as_ref().map(|it| it.name.clone()),
-            quota,
+            account: account.cloned(),
+            quota: quota.cloned(),
             limits,
-            safety_margin: safety_margin.unwrap_or(bare.policy.safety_margin),
+            safety_margin: safety_margin.unwrap_or(standard.safety_margin),
             transit_allowance: table.read("transit_allowance", transit)?,
             concurrency: concurrency(table, profile)?,
-            retry: retry.or(inherited.retry).policy(profile),
+            retry: retry::read(table, root, profile)?,
             overflow: table.read("overflow", Field::share)?,
+            lanes: inherited.lanes.clone(),
             follows_provider,
-            ..bare.policy
+            ..standard
         },
-        provider,
-        estimate_multiplier: estimate_multiplier.unwrap_or(bare.estimate_multiplier),
+        provider: provider.cloned(),
+        estimate_multiplier: estimate_multiplier.unwrap_or(1.0),
         tokens_counted: table.read("tokens_counted", |it| it.choice("rule", &TOKENS_COUNTED))?,
         cached_tokens_counted: table.read("cached_tokens_counted", Field::boolean)?,
         upstream_model: table.read("upstream_model", upstream_model)?,
-        prices: table.read("prices", money::prices)?,
-        breaker: breaker.unwrap_or(bare.breaker),
+        prices: table.read("prices", prices)?,
+        breaker: retry::breaker(table, retry::breaker(root, BreakerPolicy::default())?)?,
         profile: profile.map(|it| it.name),
         names_time_zone: table.get("time_zone").is_some(),
     })
@@ -222,47 +182,42 @@ fn upstream_model(field: &Field<'_>) -> Result<SmolStr> {
     field.check_name(name).map(|()| name.into())
 }
 
-#[derive(Clone, Copy, Default)]
-struct ConcurrencyKeys {
-    max: Option<u32>,
-    adaptive: Option<bool>,
-    ceiling: Option<u32>,
-}
-
-impl ConcurrencyKeys {
-    fn policy(self, profile: Option<&Profile>) -> Option<Concurrency> {
-        let max = NonZeroU32::new(self.max.or(profile.map(|it| it.max_concurrency))?)?;
-        let implied = self.ceiling.is_some() || profile.is_some_and(|it| it.adaptive);
-        let ceiling = self.ceiling.or(profile.map(|it| it.adaptive_ceiling));
-        let ceiling = ceiling
-            .and_then(NonZeroU32::new)
-            .map_or(max, |it| it.max(max));
-        Some(Concurrency {
-            max,
-            adaptive_ceiling: self.adaptive.unwrap_or(implied).then_some(ceiling),
-        })
-    }
+fn prices(field: &Field<'_>) -> Result<Prices> {
+    let table = field.table(&schema::PRICES)?;
+    let required = |key, example| {
+        let price = table.read(key, Field::money)?;
+        price.ok_or_else(|| table.missing(key, example))
+    };
+    let input = required("input", "2.50")?;
+    Ok(Prices {
+        input,
+        cached: table.read_or("cached", Field::money, input)?,
+        output: required("output", "10")?,
+    })
 }
 
 fn concurrency(table: &Table<'_>, profile: Option<&Profile>) -> Result<Option<Concurrency>> {
-    let keys = ConcurrencyKeys {
-        max: table.read("max_concurrency", |it| it.integer(0..=MAX_CONCURRENCY))?,
-        adaptive: table.read("adaptive_concurrency", Field::boolean)?,
-        ceiling: table.read("adaptive_ceiling", |it| it.integer(1..=MAX_CONCURRENCY))?,
+    let own_max = table.read("max_concurrency", |it| it.integer(0..=MAX_CONCURRENCY))?;
+    let adaptive = table.read("adaptive_concurrency", Field::boolean)?;
+    let ceiling = table.read("adaptive_ceiling", |it| it.integer(1..=MAX_CONCURRENCY))?;
+    let max = own_max.or(profile.map(|it| it.max_concurrency));
+    let Some(max) = max.and_then(NonZeroU32::new) else {
+        let key = match (adaptive, ceiling) {
+            (Some(true), _) => "adaptive_concurrency",
+            (None, Some(_)) => "adaptive_ceiling",
+            _ => return Ok(None),
+        };
+        return Err(table.error_at(key, Problem::NothingToAdapt));
     };
-    let policy = keys.policy(profile);
-    match (policy, keys.adaptive, keys.ceiling) {
-        (None, Some(true), _) => {
-            Err(table.error_at("adaptive_concurrency", Problem::NothingToAdapt))
-        }
-        (None, None, Some(_)) => Err(table.error_at("adaptive_ceiling", Problem::NothingToAdapt)),
-        (Some(Concurrency { max, .. }), _, Some(ceiling)) if ceiling < max.get() => {
-            let floor_key = match keys.max {
-                Some(_) => "`max_concurrency`",
-                None => "the profile's `max_concurrency`",
-            };
-            Err(table.error_at("adaptive_ceiling", Problem::below(ceiling, floor_key, max)))
-        }
-        _ => Ok(policy),
+    if let Some(ceiling) = ceiling.filter(|it| *it < max.get()) {
+        let floor_key = own_max.map_or("the profile's `max_concurrency`", |_| "`max_concurrency`");
+        return Err(table.error_at("adaptive_ceiling", Problem::below(ceiling, floor_key, max)));
     }
+    let implied = ceiling.is_some() || profile.is_some_and(|it| it.adaptive);
+    let ceiling = ceiling.or(profile.map(|it| it.adaptive_ceiling));
+    let ceiling = ceiling.and_then(NonZeroU32::new).unwrap_or(max).max(max);
+    Ok(Some(Concurrency {
+        max,
+        adaptive_ceiling: adaptive.unwrap_or(implied).then_some(ceiling),
+    }))
 }

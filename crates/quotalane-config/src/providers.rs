@@ -1,9 +1,10 @@
 //! `[providers.NAME]`
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use http::Uri;
-use quotalane_core::{Limit, Share, Shared, Sharing};
+use quotalane_core::{Limit, Share, Sharing};
 use quotalane_providers::Api;
 use smol_str::SmolStr;
 
@@ -61,27 +62,22 @@ impl fmt::Debug for ProviderConfig {
     }
 }
 
-pub(crate) fn read(field: &Field<'_>, safety_margin: Share) -> Result<Vec<ProviderConfig>> {
-    let tables = field.named_tables(&schema::PROVIDER, MAX_PROVIDERS)?;
-    tables
-        .iter()
-        .map(|(name, it)| provider(name, it, safety_margin))
-        .collect()
+pub(crate) fn read(
+    root: &Table<'_>,
+    margin: Option<Share>,
+) -> Result<BTreeMap<SmolStr, ProviderConfig>> {
+    let tables = root.named_tables("providers", &schema::PROVIDER, MAX_PROVIDERS)?;
+    let read = |(name, table)| Ok((SmolStr::new(name), provider(name, &table, margin)?));
+    tables.into_iter().map(read).collect()
 }
 
-fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<ProviderConfig> {
+fn provider(name: &str, table: &Table<'_>, margin: Option<Share>) -> Result<ProviderConfig> {
     let api = table.read("api", |it| it.choice("api", &APIS))?;
     let (base_url, host) = table.read("base_url", url_and_host)?.unzip();
     let api_key_env = table.read("api_key_env", variable_name)?;
     let api = api.ok_or_else(|| table.missing("api", "\"openai\""))?;
     let limits = LimitKeys::default().overridden_by(table, Auto::OwnCap)?;
-    let shared = Shared {
-        committed: 0,
-        among: Sharing::Account(name.into()),
-        safety_margin,
-    };
     let defaults = LimitDefaults::of_account(Some(api.of_quotas(host.as_deref())));
-    let limits = limits.shared(&defaults, &shared);
     Ok(ProviderConfig {
         name: name.into(),
         api,
@@ -89,7 +85,7 @@ fn provider(name: &str, table: &Table<'_>, safety_margin: Share) -> Result<Provi
         host,
         api_key_env,
         stream_usage: table.read("stream_usage", Field::boolean)?,
-        limits,
+        limits: limits.shared(&defaults, &Sharing::Account(name.into()), margin),
     })
 }
 

@@ -2,23 +2,22 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use quotalane_core::{Limit, ModelPolicy, Share, Shared, Sharing};
+use quotalane_core::{Limit, ModelPolicy, Share, Sharing};
 use smol_str::SmolStr;
 
-use crate::error::{Hint, Problem, Result};
+use crate::error::{Problem, Result};
 use crate::limits::{Auto, LimitDefaults, LimitKeys};
-use crate::table::Field;
+use crate::table::{Field, Table};
 use crate::{ModelConfig, ProviderConfig, schema};
 
 const MAX_QUOTAS: usize = 1024;
 
 /// Limits that several models draw on together.
-#[derive(Default)]
 pub(crate) struct Quotas(BTreeMap<SmolStr, LimitKeys>);
 
 impl Quotas {
-    pub(crate) fn read(field: &Field<'_>) -> Result<Self> {
-        let tables = field.named_tables(&schema::QUOTA, MAX_QUOTAS)?;
+    pub(crate) fn read(root: &Table<'_>) -> Result<Self> {
+        let tables = root.named_tables("quotas", &schema::QUOTA, MAX_QUOTAS)?;
         let quotas = tables.into_iter().map(|(name, table)| {
             let keys = LimitKeys::default().overridden_by(&table, Auto::Allowed)?;
             if keys.limits_nothing() {
@@ -30,18 +29,9 @@ impl Quotas {
     }
 
     /// The quota that a model's `quota` key names.
-    pub(crate) fn named_by(&self, field: &Field<'_>) -> Result<SmolStr> {
-        let name = field.string()?;
-        if self.0.contains_key(name) {
-            return Ok(name.into());
-        }
-        let known = self.0.keys().map(SmolStr::as_str);
-        let advice = Hint::Advice("add a [quotas.NAME] table by that name, with its limits");
-        Err(field.unknown("quota", name, Hint::closest_or(name, known, advice)))
-    }
-
-    pub(crate) fn has_auto_limit(&self, name: &str) -> bool {
-        self.0.get(name).is_some_and(LimitKeys::any_is_auto)
+    pub(crate) fn named_by(&self, field: &Field<'_>) -> Result<(&SmolStr, &LimitKeys)> {
+        let advice = "add a [quotas.NAME] table by that name, with its limits";
+        field.entry("quota", &self.0, advice)
     }
 
     /// Adds each quota's limits to its models'. Returns the quotas that no model names.
@@ -62,12 +52,8 @@ impl Quotas {
             };
             // All members need the same meter, so an API's habits count only if they all have it.
             let api = first_api.filter(|_| apis.all(|api| api == first_api));
-            let shared = Shared {
-                committed: 0,
-                among: Sharing::Quota(name.clone()),
-                safety_margin: safety_margin.unwrap_or(ModelPolicy::default().safety_margin),
-            };
-            let limits = keys.shared(&LimitDefaults::of_provider(api, safety_margin), &shared);
+            let defaults = LimitDefaults::of_provider(api, safety_margin);
+            let limits = keys.shared(&defaults, &Sharing::Quota(name.clone()), safety_margin);
             for member in members {
                 member.policy.limits.extend_from_slice(&limits);
             }
@@ -79,15 +65,11 @@ impl Quotas {
 /// Only what tenants state is promised of an `"auto"` limit: a share of the amount that stands in
 /// for it would dwarf the true one.
 fn promised(policy: &ModelPolicy, limit: &Limit) -> u64 {
-    let amount = if limit.unstated.amount {
-        0
-    } else {
-        limit.amount
-    };
-    policy.promised(&Limit {
-        amount,
-        ..limit.clone()
-    })
+    let mut limit = limit.clone();
+    if limit.unstated.amount {
+        limit.amount = 0;
+    }
+    policy.promised(&limit)
 }
 
 /// Tells every model what is promised to tenants of the limits that it shares, on all their models.
@@ -96,11 +78,8 @@ pub(crate) fn sum_commitments(
     unlisted: &mut Option<ModelConfig>,
 ) {
     let name = |limit: &Limit| {
-        Some((
-            limit.shared.as_ref()?.among.clone(),
-            limit.resource,
-            limit.per,
-        ))
+        let among = limit.shared.as_ref()?.among.clone();
+        Some((among, limit.resource, limit.per))
     };
     let mut sums = HashMap::<_, u64>::new();
     for policy in models.values().map(|model| &model.policy) {

@@ -29,13 +29,11 @@ impl Default for Retention {
 impl Retention {
     pub(crate) fn read(field: &Field<'_>) -> Result<Self> {
         let (table, default) = (field.table(&schema::RETENTION)?, Self::default());
-        let ttl = table.read("ttl", |it| {
-            it.duration_in(Duration::from_millis(1)..=Limit::MAX_WINDOW)
-        })?;
-        let max_size = table.read("max_size", |it| it.size(16 << 10..=usize::MAX))?;
+        let ttls = Duration::from_millis(1)..=Limit::MAX_WINDOW;
+        let size = |it: &Field<'_>| it.size(16 << 10..=usize::MAX);
         Ok(Self {
-            ttl: ttl.unwrap_or(default.ttl),
-            max_size: max_size.unwrap_or(default.max_size),
+            ttl: table.duration_or("ttl", ttls, default.ttl)?,
+            max_size: table.read_or("max_size", size, default.max_size)?,
         })
     }
 }

@@ -73,10 +73,8 @@ fn of_alias<'a>(alias: &Field<'a>, catalog: &Catalog<'_>) -> Result<Written<'a>>
     let (members, fallback) = if alias.value.is_table() {
         let table = alias.table(&schema::ALIAS)?;
         let members = table.read("models", |it| names(it, catalog))?;
-        (
-            members.ok_or_else(|| table.missing("models", "[\"gpt-4o\"]"))?,
-            table.read("fallback", |it| names(it, catalog))?,
-        )
+        let members = members.ok_or_else(|| table.missing("models", "[\"gpt-4o\"]"))?;
+        (members, table.read("fallback", |it| names(it, catalog))?)
     } else {
         (names(alias, catalog)?, None)
     };

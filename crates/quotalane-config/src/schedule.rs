@@ -105,7 +105,7 @@ fn days(field: &Field<'_>) -> Result<[bool; 7]> {
         for part in item.string()?.split(',').map(str::trim) {
             let (first, last) = day_range(&part.to_ascii_lowercase()).ok_or_else(|| {
                 let advice = "write days as in \"sat\", \"mon-fri\", \"mon,wed\" or \"weekends\"";
-                item.unknown("day", part, Hint::Advice(advice))
+                item.unknown("day", part, [], Hint::Advice(advice))
             })?;
             for day in first..=first + (last + 7 - first) % 7 {
                 days[day % 7] = true;

@@ -336,46 +336,42 @@ const SYNONYMS: [(&str, &str); 10] = [
 ];
 
 impl Section {
+    pub(crate) fn takes(&self, key: &str) -> bool {
+        self.keys.contains(&key)
+    }
+
     /// What the writer of an unknown `key` was after, if that can be told.
     pub(crate) fn diagnose(&self, key: &str, is_table: bool) -> Option<Problem> {
-        let variable = self
-            .keys
-            .iter()
-            .find(|it| matches!(**it, "key_env" | "admin_key_env" | "password_env"));
+        let keys = || self.keys.iter().copied();
+        let suggest = |key| Some(Problem::UnknownKey(Hint::Closest(Shown::new(key))));
+        let variable = keys().find(|it| ["key_env", "admin_key_env", "password_env"].contains(it));
         if let Some(variable) = variable.filter(|_| names_a_secret(key) || key == "admin_key") {
             return Some(Problem::SecretFor(variable));
         }
         if names_a_secret(key) {
             return Some(Problem::Secret);
         }
-        if key == "url" && self.keys.contains(&"base_url") {
-            return Some(Problem::UnknownKey(Hint::Closest(Shown::new("base_url"))));
+        if key == "url" && self.takes("base_url") {
+            return suggest("base_url");
         }
-        if key == "enabled" && self.keys.contains(&"mode") {
+        if key == "enabled" && self.takes("mode") {
             let advice = "write `mode = \"enforce\"`, `\"observe\"` or `\"off\"` in its place";
             return Some(Problem::UnknownKey(Hint::Advice(advice)));
         }
         // A tenant's `budget` is a slip for `budgets`, although it is a key of [retry].
-        let plural = self
-            .keys
-            .iter()
-            .find(|it| it.strip_suffix('s') == Some(key));
-        if let Some(plural) = plural.filter(|_| !self.keys.contains(&"mode")) {
-            return Some(Problem::UnknownKey(Hint::Closest(Shown::new(plural))));
+        let plural = keys().find(|it| it.strip_suffix('s') == Some(key));
+        if let Some(plural) = plural.filter(|_| !self.takes("mode")) {
+            return suggest(plural);
         }
-        let synonym = SYNONYMS
-            .iter()
-            .find(|(theirs, _)| *theirs == key && !is_table);
+        let synonym = SYNONYMS.iter().find(|it| it.0 == key && !is_table);
         let meant = synonym.map_or(key, |(_, ours)| ours);
         // `[model.x]` is as near to `mode` as to `models`, but a mode is never a table.
         let fits = |known: &&str| !is_table || *known != "mode";
-        let near = closest(meant, self.keys.iter().copied().filter(fits));
+        let near = closest(meant, keys().filter(fits));
         // `[provider.main]` is a misspelt table, although `provider` is a key elsewhere.
-        let elsewhere = misplaced(meant).filter(|_| {
-            let is_misspelt_table = is_table && near.is_some();
-            !is_misspelt_table && !self.keys.contains(&meant)
-        });
-        elsewhere.or_else(|| Some(Problem::UnknownKey(Hint::Closest(Shown::new(near?)))))
+        let is_misspelt_table = is_table && near.is_some();
+        let elsewhere = misplaced(meant).filter(|_| !is_misspelt_table && !self.takes(meant));
+        elsewhere.or_else(|| suggest(near?))
     }
 }
 
@@ -383,7 +379,7 @@ impl Section {
 pub(crate) fn misplaced(key: &str) -> Option<Problem> {
     let mut all_keys = ALL.iter().flat_map(|section| section.keys);
     let key = *all_keys.find(|known| **known == key)?;
-    let homes = ALL.iter().filter(|section| section.keys.contains(&key));
+    let homes = ALL.iter().filter(|section| section.takes(key));
     let homes: Vec<&str> = homes.map(|section| section.home).collect();
     Some(Problem::Misplaced {
         key,

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,10 +10,20 @@ use quotalane_providers::Api;
 use quotalane_store::Location;
 use smol_str::SmolStr;
 
-use crate::{
-    ConfigError, GatewaySettings, JobSettings, Mode, ModelConfig, Retention, Route, WILDCARD,
-    document, source, syntax, table,
-};
+use crate::{GatewaySettings, JobSettings, ModelConfig, Retention, Route, WILDCARD};
+
+/// Whether the gate holds calls back. In every mode they are charged, retried and reported.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Calls wait, or are refused, as the limits demand.
+    #[default]
+    Enforce,
+    /// Every call goes at once, and what enforcing would have done to it is recorded.
+    Observe,
+    /// Every call goes at once.
+    Off,
+}
 
 /// What a [`Config`](crate::Config) holds.
 #[derive(Clone, Debug)]
@@ -90,18 +99,7 @@ impl Settings {
     }
 
     /// Every model has the same lanes, and there is always an entry to take them from.
-    pub(crate) fn lanes(&self) -> impl Iterator<Item = (&SmolStr, &LanePolicy)> {
-        let policies = self.entries().take(1).flat_map(|(_, it)| &it.policy.lanes);
-        self.lane_names.iter().zip(policies)
-    }
-}
-
-impl FromStr for Settings {
-    type Err = ConfigError;
-
-    fn from_str(text: &str) -> Result<Self, ConfigError> {
-        let text = source::normalize(text)?;
-        let toml = syntax::parse(&text)?;
-        document::read(&table::Table::root(&text, &toml)?)
+    pub(crate) fn lanes(&self) -> impl Iterator<Item = &LanePolicy> {
+        self.entries().take(1).flat_map(|(_, it)| &it.policy.lanes)
     }
 }

@@ -1,6 +1,6 @@
 //! `[store]`
 
-use std::path::PathBuf;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use quotalane_core::ledger::OnFailure;
@@ -17,9 +17,9 @@ const POLICIES: [(&str, OnFailure); 3] = [
     ("open", OnFailure::Open),
 ];
 const MAX_PREFIX_BYTES: usize = 64;
-const TIMEOUTS: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(10)];
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(10);
 /// The shortest outlasts a few missed beats.
-const LEASES: [Duration; 2] = [Duration::from_secs(2), Duration::from_mins(10)];
+const LEASES: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_mins(10);
 
 pub(crate) fn read(field: &Field<'_>) -> Result<Location> {
     let table = field.table(&schema::STORE)?;
@@ -44,23 +44,15 @@ fn read_redis(table: &Table<'_>, settings: &mut RedisSettings) -> Result<()> {
     if !matches!(settings.address.topology, Topology::Sentinel(_)) {
         forbid(table, &["sentinel_password_env"], "redis+sentinel://")?;
     }
-    let duration =
-        |key, [least, most]: [Duration; 2]| table.read(key, |it| it.duration_in(least..=most));
     let policy = table.read("on_failure", |it| it.choice("policy", &POLICIES))?;
     settings.on_failure = policy.unwrap_or(settings.on_failure);
-    settings.timeout = duration("timeout", TIMEOUTS)?.unwrap_or(settings.timeout);
-    settings.lease = duration("lease", LEASES)?.unwrap_or(settings.lease);
+    settings.timeout = table.duration_or("timeout", TIMEOUTS, settings.timeout)?;
+    settings.lease = table.duration_or("lease", LEASES, settings.lease)?;
     if settings.lease < 2 * settings.timeout {
-        let key = if table.get("lease").is_some() {
-            "lease"
-        } else {
-            "timeout"
-        };
+        let key = table.get("lease").map_or("timeout", |_| "lease");
         return Err(table.error_at(key, Problem::LeaseTooShort));
     }
-    if let Some(prefix) = table.read("prefix", prefix)? {
-        settings.prefix = prefix;
-    }
+    settings.prefix = table.read_or("prefix", prefix, settings.prefix.clone())?;
     settings.password_env = table.read("password_env", variable_name)?;
     if settings.password_env.is_some() && settings.address.password.is_some() {
         return Err(table.error_at("password_env", Problem::TwoPasswords));
@@ -68,20 +60,12 @@ fn read_redis(table: &Table<'_>, settings: &mut RedisSettings) -> Result<()> {
     settings.sentinel_password_env = table.read("sentinel_password_env", variable_name)?;
     let file = |key| table.read(key, |it| it.path("redis.pem"));
     settings.ca_file = file("ca_file")?;
-    settings.client_files = both(table, file("cert_file")?, file("key_file")?)?;
+    settings.client_files = match (file("cert_file")?, file("key_file")?) {
+        (Some(_), None) => return Err(table.missing("key_file", "'client.key'")),
+        (None, Some(_)) => return Err(table.missing("cert_file", "'client.pem'")),
+        (certificate, key) => certificate.zip(key),
+    };
     Ok(())
-}
-
-fn both(
-    table: &Table<'_>,
-    certificate: Option<PathBuf>,
-    key: Option<PathBuf>,
-) -> Result<Option<(PathBuf, PathBuf)>> {
-    match (certificate, key) {
-        (Some(_), None) => Err(table.missing("key_file", "'client.key'")),
-        (None, Some(_)) => Err(table.missing("cert_file", "'client.pem'")),
-        (certificate, key) => Ok(certificate.zip(key)),
-    }
 }
 
 /// Braces would choose a cluster's slot, and other signs are patterns in an ACL.

@@ -1,16 +1,14 @@
 //! Parses TOML, and explains its syntax errors without quoting the file.
 
-use toml::de::DeTable;
+use toml::de::{DeTable, DeValue};
 
 use crate::error::{ConfigError, Problem, Result};
 use crate::secret::{Shown, names_a_secret};
 use crate::text::line_at;
 
-pub(crate) fn parse(text: &str) -> Result<DeTable<'_>> {
-    match DeTable::parse(text) {
-        Ok(table) => Ok(table.into_inner()),
-        Err(error) => Err(explain(text, &error)),
-    }
+pub(crate) fn parse(text: &str) -> Result<DeValue<'_>> {
+    let table = DeTable::parse(text).map_err(|error| explain(text, &error))?;
+    Ok(DeValue::Table(table.into_inner()))
 }
 
 /// Whether TOML lets `key` go without quotes.

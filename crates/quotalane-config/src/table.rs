@@ -1,6 +1,8 @@
 //! Walks parsed TOML, keeping track of the line and key that an error should name.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
@@ -13,92 +15,69 @@ use crate::text::line_at;
 
 const MAX_NAME_BYTES: usize = 256;
 
-/// A position in the file, and the dotted key that leads there.
-#[derive(Clone)]
-struct Place<'a> {
-    text: &'a str,
-    offset: usize,
-    path: String,
-}
-
-impl<'a> Place<'a> {
-    fn field(&self, key: &'a Spanned<DeString<'a>>, value: &'a Spanned<DeValue<'a>>) -> Field<'a> {
-        let name: &str = key.get_ref();
-        let dot = if self.path.is_empty() { "" } else { "." };
-        let quote = if is_bare(name) { "" } else { "\"" };
-        let place = Self {
-            text: self.text,
-            offset: key.span().start,
-            path: format!("{}{dot}{quote}{}{quote}", self.path, Shown::new(name)),
-        };
-        let value = value.get_ref();
-        Field { place, name, value }
-    }
-
-    fn error(&self, problem: Problem) -> ConfigError {
-        let (line, _) = line_at(self.text, self.offset);
-        let key = Some(self.path.clone());
-        problem.into_error().on_line(line).at_key(key)
-    }
-}
-
 /// A table whose keys are all known.
 pub(crate) struct Table<'a> {
-    place: Place<'a>,
-    entries: &'a DeTable<'a>,
+    /// Where the table is, or if the file has none, the one that would hold it.
+    pub(crate) field: Field<'a>,
+    entries: Option<&'a DeTable<'a>>,
     section: &'static Section,
 }
 
 impl<'a> Table<'a> {
-    pub(crate) fn root(text: &'a str, entries: &'a DeTable<'a>) -> Result<Self> {
-        let place = Place {
+    pub(crate) fn root(text: &'a str, value: &'a DeValue<'a>) -> Result<Self> {
+        let field = Field {
             text,
             offset: 0,
             path: String::new(),
+            name: "",
+            value,
         };
-        Self::checked(place, entries, &schema::ROOT, None)
+        field.table(&schema::ROOT)
     }
 
     /// Keys are checked before any is read, so a misspelt key is not reported as a missing one.
-    fn checked(
-        place: Place<'a>,
-        entries: &'a DeTable<'a>,
-        section: &'static Section,
-        chosen_name: Option<&str>,
-    ) -> Result<Self> {
-        let mut fields = entries.iter().map(|(key, value)| place.field(key, value));
-        let Some(unknown) = fields.find(|field| !section.keys.contains(&field.name)) else {
+    fn checked(field: Field<'a>, section: &'static Section, is_named: bool) -> Result<Self> {
+        let entries = field.value.as_table();
+        let mut keys = entries.into_iter().flatten();
+        let Some((key, value)) = keys.find(|(key, _)| !section.takes(key.get_ref())) else {
             return Ok(Self {
-                place,
+                field,
                 entries,
                 section,
             });
         };
+        let unknown = field.inner(key, value);
         let problem = section
             .diagnose(unknown.name, unknown.value.is_table())
-            .or_else(|| unknown.as_rest_of_name(chosen_name?, section.keys))
+            .or_else(|| is_named.then(|| unknown.as_rest_of_name(field.name, section.keys))?)
             .unwrap_or_else(|| Problem::UnknownKey(Hint::OneOf(section.keys.to_vec())));
         Err(unknown.error(problem))
     }
 
+    /// Stands in for a table that the file leaves out, so that its reader gives the defaults.
+    pub(crate) fn absent(&self, section: &'static Section) -> Self {
+        Self {
+            field: self.field.clone(),
+            entries: None,
+            section,
+        }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.is_none_or(DeTable::is_empty)
     }
 
     /// Text that is equal for two tables only if they have the same keys and values.
     pub(crate) fn wording(&self) -> String {
         let mut text = String::new();
-        write_wording(&mut text, self.entries);
+        write_wording(&mut text, self.field.value);
         text
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<Field<'a>> {
-        debug_assert!(
-            self.section.keys.contains(&key),
-            "{key} is not in the schema"
-        );
-        let (key, value) = self.entries.get_key_value(key)?;
-        Some(self.place.field(key, value))
+        debug_assert!(self.section.takes(key), "{key} is not in the schema");
+        let (key, value) = self.entries?.get_key_value(key)?;
+        Some(self.field.inner(key, value))
     }
 
     /// The value of `key`, if it is there.
@@ -110,64 +89,158 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(parse).transpose()
     }
 
+    /// The value of `key` here, or else in `outer`. Both must be valid.
+    pub(crate) fn read_over<T>(
+        &self,
+        outer: &Self,
+        key: &str,
+        parse: impl Fn(&Field<'a>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let inherited = outer.read(key, &parse)?;
+        Ok(self.read(key, parse)?.or(inherited))
+    }
+
+    pub(crate) fn read_or<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&Field<'a>) -> Result<T>,
+        default: T,
+    ) -> Result<T> {
+        Ok(self.read(key, parse)?.unwrap_or(default))
+    }
+
+    pub(crate) fn integer_or<T>(&self, key: &str, range: RangeInclusive<T>, default: T) -> Result<T>
+    where
+        T: TryFrom<i64> + PartialOrd + Display,
+    {
+        self.read_or(key, |it| it.integer(range), default)
+    }
+
+    pub(crate) fn duration_or(
+        &self,
+        key: &str,
+        range: RangeInclusive<Duration>,
+        default: Duration,
+    ) -> Result<Duration> {
+        self.read_or(key, |it| it.duration_in(range), default)
+    }
+
+    /// The table at `key`, which is empty if it is not there.
+    pub(crate) fn table(&self, key: &str, section: &'static Section) -> Result<Self> {
+        self.read_or(key, |it| it.table(section), self.absent(section))
+    }
+
+    /// At most `max` entries under `key`, with names that the user chose, in file order.
+    pub(crate) fn named(&self, key: &str, max: usize) -> Result<Vec<Field<'a>>> {
+        let Some(holder) = self.get(key) else {
+            return Ok(Vec::new());
+        };
+        let Some(entries) = holder.value.as_table() else {
+            return Err(holder.expected("a table of named entries"));
+        };
+        let fields = entries.iter().enumerate().map(|(index, (key, value))| {
+            let field = holder.inner(key, value);
+            if index >= max {
+                return Err(field.error(Problem::TooMany(max)));
+            }
+            field.check_name(field.name)?;
+            Ok(field)
+        });
+        fields.collect()
+    }
+
+    /// Like [`Self::named`], where each entry is a table with the keys of `section`.
+    pub(crate) fn named_tables(
+        &self,
+        key: &str,
+        section: &'static Section,
+        max: usize,
+    ) -> Result<Vec<(&'a str, Self)>> {
+        let holder = self.get(key).map(|it| it.path).unwrap_or_default();
+        let tables = self.named(key, max)?.into_iter().map(|field| {
+            if field.value.is_table() {
+                return Ok((field.name, Self::checked(field, section, true)?));
+            }
+            Err(match schema::misplaced(field.name) {
+                Some(problem) => field.error(problem),
+                None => field.expected(format!("a table, as [{holder}.NAME]")),
+            })
+        });
+        tables.collect()
+    }
+
     pub(crate) fn missing(&self, key: &'static str, example: &'static str) -> ConfigError {
         self.error(Problem::Missing { key, example })
     }
 
     pub(crate) fn error(&self, problem: Problem) -> ConfigError {
-        self.place.error(problem)
+        self.field.error(problem)
     }
 
     /// An error at `key`, or at the table if `key` is absent.
     pub(crate) fn error_at(&self, key: &str, problem: Problem) -> ConfigError {
-        match self.get(key) {
-            Some(field) => field.error(problem),
-            None => self.error(problem),
-        }
+        self.get(key).as_ref().unwrap_or(&self.field).error(problem)
     }
 }
 
-fn write_wording(text: &mut String, table: &DeTable<'_>) {
-    // The parser bounds how deeply values nest.
-    fn write_value(text: &mut String, value: &DeValue<'_>) {
-        match value {
-            DeValue::Table(table) => write_wording(text, table),
-            DeValue::Array(items) => {
-                text.push('[');
-                for item in items {
-                    write_value(text, item.get_ref());
-                }
-                text.push(']');
+/// The parser bounds how deeply values nest.
+fn write_wording(text: &mut String, value: &DeValue<'_>) {
+    text.push('(');
+    match value {
+        DeValue::Table(table) => {
+            for (key, value) in table {
+                _ = write!(text, "{:?}", key.get_ref());
+                write_wording(text, value.get_ref());
             }
-            scalar => _ = write!(text, "{scalar:?}"),
         }
+        DeValue::Array(items) => {
+            text.push('[');
+            for item in items {
+                write_wording(text, item.get_ref());
+            }
+        }
+        scalar => _ = write!(text, "{scalar:?}"),
     }
-    text.push('{');
-    for (key, value) in table {
-        _ = write!(text, "{:?}", key.get_ref());
-        write_value(text, value.get_ref());
-    }
-    text.push('}');
+    text.push(')');
 }
 
 /// One key and its value. The `value` module reads the scalar kinds.
 #[derive(Clone)]
 pub(crate) struct Field<'a> {
-    place: Place<'a>,
+    text: &'a str,
+    offset: usize,
+    /// The dotted key that leads here.
+    path: String,
     pub(crate) name: &'a str,
     pub(crate) value: &'a DeValue<'a>,
 }
 
 impl<'a> Field<'a> {
+    fn inner(&self, key: &'a Spanned<DeString<'a>>, value: &'a Spanned<DeValue<'a>>) -> Self {
+        let name: &str = key.get_ref();
+        let dot = if self.path.is_empty() { "" } else { "." };
+        let quote = if is_bare(name) { "" } else { "\"" };
+        Self {
+            text: self.text,
+            offset: key.span().start,
+            path: format!("{}{dot}{quote}{}{quote}", self.path, Shown::new(name)),
+            name,
+            value: value.get_ref(),
+        }
+    }
+
     pub(crate) fn error(&self, problem: Problem) -> ConfigError {
-        self.place.error(problem)
+        let (line, _) = line_at(self.text, self.offset);
+        let key = Some(self.path.clone());
+        problem.into_error().on_line(line).at_key(key)
     }
 
     /// A table with the keys of `section`.
     pub(crate) fn table(&self, section: &'static Section) -> Result<Table<'a>> {
-        let entries = self.value.as_table();
-        let entries = entries.ok_or_else(|| self.expected("a table of keys and values"))?;
-        Table::checked(self.place.clone(), entries, section, None)
+        if !self.value.is_table() {
+            return Err(self.expected("a table of keys and values"));
+        }
+        Table::checked(self.clone(), section, false)
     }
 
     /// An array of at most `max` tables.
@@ -187,51 +260,13 @@ impl<'a> Field<'a> {
         if items.len() > max {
             return Err(self.error(Problem::TooMany(max)));
         }
-        let fields = items.iter().enumerate().map(|(index, item)| {
-            let place = Place {
-                text: self.place.text,
-                offset: item.span().start,
-                path: format!("{}[{index}]", self.place.path),
-            };
-            let (name, value) = (self.name, item.get_ref());
-            Field { place, name, value }
+        let fields = items.iter().enumerate().map(|(index, item)| Self {
+            offset: item.span().start,
+            path: format!("{}[{index}]", self.path),
+            value: item.get_ref(),
+            ..*self
         });
         Ok(fields.collect())
-    }
-
-    /// At most `max` entries under names that the user chose, in file order.
-    pub(crate) fn named(&self, max: usize) -> Result<Vec<Self>> {
-        let Some(entries) = self.value.as_table() else {
-            return Err(self.expected("a table of named entries"));
-        };
-        let fields = entries.iter().enumerate().map(|(index, (key, value))| {
-            let field = self.place.field(key, value);
-            if index >= max {
-                return Err(field.error(Problem::TooMany(max)));
-            }
-            field.check_name(field.name)?;
-            Ok(field)
-        });
-        fields.collect()
-    }
-
-    /// Like [`Self::named`], where each entry is a table with the keys of `section`.
-    pub(crate) fn named_tables(
-        &self,
-        section: &'static Section,
-        max: usize,
-    ) -> Result<Vec<(&'a str, Table<'a>)>> {
-        let tables = self.named(max)?.into_iter().map(|field| {
-            let Some(entries) = field.value.as_table() else {
-                return Err(match schema::misplaced(field.name) {
-                    Some(problem) => field.error(problem),
-                    None => field.expected(format!("a table, as [{}.NAME]", self.place.path)),
-                });
-            };
-            let table = Table::checked(field.place, entries, section, Some(field.name))?;
-            Ok((field.name, table))
-        });
-        tables.collect()
     }
 
     pub(crate) fn check_name(&self, name: &str) -> Result<()> {
@@ -245,7 +280,7 @@ impl<'a> Field<'a> {
 
     /// TOML reads `[models.gpt-4.1]` as a table `1` inside `gpt-4`. This puts the name together.
     fn as_rest_of_name(&self, start: &str, keys: &[&str]) -> Option<Problem> {
-        let before = self.place.text.get(..self.place.offset)?;
+        let before = self.text.get(..self.offset)?;
         let is_split = self.value.is_table() && before.ends_with('.');
         is_split.then(|| self.unquoted(format!("{start}.{}", self.name), keys))
     }
@@ -272,7 +307,7 @@ impl<'a> Field<'a> {
         keys: &[&str],
     ) -> Option<(&'a str, &'a DeValue<'a>)> {
         let (key, inner) = value.as_table()?.iter().next()?;
-        let follows_dot = self.place.text.get(..key.span().start)?.ends_with('.');
+        let follows_dot = self.text.get(..key.span().start)?.ends_with('.');
         let key: &str = key.get_ref();
         (follows_dot && !keys.contains(&key)).then_some((key, inner.get_ref()))
     }

@@ -7,12 +7,13 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use quotalane_core::{TenantPolicy, Tenants};
+use smol_str::SmolStr;
 
 use self::terms::TenantFields;
 use crate::catalog::Catalog;
-use crate::error::{Hint, Problem, Result};
+use crate::error::{Problem, Result};
 use crate::models::WILDCARD;
-use crate::table::{Field, Table};
+use crate::table::Table;
 use crate::{budgets, schema};
 
 const MAX_TENANTS: usize = 250_000;
@@ -21,23 +22,23 @@ const MAX_TIERS: usize = 1024;
 const MAX_SETTINGS: usize = 2_000_000;
 
 pub(crate) fn read(root: &Table<'_>, catalog: &Catalog<'_>) -> Result<Tenants> {
-    let tiers = root.read("tiers", |it| read_tiers(it, catalog))?;
-    let tables = root.read("tenants", |it| {
-        it.named_tables(&schema::TENANT, MAX_TENANTS)
-    })?;
-    let features = root.read("features", |it| budgets::of_features(it, catalog))?;
+    let mut tiers = BTreeMap::new();
+    for (name, table) in root.named_tables("tiers", &schema::TIER, MAX_TIERS)? {
+        let terms = TenantFields::default().overridden_by(&table, catalog)?;
+        tiers.insert(name.into(), terms);
+    }
     let mut policies = Policies {
         catalog,
-        tiers: tiers.unwrap_or_default(),
+        tiers,
         by_wording: HashMap::new(),
         by_meaning: HashMap::new(),
         settings: 0,
     };
     let mut tenants = Tenants {
-        feature_budgets: features.unwrap_or_default(),
+        feature_budgets: budgets::of_features(root, catalog)?,
         ..Tenants::default()
     };
-    for (name, table) in tables.unwrap_or_default() {
+    for (name, table) in root.named_tables("tenants", &schema::TENANT, MAX_TENANTS)? {
         if name == WILDCARD {
             tenants.unlisted = Some(policies.read(&table)?);
         } else if name.contains(WILDCARD) {
@@ -49,25 +50,10 @@ pub(crate) fn read(root: &Table<'_>, catalog: &Catalog<'_>) -> Result<Tenants> {
     Ok(tenants)
 }
 
-fn read_tiers<'a>(
-    field: &Field<'a>,
-    catalog: &Catalog<'_>,
-) -> Result<BTreeMap<&'a str, TenantFields>> {
-    let tables = field.named_tables(&schema::TIER, MAX_TIERS)?.into_iter();
-    tables
-        .map(|(name, table)| {
-            Ok((
-                name,
-                TenantFields::default().overridden_by(&table, catalog)?,
-            ))
-        })
-        .collect()
-}
-
 /// Reads tenants, and gives those with equal terms the same policy.
 struct Policies<'a> {
     catalog: &'a Catalog<'a>,
-    tiers: BTreeMap<&'a str, TenantFields>,
+    tiers: BTreeMap<SmolStr, TenantFields>,
     /// Most tenants repeat another word for word, and need not be read at all.
     by_wording: HashMap<String, Arc<TenantPolicy>>,
     by_meaning: HashMap<u64, Arc<TenantPolicy>>,
@@ -80,7 +66,9 @@ impl Policies<'_> {
         if let Some(policy) = self.by_wording.get(&wording) {
             return Ok(Arc::clone(policy));
         }
-        let tier = tenant.read("tier", |it| self.tier(it))?.unwrap_or_default();
+        let advice = "add a [tiers.NAME] table by that name";
+        let tier = tenant.read("tier", |it| it.entry("tier", &self.tiers, advice))?;
+        let tier = tier.map(|(_, terms)| terms.clone()).unwrap_or_default();
         let terms = tier.overridden_by(tenant, self.catalog)?;
         let policy = self.shared(terms.policy());
         self.settings += count_settings(&policy);
@@ -89,15 +77,6 @@ impl Policies<'_> {
         }
         self.by_wording.insert(wording, Arc::clone(&policy));
         Ok(policy)
-    }
-
-    fn tier(&self, field: &Field<'_>) -> Result<TenantFields> {
-        let name = field.string()?;
-        self.tiers.get(name).cloned().ok_or_else(|| {
-            let advice = Hint::Advice("add a [tiers.NAME] table by that name");
-            let hint = Hint::closest_or(name, self.tiers.keys().copied(), advice);
-            field.unknown("tier", name, hint)
-        })
     }
 
     fn shared(&mut self, policy: TenantPolicy) -> Arc<TenantPolicy> {

@@ -1,5 +1,6 @@
-//! Reads scalar values: numbers, shares, durations and names.
+//! Reads scalar values: numbers, shares, money, durations and names.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -8,15 +9,19 @@ use std::time::Duration;
 use jiff::SpanRelativeTo;
 use jiff::fmt::friendly::SpanParser;
 use jiff::tz::{TimeZone, TimeZoneDatabase, TimeZoneName};
-use quotalane_core::{Limit, Share};
+use quotalane_core::{Limit, Money, Share};
+use smol_str::SmolStr;
 use toml::de::DeValue;
 
+use crate::closest;
 use crate::display::{Count, Time};
 use crate::error::{ConfigError, Hint, Problem, Result};
 use crate::secret::Shown;
 use crate::table::Field;
 
 const MAX_MULTIPLIER: f64 = 100.0;
+/// A billion, in billionths. It leaves a budget room to be overspent without overflow.
+const MAX_NANOS: u64 = 1_000_000_000_000_000_000;
 
 impl<'a> Field<'a> {
     /// An error that says what the value should have been.
@@ -37,7 +42,15 @@ impl<'a> Field<'a> {
         self.error(Problem::Unexpected { expected, found })
     }
 
-    pub(crate) fn unknown(&self, what: &'static str, name: &str, hint: Hint) -> ConfigError {
+    /// An error that suggests the nearest of `known` for `name`, or else gives `hint`.
+    pub(crate) fn unknown<'k>(
+        &self,
+        what: &'static str,
+        name: &str,
+        known: impl IntoIterator<Item = &'k str>,
+        hint: Hint,
+    ) -> ConfigError {
+        let hint = closest(name, known).map_or(hint, |it| Hint::Closest(Shown::new(it)));
         let name = Shown::new(name);
         self.error(Problem::UnknownName { what, name, hint })
     }
@@ -52,19 +65,29 @@ impl<'a> Field<'a> {
         text.ok_or_else(|| self.expected("a name in quotes"))
     }
 
+    /// The entry of `known` that the value names. `advice` is for a name that is like none.
+    pub(crate) fn entry<'k, T>(
+        &self,
+        what: &'static str,
+        known: &'k BTreeMap<SmolStr, T>,
+        advice: &'static str,
+    ) -> Result<(&'k SmolStr, &'k T)> {
+        let (name, names) = (self.string()?, known.keys().map(SmolStr::as_str));
+        let entry = known.get_key_value(name);
+        entry.ok_or_else(|| self.unknown(what, name, names, Hint::Advice(advice)))
+    }
+
     /// The one of `options` that the value names.
     pub(crate) fn choice<T: Copy>(
         &self,
         what: &'static str,
         options: &[(&'static str, T)],
     ) -> Result<T> {
-        let name = self.string()?;
-        let chosen = options.iter().find(|(known, _)| *known == name);
-        chosen.map(|(_, option)| *option).ok_or_else(|| {
-            let known = options.iter().map(|(known, _)| *known);
-            let all = Hint::OneOf(known.clone().collect());
-            self.unknown(what, name, Hint::closest_or(name, known, all))
-        })
+        let (name, known) = (self.string()?, options.iter().map(|(known, _)| *known));
+        match options.iter().find(|(known, _)| *known == name) {
+            Some((_, option)) => Ok(*option),
+            None => Err(self.unknown(what, name, known.clone(), Hint::OneOf(known.collect()))),
+        }
     }
 
     pub(crate) fn integer<T>(&self, range: RangeInclusive<T>) -> Result<T>
@@ -109,14 +132,24 @@ impl<'a> Field<'a> {
     }
 
     pub(crate) fn multiplier(&self) -> Result<f64> {
-        let factor = self
-            .as_f64()
-            .filter(|it| *it > 0.0 && *it <= MAX_MULTIPLIER);
-        factor.ok_or_else(|| {
-            self.expected(format!(
-                "a factor above 0 and up to {MAX_MULTIPLIER}, such as 1.2"
-            ))
-        })
+        let factor = self.as_f64().filter(|&it| it > 0.0 && it <= MAX_MULTIPLIER);
+        let expected = format!("a factor above 0 and up to {MAX_MULTIPLIER}, such as 1.2");
+        factor.ok_or_else(|| self.expected(expected))
+    }
+
+    /// Read from the digits as they are written, since a float would round them.
+    pub(crate) fn money(&self) -> Result<Money> {
+        let digits = match self.value {
+            DeValue::String(text) => text.trim(),
+            DeValue::Float(number) => number.as_str(),
+            DeValue::Integer(number) if number.radix() == 10 => number.as_str(),
+            _ => "",
+        };
+        let money = digits.strip_prefix('+').unwrap_or(digits).parse().ok();
+        let money = money.filter(|it: &Money| it.as_nanos() <= MAX_NANOS);
+        let expected =
+            "an amount from 0 to 10^9 in plain digits with at most nine decimals, such as 12.50";
+        money.ok_or_else(|| self.expected(expected))
     }
 
     /// A duration of up to a year, so that adding it to any clock is safe.
@@ -143,11 +176,8 @@ impl<'a> Field<'a> {
         // In double quotes, "C:\temp" has a tab in it.
         let is_path = |path: &&str| !path.trim().is_empty() && !path.contains(char::is_control);
         let path = self.value.as_str().filter(is_path).map(PathBuf::from);
-        path.ok_or_else(|| {
-            self.expected(format!(
-                "a file's path in single quotes, such as '{example}'"
-            ))
-        })
+        let expected = format!("a file's path in single quotes, such as '{example}'");
+        path.ok_or_else(|| self.expected(expected))
     }
 
     pub(crate) fn time_zone(&self) -> Result<TimeZone> {
@@ -159,7 +189,7 @@ impl<'a> Field<'a> {
             let known = known.iter().map(TimeZoneName::as_str);
             let known = known.filter(|zone| zone.contains('/'));
             let advice = Hint::Advice("use an IANA name, such as \"America/Los_Angeles\"");
-            self.unknown("time zone", name, Hint::closest_or(name, known, advice))
+            self.unknown("time zone", name, known, advice)
         })
     }
 

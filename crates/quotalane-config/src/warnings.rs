@@ -62,9 +62,10 @@ pub(crate) enum Warning<'a> {
 }
 
 pub(crate) fn find(config: &Settings) -> impl Iterator<Item = Warning<'_>> {
-    let priorities = || config.lanes().map(|(_, lane)| lane.priority);
+    let priorities = || config.lanes().map(|lane| lane.priority);
     let (top, bottom) = (priorities().min(), priorities().max());
-    let lanes = config.lanes().filter_map(move |(name, lane)| {
+    let lanes = config.lanes().filter_map(move |lane| {
+        let name = &lane.name;
         if Some(lane.priority) == top {
             (top != bottom && lane.reserve == Share::ZERO).then_some(Warning::NoReserve(name))
         } else {

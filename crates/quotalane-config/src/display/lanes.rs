@@ -10,9 +10,9 @@ use crate::Settings;
 use crate::schedule::DAYS;
 
 pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Result {
-    let rows = config.lanes().map(|(name, lane)| {
+    let rows = config.lanes().map(|lane| {
         [
-            name.to_string(),
+            lane.name.to_string(),
             lane.priority.to_string(),
             lane.reserve.to_string(),
             or(lane.cap, NONE),
@@ -33,9 +33,9 @@ pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Resu
     writeln!(f, "Lanes")?;
     write_table(f, "  ", header, rows)?;
 
-    for (name, lane) in config.lanes() {
+    for lane in config.lanes() {
         if lane.pause.is_some() || lane.schedule.is_some() || lane.spill.is_some() {
-            writeln!(f, "\nLane {name}")?;
+            writeln!(f, "\nLane {}", lane.name)?;
         }
         if let Some(pause) = &lane.pause {
             write_pause(f, pause, config)?;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use quotalane_core::LanePolicy;
 use smol_str::SmolStr;
 
 use crate::catalog::Catalog;
@@ -62,11 +63,11 @@ impl fmt::Debug for Key {
 }
 
 pub(super) fn clients(
-    field: &Field<'_>,
+    gateway: &Table<'_>,
     catalog: &Catalog<'_>,
-    lanes: &[SmolStr],
+    lanes: &[LanePolicy],
 ) -> Result<Vec<Client>> {
-    let tables = field.named_tables(&schema::CLIENT, MAX_CLIENTS)?;
+    let tables = gateway.named_tables("clients", &schema::CLIENT, MAX_CLIENTS)?;
     let clients = tables.iter().map(|(name, table)| {
         let key = Key::read(table, "key_env", "key_sha256")?;
         let tenant = table.read("tenant", |it| {
@@ -77,37 +78,26 @@ pub(super) fn clients(
             name: (*name).into(),
             key: key.ok_or_else(|| table.missing("key_env", "\"SUPPORT_KEY\""))?,
             tenant: (tenant != Some(ANY_TENANT)).then(|| tenant.unwrap_or(name).into()),
-            lanes: table.read("lanes", |it| {
-                names(it, "lane", |it| crate::lanes::named(it, lanes))
-            })?,
-            models: table.read("models", |it| {
-                names(it, "model", |it| catalog.model_or_alias(it))
-            })?,
+            lanes: names(table, "lanes", "lane", |it| crate::lanes::named(it, lanes))?,
+            models: names(table, "models", "model", |it| catalog.model_or_alias(it))?,
         })
     });
     clients.collect()
 }
 
 fn names<'a>(
-    field: &Field<'a>,
+    table: &Table<'a>,
+    key: &str,
     what: &'static str,
     read: impl Fn(&Field<'a>) -> Result<&'a str>,
-) -> Result<Vec<SmolStr>> {
-    let items = field.one_or_many(MAX_NAMES)?;
-    if items.is_empty() {
-        return Err(field.error(Problem::Empty(what)));
-    }
-    items.iter().map(|it| read(it).map(Into::into)).collect()
+) -> Result<Option<Vec<SmolStr>>> {
+    table.read(key, |field| match &field.one_or_many(MAX_NAMES)?[..] {
+        [] => Err(field.error(Problem::Empty(what))),
+        items => items.iter().map(|it| read(it).map(Into::into)).collect(),
+    })
 }
 
 fn sha256(field: &Field<'_>) -> Result<[u8; 32]> {
     let text = field.value.as_str().unwrap_or_default().trim();
-    let digits: Option<Vec<u8>> = (text.chars())
-        .map(|digit| digit.to_digit(16)?.try_into().ok())
-        .collect();
-    let digits = digits.filter(|digits| digits.len() == 64);
-    let digits = digits.ok_or_else(|| field.error(Problem::BadHash))?;
-    Ok(std::array::from_fn(|at| {
-        digits[2 * at] << 4 | digits[2 * at + 1]
-    }))
+    hex::FromHex::from_hex(text).map_err(|_| field.error(Problem::BadHash))
 }

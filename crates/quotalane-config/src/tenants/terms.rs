@@ -26,9 +26,8 @@ const WHEN_EMPTY: [(&str, WhenEmpty); 3] = [
 /// Kept as keys until the end, so that a tenant's `time_zone` also moves its tier's budgets.
 #[derive(Clone, Default)]
 pub(super) struct TenantFields {
-    weight: Option<u32>,
-    when_empty: Option<WhenEmpty>,
-    overflow_share: Option<Share>,
+    /// Only its plain values. Its limits, budgets and features are made from the other fields.
+    policy: TenantPolicy,
     zone: Option<TimeZone>,
     budgets: BudgetKeys,
     models: BTreeMap<SmolStr, LimitKeys>,
@@ -44,28 +43,28 @@ struct FeatureKeys {
 
 impl TenantFields {
     /// These terms, with the keys of `table` in their place.
-    pub(super) fn overridden_by(self, table: &Table<'_>, catalog: &Catalog<'_>) -> Result<Self> {
-        let weight = table.read("weight", |it| it.integer(1..=MAX_WEIGHT))?;
-        let when_empty = table.read("when_empty", |it| it.choice("policy", &WHEN_EMPTY))?;
+    pub(super) fn overridden_by(
+        mut self,
+        table: &Table<'_>,
+        catalog: &Catalog<'_>,
+    ) -> Result<Self> {
+        let policy = &mut self.policy;
+        let when_empty = |it: &Field<'_>| it.choice("policy", &WHEN_EMPTY);
         let overflow_share = table.read("overflow_share", Field::positive_share)?;
-        let mut terms = Self {
-            weight: weight.or(self.weight),
-            when_empty: when_empty.or(self.when_empty),
-            overflow_share: overflow_share.or(self.overflow_share),
-            zone: table.read("time_zone", Field::time_zone)?.or(self.zone),
-            budgets: self.budgets.overridden_by(table, catalog)?,
-            ..self
-        };
-        table.read("models", |it| terms.override_models(it, catalog))?;
-        table.read("features", |it| terms.override_features(it, catalog))?;
-        Ok(terms)
+        policy.weight = table.integer_or("weight", 1..=MAX_WEIGHT, policy.weight)?;
+        policy.when_empty = table.read_or("when_empty", when_empty, policy.when_empty)?;
+        policy.overflow_share = overflow_share.unwrap_or(policy.overflow_share);
+        self.zone = table.read("time_zone", Field::time_zone)?.or(self.zone);
+        self.budgets = self.budgets.overridden_by(table, catalog)?;
+        self.override_models(table, catalog)?;
+        self.override_features(table, catalog)?;
+        Ok(self)
     }
 
-    fn override_models(&mut self, field: &Field<'_>, catalog: &Catalog<'_>) -> Result<()> {
-        let tables = field.named_tables(&schema::TENANT_MODEL, MAX_MODELS)?;
-        for (entry, (name, table)) in field.named(MAX_MODELS)?.iter().zip(tables) {
+    fn override_models(&mut self, holder: &Table<'_>, catalog: &Catalog<'_>) -> Result<()> {
+        for (name, table) in holder.named_tables("models", &schema::TENANT_MODEL, MAX_MODELS)? {
             if name != ANY_MODEL {
-                catalog.check(entry, name)?;
+                catalog.check(&table.field, name)?;
             }
             let inherited = self.models.remove(name).unwrap_or_default();
             let keys = inherited.overridden_by(&table, Auto::OwnCap)?;
@@ -74,8 +73,8 @@ impl TenantFields {
         Ok(())
     }
 
-    fn override_features(&mut self, field: &Field<'_>, catalog: &Catalog<'_>) -> Result<()> {
-        let tables = field.named_tables(&schema::TENANT_FEATURE, MAX_FEATURES)?;
+    fn override_features(&mut self, holder: &Table<'_>, catalog: &Catalog<'_>) -> Result<()> {
+        let tables = holder.named_tables("features", &schema::TENANT_FEATURE, MAX_FEATURES)?;
         let mut own_reserves = Vec::new();
         for (name, table) in &tables {
             if name.contains(WILDCARD) {
@@ -100,8 +99,7 @@ impl TenantFields {
         Ok(())
     }
 
-    pub(super) fn policy(&self) -> TenantPolicy {
-        let standard = TenantPolicy::default();
+    pub(super) fn policy(self) -> TenantPolicy {
         let zone = self.zone.clone().unwrap_or(TimeZone::UTC);
         let defaults = LimitDefaults::of_tenant(zone.clone());
         let limits =
@@ -115,12 +113,10 @@ impl TenantFields {
             (name.clone(), feature)
         });
         TenantPolicy {
-            weight: self.weight.unwrap_or(standard.weight),
-            when_empty: self.when_empty.unwrap_or(standard.when_empty),
-            overflow_share: self.overflow_share.unwrap_or(standard.overflow_share),
             limits: limits.collect(),
             budgets: self.budgets.budgets(&zone),
             features: features.collect(),
+            ..self.policy
         }
     }
 }

@@ -14,7 +14,7 @@ const LANES: &str = "[lanes.near_realtime]\n[lanes.interactive]\n[lanes.bulk]";
 #[track_caller]
 fn bulk(keys: &str) -> LanePolicy {
     let config = accept(&format!("{LANES}\n{keys}"));
-    config.lanes().last().unwrap().1.clone()
+    config.lanes().last().unwrap().clone()
 }
 
 fn scheduled(window: &str) -> String {

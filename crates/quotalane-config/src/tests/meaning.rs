@@ -35,10 +35,7 @@ fn the_default_is_the_empty_file() {
 
     assert_eq!(format!("{config:?}"), format!("{:?}", accept("")));
     assert_eq!(config.lane_names, ["interactive", "near_realtime", "bulk"]);
-    let lanes: Vec<_> = config
-        .lanes()
-        .map(|(_, it)| (it.reserve, it.paced))
-        .collect();
+    let lanes: Vec<_> = config.lanes().map(|it| (it.reserve, it.paced)).collect();
     assert_eq!(
         lanes,
         [
@@ -249,7 +246,7 @@ fn lanes_sort_by_priority_and_then_by_file_order() {
     );
 
     assert_eq!(config.lane_names, ["z", "a", "near_realtime", "bulk"]);
-    let paced: Vec<bool> = config.lanes().map(|(_, lane)| lane.paced).collect();
+    let paced: Vec<bool> = config.lanes().map(|lane| lane.paced).collect();
     assert_eq!(paced, [false, false, false, true]);
 }
 
