@@ -49,7 +49,7 @@ impl Config {
 
     /// Settings that are legal but probably not meant, one sentence each.
     pub fn warnings(&self) -> Vec<String> {
-        warnings::find(&self.0).map(|it| it.to_string()).collect()
+        warnings::find(&self.0)
     }
 
     /// The same config in another mode.

@@ -1,6 +1,5 @@
 //! Prints the limits in effect.
 
-mod gateway;
 mod jobs;
 mod lanes;
 mod layout;
@@ -12,16 +11,15 @@ use std::fmt::{self, Display, Formatter};
 
 use quotalane_core::ledger::OnFailure;
 use quotalane_store::Location;
-use smol_str::SmolStr;
 
-use self::gateway::write_clients;
 use self::lanes::write_lanes;
 pub use self::layout::Count;
 pub(crate) use self::layout::{Time, rate, some_of};
+use self::layout::{joined, or, write_table};
 use self::models::write_model;
 use self::tenants::write_tenants;
 use crate::secret::Shown;
-use crate::{Mode, Settings, Size};
+use crate::{Client, Mode, Settings, Size};
 
 impl Display for Settings {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -46,7 +44,7 @@ impl Display for Settings {
         }
         write_lanes(f, self)?;
         for (name, model) in self.entries() {
-            write_model(f, name, model, &self.lane_names)?;
+            write_model(f, name, model)?;
         }
         if self.unlisted.is_none() {
             writeln!(f, "\nCalls to any other model are refused.")?;
@@ -54,7 +52,7 @@ impl Display for Settings {
         write_routes(f, self)?;
         write_tenants(f, &self.tenants)?;
         jobs::write_jobs(f, self)?;
-        write_clients(f, &self.gateway)
+        write_clients(f, &self.gateway.clients)
     }
 }
 
@@ -82,10 +80,6 @@ fn write_store(f: &mut Formatter<'_>, store: Option<&Location>) -> fmt::Result {
 }
 
 fn write_routes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Result {
-    let joined = |models: &[SmolStr], separator| {
-        let models: Vec<_> = models.iter().map(|it| Shown::new(it).to_string()).collect();
-        models.join(separator)
-    };
     if !config.routes.is_empty() {
         writeln!(f, "\nAliases and fallbacks")?;
     }
@@ -97,4 +91,19 @@ fn write_routes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Result {
         writeln!(f)?;
     }
     Ok(())
+}
+
+fn write_clients(f: &mut Formatter<'_>, clients: &[Client]) -> fmt::Result {
+    if !clients.is_empty() {
+        writeln!(f, "\nClients of the gateway")?;
+    }
+    let rows = clients.iter().map(|it| {
+        [
+            ("client", Shown::new(&it.name).to_string()),
+            ("tenant", or(it.tenant.as_deref().map(Shown::new), "any")),
+            ("lanes", or(it.lanes.as_deref().map(some_of), "any")),
+            ("models", or(it.models.as_deref().map(some_of), "any")),
+        ]
+    });
+    write_table(f, 2, rows)
 }

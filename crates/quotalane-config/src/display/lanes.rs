@@ -1,9 +1,9 @@
-//! Prints the lanes, and when each pauses or may run.
+//! Prints the lanes, and when each pauses, may run or spills.
 
 use std::fmt::{self, Formatter};
 
 use jiff::civil;
-use quotalane_core::{PausePolicy, Schedule, Window};
+use quotalane_core::{PausePolicy, Schedule, Spill, Window};
 
 use super::layout::{Count, NONE, Time, or, write_fact, write_table, zone_name};
 use crate::Settings;
@@ -12,26 +12,17 @@ use crate::schedule::DAYS;
 pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Result {
     let rows = config.lanes().map(|lane| {
         [
-            lane.name.to_string(),
-            lane.priority.to_string(),
-            lane.reserve.to_string(),
-            or(lane.cap, NONE),
-            (if lane.paced { "yes" } else { "no" }).to_owned(),
-            or(lane.max_wait.map(Time), NONE),
-            Count(lane.max_queue).to_string(),
+            ("lane", lane.name.to_string()),
+            ("priority", lane.priority.to_string()),
+            ("reserve", lane.reserve.to_string()),
+            ("cap", or(lane.cap, NONE)),
+            ("paced", (if lane.paced { "yes" } else { "no" }).to_owned()),
+            ("max wait", or(lane.max_wait.map(Time), NONE)),
+            ("max queue", Count(lane.max_queue).to_string()),
         ]
     });
-    let header = [
-        "lane",
-        "priority",
-        "reserve",
-        "cap",
-        "paced",
-        "max wait",
-        "max queue",
-    ];
     writeln!(f, "Lanes")?;
-    write_table(f, "  ", header, rows)?;
+    write_table(f, 2, rows)?;
 
     for lane in config.lanes() {
         if lane.pause.is_some() || lane.schedule.is_some() || lane.spill.is_some() {
@@ -44,7 +35,7 @@ pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Resu
             write_schedule(f, "runs", schedule)?;
         }
         if let Some(spill) = lane.spill {
-            super::jobs::write_spill(f, spill)?;
+            write_spill(f, spill)?;
         }
     }
     Ok(())
@@ -53,23 +44,24 @@ pub(super) fn write_lanes(f: &mut Formatter<'_>, config: &Settings) -> fmt::Resu
 fn write_pause(f: &mut Formatter<'_>, pause: &PausePolicy, config: &Settings) -> fmt::Result {
     let lane = or(config.lane_names.get(pause.lane.0), NONE);
     let (rate, window) = (pause.max_429_rate, Time(pause.window));
-    write_fact(
-        f,
-        "pauses",
-        format_args!("while {lane} has had over {rate} 429s in the last {window},"),
-    )?;
     let (p95, samples) = (Time(pause.max_p95), Count(pause.min_samples));
-    write_fact(
-        f,
-        "",
-        format_args!("or a p95 over {p95} in at least {samples} calls"),
-    )?;
+    let refused = format!("while {lane} has had over {rate} 429s in the last {window},");
+    let slow = format!("or a p95 over {p95} in at least {samples} calls");
     let calm = Time(pause.resume_after);
-    write_fact(
-        f,
-        "resumes",
-        format_args!("once {lane} has been healthy for {calm}"),
-    )
+    let healthy = format!("once {lane} has been healthy for {calm}");
+    write_fact(f, "pauses", refused)?;
+    write_fact(f, "", slow)?;
+    write_fact(f, "resumes", healthy)
+}
+
+fn write_spill(f: &mut Formatter<'_>, spill: Spill) -> fmt::Result {
+    let backlog = (spill.backlog).map(|jobs| format!("a backlog of {}", Count(jobs)));
+    let wait = (spill.expected_wait).map(|wait| format!("a wait of {}", Time(wait)));
+    let beyond: Vec<_> = backlog.into_iter().chain(wait).collect();
+    let beyond = beyond.join(" or ");
+    let (batches, size) = (spill.max_batches, Count(spill.batch_size));
+    let rule = format!("jobs beyond {beyond}, in up to {batches} batches of {size}");
+    write_fact(f, "spills", rule)
 }
 
 pub(super) fn write_schedule(
@@ -82,14 +74,11 @@ pub(super) fn write_schedule(
         let (hours, days) = (hours(window), days(window));
         write_fact(f, label, format_args!("{hours} in {zone}, {days}"))?;
     }
-    match schedule.unless_top_lane_under {
-        Some(share) => write_fact(
-            f,
-            "runs",
-            format_args!("whenever the top lane uses under {share}"),
-        ),
-        None => Ok(()),
+    if let Some(share) = schedule.unless_top_lane_under {
+        let exception = format!("whenever the top lane uses under {share}");
+        write_fact(f, "runs", exception)?;
     }
+    Ok(())
 }
 
 fn hours(window: &Window) -> String {

@@ -18,22 +18,21 @@ pub(super) fn write_fact(f: &mut Formatter<'_>, label: &str, fact: impl Display)
     writeln!(f, "  {label:<12} {fact}")
 }
 
-/// Names go to the left and figures to the right.
+/// Each cell comes with its heading. Names go to the left and figures to the right.
 pub(super) fn write_table<const N: usize>(
     f: &mut Formatter<'_>,
-    indent: &str,
-    header: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
+    indent: usize,
+    rows: impl Iterator<Item = [(&'static str, String); N]>,
 ) -> fmt::Result {
-    let rows: Vec<_> = std::iter::once(header.map(str::to_owned))
-        .chain(rows)
-        .collect();
-    let columns = Columns {
-        indent: indent.len(),
-        gap: 3,
-        names: 1,
-    };
-    columns.write(f, &rows)
+    let mut lines = Vec::new();
+    for row in rows {
+        if lines.is_empty() {
+            lines.push(row.each_ref().map(|(heading, _)| (*heading).to_owned()));
+        }
+        lines.push(row.map(|(_, cell)| cell));
+    }
+    let (gap, names) = (3, 1);
+    Columns { indent, gap, names }.write(f, &lines)
 }
 
 pub(super) fn or(value: Option<impl Display>, absent: &str) -> String {
@@ -102,12 +101,15 @@ pub(super) fn rate_and_meter(limit: &Limit) -> String {
     }
 }
 
+pub(super) fn joined(names: &[impl AsRef<str>], separator: &str) -> String {
+    let shown = names.iter().map(|it| Shown::new(it.as_ref()).to_string());
+    shown.collect::<Vec<_>>().join(separator)
+}
+
 /// The first few of `names`, and how many more there are.
-pub(crate) fn some_of(names: &[&str]) -> String {
-    let shown = names.iter().take(NAMES_SHOWN);
-    let shown: Vec<_> = shown.map(|it| Shown::new(it).to_string()).collect();
-    match names.len() - shown.len() {
-        0 => shown.join(", "),
-        more => format!("{} and {} more", shown.join(", "), Count(more)),
+pub(crate) fn some_of(names: &[impl AsRef<str>]) -> String {
+    match names.split_at(names.len().min(NAMES_SHOWN)) {
+        (shown, []) => joined(shown, ", "),
+        (shown, rest) => format!("{} and {} more", joined(shown, ", "), Count(rest.len())),
     }
 }

@@ -4,7 +4,6 @@ use std::fmt::{self, Formatter};
 
 use quotalane_core::{Allotment, Limit, ModelPolicy, Sharing};
 use quotalane_providers::Reporting;
-use smol_str::SmolStr;
 
 use super::layout::{Count, NONE, or, rate_and_meter, write_table};
 use crate::ModelConfig;
@@ -13,7 +12,6 @@ pub(super) fn write_limit(
     f: &mut Formatter<'_>,
     limit: &Limit,
     model: &ModelConfig,
-    lanes: &[SmolStr],
 ) -> fmt::Result {
     let (policy, rate) = (&model.policy, rate_and_meter(limit));
     let allotment = (!limit.unstated.amount).then(|| Allotment::new(limit, policy));
@@ -28,14 +26,13 @@ pub(super) fn write_limit(
     }
     let may_show_meter = (model.reporting(limit)).is_none_or(|it| it == Reporting::InReplies);
     if limit.unstated.meter && policy.follows_provider && may_show_meter && !limit.is_daily() {
-        writeln!(
-            f,
-            "    no meter is stated, so it starts as a sliding window and is learned from replies"
-        )?;
+        let note =
+            "no meter is stated, so it starts as a sliding window and is learned from replies";
+        writeln!(f, "    {note}")?;
     }
     match allotment {
-        Some(allotment) => write_amounts(f, &allotment, policy, lanes),
-        None => write_shares(f, policy, lanes),
+        Some(allotment) => write_amounts(f, &allotment, policy),
+        None => write_shares(f, policy),
     }
 }
 
@@ -43,40 +40,37 @@ fn write_amounts(
     f: &mut Formatter<'_>,
     allotment: &Allotment,
     policy: &ModelPolicy,
-    lanes: &[SmolStr],
 ) -> fmt::Result {
     let has_tenants = !policy.tenants.listed.is_empty() || policy.tenants.unlisted.is_some();
     if let Some(overflow) = allotment.overflow.filter(|_| has_tenants) {
         let (committed, overflow) = (Count(allotment.committed), Count(overflow));
-        writeln!(
-            f,
-            "    {committed} committed to tenants, {overflow} in the overflow pool"
-        )?;
+        let note = format!("{committed} committed to tenants, {overflow} in the overflow pool");
+        writeln!(f, "    {note}")?;
     }
 
-    let lanes = lanes.iter().zip(&policy.lanes).zip(&allotment.lanes);
-    let rows = lanes.map(|((name, lane), part)| {
+    let lanes = policy.lanes.iter().zip(&allotment.lanes);
+    let rows = lanes.map(|(lane, part)| {
+        let pace = allotment.pace.filter(|_| lane.paced);
         [
-            name.to_string(),
-            Count(part.reserve).to_string(),
-            Count(part.headroom).to_string(),
-            or(part.cap.map(Count), NONE),
-            or(allotment.pace.filter(|_| lane.paced).map(Count), NONE),
-            Count(part.largest_call).to_string(),
+            ("lane", lane.name.to_string()),
+            ("reserve", Count(part.reserve).to_string()),
+            ("headroom", Count(part.headroom).to_string()),
+            ("cap", or(part.cap.map(Count), NONE)),
+            ("pace", or(pace.map(Count), NONE)),
+            ("largest call", Count(part.largest_call).to_string()),
         ]
     });
-    let header = ["lane", "reserve", "headroom", "cap", "pace", "largest call"];
-    write_table(f, "    ", header, rows)
+    write_table(f, 4, rows)
 }
 
 /// For a limit whose amount is not known yet.
-fn write_shares(f: &mut Formatter<'_>, policy: &ModelPolicy, lanes: &[SmolStr]) -> fmt::Result {
-    let rows = lanes.iter().zip(&policy.lanes).map(|(name, lane)| {
+fn write_shares(f: &mut Formatter<'_>, policy: &ModelPolicy) -> fmt::Result {
+    let rows = policy.lanes.iter().map(|lane| {
         [
-            name.to_string(),
-            lane.reserve.to_string(),
-            or(lane.cap, NONE),
+            ("lane", lane.name.to_string()),
+            ("reserve", lane.reserve.to_string()),
+            ("cap", or(lane.cap, NONE)),
         ]
     });
-    write_table(f, "    ", ["lane", "reserve", "cap"], rows)
+    write_table(f, 4, rows)
 }

@@ -3,10 +3,9 @@
 use std::fmt::{self, Formatter};
 
 use quotalane_core::{
-    BreakerPolicy, Concurrency, Limit, ModelPolicy, Prices, RetryPolicy, TokenRule, TokensCounted,
+    BreakerPolicy, Concurrency, Limit, ModelPolicy, RetryPolicy, TokenRule, TokensCounted,
     permit_shares,
 };
-use smol_str::SmolStr;
 
 use super::layout::{Count, NONE, Time, or, write_fact, write_table};
 use super::limits::write_limit;
@@ -15,25 +14,17 @@ use crate::providers::APIS;
 use crate::secret::{Shown, mask_url};
 use crate::{ModelConfig, ProviderConfig};
 
-pub(super) fn write_model(
-    f: &mut Formatter<'_>,
-    name: &str,
-    model: &ModelConfig,
-    lanes: &[SmolStr],
-) -> fmt::Result {
+pub(super) fn write_model(f: &mut Formatter<'_>, name: &str, model: &ModelConfig) -> fmt::Result {
     let policy = &model.policy;
     match name {
         WILDCARD => writeln!(f, "\nEach model that is not listed")?,
         _ => writeln!(f, "\nModel {name}")?,
     }
     write_fact(f, "profile", model.profile.unwrap_or("none"))?;
+    let unnamed = "none; HTTP calls count tokens by their API's rule";
     match &model.provider {
         Some(provider) => write_provider(f, provider)?,
-        None => write_fact(
-            f,
-            "provider",
-            "none; HTTP calls count tokens by their API's rule",
-        )?,
+        None => write_fact(f, "provider", unnamed)?,
     }
     if let Some(upstream) = &model.upstream_model {
         write_fact(f, "sent as", Shown::new(upstream))?;
@@ -41,31 +32,20 @@ pub(super) fn write_model(
     if let Some(quota) = &model.policy.quota {
         write_fact(f, "quota", quota)?;
     }
-    if let Some(Prices {
-        input,
-        cached,
-        output,
-    }) = model.prices
-    {
+    if let Some(prices) = model.prices {
+        let (input, cached, output) = (prices.input, prices.cached, prices.output);
         let prices = format!("{input} input, {cached} cached, {output} output, per million tokens");
         write_fact(f, "prices", prices)?;
     }
     write_fact(f, "tokens", token_rule(model.token_rule(name, None)))?;
-    write_fact(
-        f,
-        "estimates",
-        format_args!("x {}", model.estimate_multiplier),
-    )?;
+    write_fact(f, "estimates", format!("x {}", model.estimate_multiplier))?;
     write_fact(f, "margin", policy.safety_margin)?;
     if let Some(transit) = policy.transit_allowance {
         write_fact(f, "transit", Time(transit))?;
     }
     if let Some(overflow) = policy.overflow {
-        write_fact(
-            f,
-            "overflow",
-            format_args!("tenants may borrow {overflow} of each limit"),
-        )?;
+        let pool = format!("tenants may borrow {overflow} of each limit");
+        write_fact(f, "overflow", pool)?;
     }
     let limits = if policy.follows_provider {
         "learned from the provider's replies, and never above a stated amount"
@@ -76,14 +56,14 @@ pub(super) fn write_model(
     write_breaker(f, model.breaker)?;
     write_retry(f, &policy.retry)?;
     match policy.concurrency {
-        Some(concurrency) => write_concurrency(f, concurrency, policy, lanes)?,
+        Some(concurrency) => write_concurrency(f, concurrency, policy)?,
         None if policy.limits.iter().all(Limit::is_rate) => {
             write_fact(f, "concurrency", "unlimited")?;
         }
         None => {}
     }
     let mut limits = policy.limits.iter();
-    limits.try_for_each(|limit| write_limit(f, limit, model, lanes))
+    limits.try_for_each(|limit| write_limit(f, limit, model))
 }
 
 fn write_provider(f: &mut Formatter<'_>, provider: &ProviderConfig) -> fmt::Result {
@@ -133,12 +113,8 @@ fn write_retry(f: &mut Formatter<'_>, retry: &RetryPolicy) -> fmt::Result {
     let (budget, hint) = (retry.budget, Time(retry.max_retry_after));
     let summary = format!("{attempts} attempts in all, budget {budget}, hints waited up to {hint}");
     write_fact(f, "retries", summary)?;
-    let [base, overload, max] = [
-        retry.base_backoff,
-        retry.overload_backoff,
-        retry.max_backoff,
-    ]
-    .map(Time);
+    let (base, overload) = (Time(retry.base_backoff), Time(retry.overload_backoff));
+    let max = Time(retry.max_backoff);
     let backoff = format!("{base} after a rate limit, {overload} after an overload, up to {max}");
     write_fact(f, "backoff", backoff)
 }
@@ -147,7 +123,6 @@ fn write_concurrency(
     f: &mut Formatter<'_>,
     concurrency: Concurrency,
     policy: &ModelPolicy,
-    lanes: &[SmolStr],
 ) -> fmt::Result {
     write!(f, "\n  Concurrency of {}, ", Count(concurrency.max))?;
     match concurrency.adaptive_ceiling {
@@ -155,12 +130,12 @@ fn write_concurrency(
         None => writeln!(f, "fixed")?,
     }
     let shares = permit_shares(&policy.lanes, concurrency.max.get().into());
-    let rows = lanes.iter().zip(shares).map(|(name, share)| {
+    let rows = policy.lanes.iter().zip(shares).map(|(lane, share)| {
         [
-            name.to_string(),
-            Count(share.reserve).to_string(),
-            Count(share.cap).to_string(),
+            ("lane", lane.name.to_string()),
+            ("reserve", Count(share.reserve).to_string()),
+            ("cap", Count(share.cap).to_string()),
         ]
     });
-    write_table(f, "    ", ["lane", "reserve", "cap"], rows)
+    write_table(f, 4, rows)
 }

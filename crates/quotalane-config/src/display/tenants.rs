@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use quotalane_core::{ANY_MODEL, Amount, Budget, Limit, TenantPolicy, Tenants, WhenEmpty};
 
-use super::layout::{Count, rate_and_meter, some_of, write_fact, zone_name};
+use super::layout::{Count, or, rate_and_meter, some_of, write_fact, zone_name};
 use crate::secret::Shown;
 use crate::tenants::groups;
 
@@ -40,13 +40,11 @@ pub(super) fn write_tenants(f: &mut Formatter<'_>, tenants: &Tenants) -> fmt::Re
 
 fn write_terms(f: &mut Formatter<'_>, tenant: &TenantPolicy) -> fmt::Result {
     write_fact(f, "weight", Count(tenant.weight))?;
+    let share = tenant.overflow_share;
     let when_empty = match tenant.when_empty {
         WhenEmpty::Queue => "waits".to_owned(),
         WhenEmpty::Refuse => "is refused".to_owned(),
-        WhenEmpty::Borrow => format!(
-            "borrows up to {} of the overflow pool",
-            tenant.overflow_share
-        ),
+        WhenEmpty::Borrow => format!("borrows up to {share} of the overflow pool"),
     };
     write_fact(f, "when empty", when_empty)?;
     write_budgets(f, "budget", &tenant.budgets)?;
@@ -60,15 +58,9 @@ fn write_terms(f: &mut Formatter<'_>, tenant: &TenantPolicy) -> fmt::Result {
         None => {}
     }
     for (name, feature) in &tenant.features {
-        let cap = feature
-            .cap
-            .map_or("no cap".to_owned(), |it| format!("cap {it}"));
-        let reserve = feature.reserve;
-        write_fact(
-            f,
-            "feature",
-            format_args!("{name}: reserve {reserve}, {cap}"),
-        )?;
+        let cap = or(feature.cap.map(|it| format!("cap {it}")), "no cap");
+        let shares = format!("{name}: reserve {}, {cap}", feature.reserve);
+        write_fact(f, "feature", shares)?;
         write_budgets(f, "  budget", &feature.budgets)?;
     }
     Ok(())
@@ -93,10 +85,7 @@ fn write_budgets(f: &mut Formatter<'_>, label: &str, budgets: &[Budget]) -> fmt:
             None => "refused".to_owned(),
         };
         let (per, zone) = (budget.per.as_str(), zone_name(&budget.zone));
-        write_fact(
-            f,
-            label,
-            format_args!("{amount} per {per} in {zone}, then {then}"),
-        )
+        let rule = format!("{amount} per {per} in {zone}, then {then}");
+        write_fact(f, label, rule)
     })
 }

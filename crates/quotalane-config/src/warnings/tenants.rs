@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use quotalane_core::{Allotment, Limit, ModelPolicy, Share, TenantPolicy, WhenEmpty};
 use smol_str::SmolStr;
 
-use super::Warning;
 use crate::Settings;
 use crate::display::{Count, rate, some_of};
 use crate::models::WILDCARD;
@@ -14,17 +13,15 @@ use crate::tenants::{Group, groups};
 /// Each model costs a pass over all tenants, and any tenant may name models of its own.
 const MAX_UNLISTED_MODELS: usize = 64;
 
-pub(super) fn find(config: &Settings) -> Vec<Warning<'static>> {
-    let listed = groups(&config.tenants);
-    let unlisted = config.tenants.unlisted.as_deref().map(|policy| Group {
+pub(super) fn find(config: &Settings, warnings: &mut Vec<String>) {
+    let mut all = groups(&config.tenants);
+    all.extend(config.tenants.unlisted.as_deref().map(|policy| Group {
         names: vec![WILDCARD],
         policy,
-    });
-    let all: Vec<_> = listed.iter().chain(&unlisted).collect();
+    }));
     let unlisted_models = unlisted_models(config, &all);
     let models = config.entries().map(|(_, model)| &model.policy);
 
-    let mut warnings = Vec::new();
     for model in models.chain(&unlisted_models) {
         let routes = config.routes.iter();
         let aliases = routes.filter(|(_, route)| route.pool.contains(&model.name));
@@ -34,33 +31,39 @@ pub(super) fn find(config: &Settings) -> Vec<Warning<'static>> {
             let mut limits = by_alias.flatten().chain(tenant.limits_for(&model.name));
             limits.any(Limit::is_rate)
         };
-        let name = || model.name.to_string();
+        let borrows = |it: &TenantPolicy| it.when_empty == WhenEmpty::Borrow && is_limited(it);
 
-        let own = model.limits.iter();
-        let own: Vec<_> = own.map(|it| (it, Allotment::new(it, model))).collect();
-        let stated = own.iter().filter(|(limit, _)| !limit.unstated.amount);
-        let overcommitted = stated.filter(|(_, it)| it.committed > it.usable);
-        warnings.extend(overcommitted.map(|(limit, it)| Warning::Overcommitted {
-            model: name(),
-            limit: rate(limit),
-            usable: Count(it.usable),
-            committed: Count(it.committed),
-        }));
-        if own.iter().any(|(_, it)| it.overflow == Some(0)) {
-            let borrows = |it: &TenantPolicy| it.when_empty == WhenEmpty::Borrow && is_limited(it);
-            let tenants = names_of(all.iter().copied(), borrows);
-            warnings.extend(tenants.map(|tenants| Warning::NothingToBorrow {
-                model: name(),
-                tenants,
-            }));
+        let (name, mut has_empty_pool) = (&model.name, false);
+        for limit in &model.limits {
+            let parts = Allotment::new(limit, model);
+            has_empty_pool |= parts.overflow == Some(0);
+            if !limit.unstated.amount && parts.committed > parts.usable {
+                let (usable, committed) = (Count(parts.usable), Count(parts.committed));
+                warnings.push(format!(
+                    "model `{name}` allows {}, of which {usable} are usable, but tenants are \
+                     promised {committed}; lower their limits, or not all of them can be honoured \
+                     at once",
+                    rate(limit)
+                ));
+            }
+        }
+        if has_empty_pool && let Some(tenants) = names_of(&all, borrows) {
+            warnings.push(format!(
+                "the overflow pool of model `{name}` is empty, so there is nothing to borrow for \
+                 {tenants}; set the model's `overflow`, or commit less of it"
+            ));
         }
     }
-    warnings.extend(names_of(all, divides_nothing).map(Warning::NothingToDivide));
-    warnings
+    if let Some(tenants) = names_of(&all, divides_nothing) {
+        warnings.push(format!(
+            "a feature's `reserve` and `cap` are shares of its tenant's limits, but there are none \
+             for {tenants}; add some under [tenants.NAME.models.\"*\"]"
+        ));
+    }
 }
 
 /// The models that tenants have limits on, and that only the entry for all others covers.
-fn unlisted_models(config: &Settings, groups: &[&Group<'_>]) -> Vec<ModelPolicy> {
+fn unlisted_models(config: &Settings, groups: &[Group<'_>]) -> Vec<ModelPolicy> {
     let Some(template) = &config.unlisted else {
         return Vec::new();
     };
@@ -92,11 +95,8 @@ fn divides_nothing(tenant: &TenantPolicy) -> bool {
 }
 
 /// The tenants whose terms are `concerned`, if there are any.
-fn names_of<'a>(
-    groups: impl IntoIterator<Item = &'a Group<'a>>,
-    concerned: impl Fn(&TenantPolicy) -> bool,
-) -> Option<String> {
-    let groups = groups.into_iter().filter(|it| concerned(it.policy));
+fn names_of(groups: &[Group<'_>], concerned: impl Fn(&TenantPolicy) -> bool) -> Option<String> {
+    let groups = groups.iter().filter(|it| concerned(it.policy));
     let names: Vec<_> = groups.flat_map(|it| &it.names).copied().collect();
     match names.len() {
         0 => None,
