@@ -1,10 +1,7 @@
 //! Where a request says whose it is.
 
-use http::header::{AUTHORIZATION, HeaderName};
 use http::request::Parts;
 use http::{HeaderValue, Uri};
-
-use crate::Api;
 
 /// Headers that name an account or a host, and do not look like credentials.
 const ACCOUNT_HEADERS: [&str; 5] = [
@@ -28,18 +25,6 @@ const CREDENTIAL_WORDS: [&str; 9] = [
 ];
 /// The parameters that are part of an API. Any other may be a credential.
 const API_PARAMETERS: [&str; 5] = ["api-version", "alt", "$alt", "%24alt", "beta"];
-
-/// The header that carries an API's key, and what comes before the key in it.
-pub(crate) fn key_header(api: Api, names_model_in_path: bool) -> (HeaderName, &'static str) {
-    match api {
-        Api::OpenAi => (AUTHORIZATION, "Bearer "),
-        // Claude on Vertex takes only access tokens.
-        Api::Anthropic if names_model_in_path => (AUTHORIZATION, "Bearer "),
-        Api::Anthropic => (HeaderName::from_static("x-api-key"), ""),
-        Api::Azure => (HeaderName::from_static("api-key"), ""),
-        Api::Gemini => (HeaderName::from_static("x-goog-api-key"), ""),
-    }
-}
 
 /// Takes out of a request all that ties it to an account, so that it can go to another.
 pub fn strip_credentials(request: &mut Parts) -> Result<(), http::Error> {

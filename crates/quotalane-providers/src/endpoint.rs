@@ -1,15 +1,15 @@
 //! The way in: one recognised endpoint, and all that can be asked of it.
 
+use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 use jiff::Timestamp;
 use percent_encoding::percent_decode_str;
 use quotalane_core::{Failure, QuotaReport, Tokens};
 
 use crate::api::is_under;
+use crate::failure::{Report, classify};
 use crate::route::{Dialect, Operation, Route};
-use crate::{
-    Api, BadRequest, Inspection, ReplyReader, Rewrite, credentials, failure, gemini, request,
-};
+use crate::{Api, BadRequest, Inspection, ReplyReader, Rewrite, quota, request};
 
 const AZURE_DOMAINS: [&str; 7] = [
     "openai.azure.com",
@@ -73,7 +73,14 @@ impl Endpoint {
 
     /// The header in which `api` takes a key at this endpoint, and what comes before the key.
     pub fn key_header(&self, api: Api) -> (HeaderName, &'static str) {
-        credentials::key_header(api, self.path_model.is_some())
+        match api {
+            Api::OpenAi => (AUTHORIZATION, "Bearer "),
+            // Claude on Vertex takes only access tokens.
+            Api::Anthropic if self.path_model.is_some() => (AUTHORIZATION, "Bearer "),
+            Api::Anthropic => (HeaderName::from_static("x-api-key"), ""),
+            Api::Azure => (HeaderName::from_static("api-key"), ""),
+            Api::Gemini => (HeaderName::from_static("x-goog-api-key"), ""),
+        }
     }
 
     /// Whether the provider may read a part of the request's input from its cache.
@@ -84,15 +91,7 @@ impl Endpoint {
         let has = |key: &[u8]| memchr::memmem::find(body, key).is_some();
         match self.operation {
             Operation::Messages => has(br#""cache_control""#) || has(br#""previous_message_id""#),
-            Operation::Chat
-            | Operation::Completions
-            | Operation::Responses
-            | Operation::Generate
-            | Operation::StreamGenerate => true,
-            Operation::Embeddings
-            | Operation::Embed
-            | Operation::BatchEmbed
-            | Operation::Predict => false,
+            other => !other.is_embedding(),
         }
     }
 
@@ -120,13 +119,14 @@ impl Endpoint {
         body: &[u8],
         now: Timestamp,
     ) -> Failure {
-        failure::classify(self.operation.dialect(), input, status, headers, body, now)
+        let (dialect, report) = (self.operation.dialect(), Report::read(body));
+        classify(dialect, input, status, headers, &report, now)
     }
 
     /// What the body of an error says about the provider's quotas. Only Google's do.
     pub fn quotas_in_error(&self, status: u16, body: &[u8]) -> Vec<QuotaReport> {
         if status == 429 {
-            gemini::quotas::reports(&failure::Report::read(body))
+            quota::gemini::reports(&Report::read(body))
         } else {
             Vec::new()
         }

@@ -24,7 +24,6 @@
 // Every byte that this crate reads comes from outside.
 #![deny(clippy::indexing_slicing, clippy::string_slice)]
 
-mod anthropic;
 mod api;
 mod base_url;
 #[cfg(feature = "batch")]
@@ -32,11 +31,9 @@ pub mod batch;
 mod credentials;
 mod endpoint;
 mod failure;
-mod gemini;
 mod json;
 mod media;
 mod model;
-mod openai;
 mod quota;
 mod reply;
 mod request;

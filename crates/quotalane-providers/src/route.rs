@@ -38,6 +38,14 @@ impl Operation {
         }
     }
 
+    /// Whether the reply is vectors, with no output tokens.
+    pub(crate) fn is_embedding(self) -> bool {
+        matches!(
+            self,
+            Self::Embeddings | Self::Embed | Self::BatchEmbed | Self::Predict
+        )
+    }
+
     /// Whether a stream reports its usage only when asked to.
     pub(crate) fn has_optional_stream_usage(self) -> bool {
         matches!(self, Self::Chat | Self::Completions)

@@ -32,7 +32,7 @@ pub(super) fn find(headers: &HeaderMap, report: &Report, now: Timestamp) -> Opti
         let in_message = ["try again in ", "retry in ", "retry after "]
             .into_iter()
             .find_map(|phrase| spelt_out(report.after(phrase).next()?, 0.0));
-        spelt_out(report.retry_delay(), 0.0).max(in_message)
+        spelt_out(&report.retry_delay, 0.0).max(in_message)
     };
     // OpenRouter's window ends at this many milliseconds after the epoch.
     let window_end = || {

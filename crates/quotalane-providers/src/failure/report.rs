@@ -1,7 +1,5 @@
 //! What an error's body says, in any provider's shape.
 
-use std::fmt;
-
 use crate::json::{Listener, Scanner, Token, unescape};
 
 const MAX_CODES: usize = 8;
@@ -9,7 +7,7 @@ const MAX_VIOLATIONS: usize = 16;
 const MAX_NAME_BYTES: usize = 96;
 
 /// A quota that Google says was exceeded.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Violation {
     id: Option<String>,
     metric: Option<String>,
@@ -23,9 +21,8 @@ impl Violation {
 
     /// Tools, caches and files have quotas too, which calls without them do not touch.
     pub(crate) fn is_of_an_extra(&self) -> bool {
-        ["Grounding", "CachedContent", "File"]
-            .iter()
-            .any(|word| self.mentions(word))
+        let extras = ["Grounding", "CachedContent", "File"];
+        extras.iter().any(|word| self.mentions(word))
     }
 
     pub(crate) fn mentions(&self, word: &str) -> bool {
@@ -33,15 +30,15 @@ impl Violation {
     }
 }
 
-/// The fields of an error that bear on retrying.
+/// The fields of an error that bear on retrying. It has no `Debug`, which would show the message.
 #[derive(Default)]
 pub(crate) struct Report {
     /// Types, codes and statuses alike, since providers disagree on which is which.
     codes: Vec<String>,
     /// In lower case. It may quote a prompt or a key, so it never leaves this type's owner.
     message: String,
-    retry_delay: String,
-    violations: Vec<Violation>,
+    pub(super) retry_delay: String,
+    pub(crate) violations: Vec<Violation>,
 }
 
 impl Report {
@@ -134,14 +131,6 @@ impl Report {
         })
     }
 
-    pub(super) fn retry_delay(&self) -> &str {
-        &self.retry_delay
-    }
-
-    pub(crate) fn violations(&self) -> &[Violation] {
-        &self.violations
-    }
-
     /// The status that this error would have had, had the reply not begun as a success.
     pub(super) fn implied_status(&self) -> u16 {
         let status = |code: &str| match code {
@@ -184,15 +173,6 @@ impl Listener for Report {
 
     fn value(&mut self, path: &[u8], token: Token<'_>) {
         self.record(path.strip_prefix(b".error").unwrap_or(path), token);
-    }
-}
-
-impl fmt::Debug for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Report")
-            .field("codes", &self.codes)
-            .field("violations", &self.violations)
-            .finish_non_exhaustive()
     }
 }
 

@@ -118,11 +118,6 @@ impl Media {
     }
 }
 
-/// The tokens in a recording of this length.
-pub(crate) fn per_second(length: Duration, rate: u64) -> Tokens {
-    Tokens(rate).scaled(length.as_secs_f64())
-}
-
 fn image_size(file: &Base64<'_>) -> Option<Size> {
     // A JPEG states its size after its metadata, which may hold a thumbnail and a colour profile.
     let size = [96, 1 << 10, 16 << 10, 256 << 10]

@@ -1,7 +1,8 @@
-//! Turns a reply's rate-limit headers into [`QuotaReport`]s.
+//! Turns a reply's rate-limit headers, or Google's 429, into [`QuotaReport`]s.
 //!
 //! A wrong report throttles users, so whatever is in doubt is left out.
 
+pub(crate) mod gemini;
 pub(crate) mod reporting;
 mod window;
 

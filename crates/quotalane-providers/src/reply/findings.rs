@@ -7,23 +7,10 @@ use std::mem;
 use jiff::Timestamp;
 use quotalane_core::{Failure, Tokens, Usage};
 
+use super::counts::Counts;
 use crate::failure::{Report, classify_in_band};
 use crate::json::{Listener, Token};
 use crate::route::Dialect;
-use crate::{anthropic, gemini, openai};
-
-/// A reply's counts as its API defines them. Streams repeat them, so the latest of each stands.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Counts {
-    pub(crate) input: Tokens,
-    /// Input that the API reports apart from `input`.
-    pub(crate) extra_input: Tokens,
-    pub(crate) cached: Tokens,
-    pub(crate) output: Tokens,
-    /// Output that the API reports apart from `output`.
-    pub(crate) extra_output: Tokens,
-    pub(crate) total: Tokens,
-}
 
 /// One JSON object of a reply: an event's data, an item of a streamed array, or the whole reply.
 #[derive(Default)]
@@ -64,8 +51,8 @@ pub(super) struct Findings {
     dialect: Dialect,
     now: Timestamp,
     counts: Counts,
-    failure: Option<Failure>,
-    has_ended: bool,
+    pub(super) failure: Option<Failure>,
+    pub(super) has_ended: bool,
     has_finish_reason: bool,
     record: Record,
     candidates: Candidates,
@@ -89,20 +76,8 @@ impl Findings {
     }
 
     pub(super) fn usage(&self) -> Option<Usage> {
-        let usage = match self.dialect {
-            Dialect::OpenAi => openai::tokens::usage(self.counts),
-            Dialect::Anthropic => anthropic::tokens::usage(self.counts),
-            Dialect::Gemini => gemini::tokens::usage(self.counts),
-        };
+        let usage = self.counts.usage(self.dialect);
         (usage != Usage::default()).then_some(usage)
-    }
-
-    pub(super) fn failure(&self) -> Option<&Failure> {
-        self.failure.as_ref()
-    }
-
-    pub(super) fn has_ended(&self) -> bool {
-        self.has_ended
     }
 
     pub(super) fn has_finish_reason(&self) -> bool {
@@ -127,16 +102,6 @@ impl Findings {
         if record.is_error && self.failure.is_none() {
             self.failure = Some(classify_in_band(self.dialect, &record.report, self.now));
         }
-    }
-
-    fn count(&mut self, path: &[u8], count: Tokens) {
-        self.record.has_counts = true;
-        let record = match self.dialect {
-            Dialect::OpenAi => openai::tokens::record,
-            Dialect::Anthropic => anthropic::tokens::record,
-            Dialect::Gemini => gemini::tokens::record,
-        };
-        record(&mut self.counts, path, count);
     }
 
     fn other_value(&mut self, path: &[u8], token: Token<'_>) {
@@ -208,7 +173,8 @@ impl Listener for Findings {
     fn value(&mut self, path: &[u8], token: Token<'_>) {
         if let Some(path) = usage_path(path) {
             if let Some(count) = token.count() {
-                self.count(path, Tokens(count));
+                self.record.has_counts = true;
+                self.counts.record(self.dialect, path, Tokens(count));
             }
         } else if let Some(path) = error_path(path) {
             // Hosts write "no error" as null, as false, or as an object with blank fields.
@@ -249,8 +215,6 @@ fn error_path(path: &[u8]) -> Option<&[u8]> {
 }
 
 fn unwrapped<'a>(path: &'a [u8], wrappers: [&[u8]; 3]) -> &'a [u8] {
-    let mut inner = wrappers
-        .into_iter()
-        .filter_map(|name| path.strip_prefix(name));
-    inner.next().unwrap_or(path)
+    let inner = wrappers.iter().find_map(|name| path.strip_prefix(*name));
+    inner.unwrap_or(path)
 }

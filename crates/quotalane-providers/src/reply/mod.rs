@@ -1,5 +1,6 @@
 //! Reads a successful reply as it goes by.
 
+mod counts;
 mod filter;
 mod findings;
 mod sse;
@@ -11,7 +12,6 @@ use jiff::Timestamp;
 use quotalane_core::{Failure, Usage};
 
 use self::filter::UsageFilter;
-pub(crate) use self::findings::Counts;
 use self::findings::Findings;
 use self::sse::EventStream;
 use crate::json::Scanner;
@@ -60,16 +60,14 @@ impl ReplyReader {
     /// That is the chunk itself, unless the usage chunk is to be hidden. Then up to 16 KiB of an
     /// unfinished event are held back.
     pub fn feed(&mut self, chunk: Bytes) -> Bytes {
-        if let Framing::Unknown = self.framing {
-            return self.sniff(chunk);
-        }
         match (&mut self.framing, &mut self.filter) {
+            (Framing::Unknown, _) => return self.sniff(chunk),
             (Framing::Events(stream), Some(filter)) => {
                 return filter.feed(chunk, stream, &mut self.findings);
             }
             (Framing::Events(stream), None) => stream.feed(&chunk, &mut self.findings, |_, _| {}),
             (Framing::Json(scanner), _) => scanner.feed(&chunk, &mut self.findings),
-            (Framing::Unknown | Framing::Opaque, _) => {}
+            (Framing::Opaque, _) => {}
         }
         chunk
     }
@@ -104,7 +102,7 @@ impl ReplyReader {
     pub fn is_complete(&self) -> bool {
         match &self.framing {
             Framing::Json(scanner) => scanner.has_closed(),
-            Framing::Events(_) => self.findings.has_ended(),
+            Framing::Events(_) => self.findings.has_ended,
             Framing::Unknown | Framing::Opaque => false,
         }
     }
@@ -116,7 +114,7 @@ impl ReplyReader {
 
     /// The first error in the reply. Its status is 200.
     pub fn failure(&self) -> Option<&Failure> {
-        self.findings.failure()
+        self.findings.failure.as_ref()
     }
 
     /// Goes by the first byte that is not blank, because hosts mislabel their streams.

@@ -1,5 +1,9 @@
 //! What a request will cost, as far as can be told before it is sent.
 
+mod anthropic;
+mod gemini;
+mod openai;
+mod rates;
 mod rewrite;
 mod tally;
 
@@ -9,10 +13,9 @@ use quotalane_core::Tokens;
 
 pub use self::rewrite::Rewrite;
 pub(crate) use self::rewrite::{with_model, with_stream_usage};
-pub(crate) use self::tally::Tally;
+use self::tally::Tally;
 use crate::json::{Document, Value};
 use crate::route::{Dialect, Operation};
-use crate::{anthropic, gemini, openai};
 
 /// Model names end up in logs and metric labels.
 const MAX_MODEL_BYTES: usize = 256;
@@ -81,33 +84,22 @@ pub(crate) fn inspect(
     }
     let model = model(path_model, request)?;
 
-    let mut tally = Tally::new(operation.dialect(), &model);
+    let tally = &mut Tally::new(operation.dialect(), &model);
     let mut requests = 1;
-    let max_output_tokens = match operation {
-        Operation::Chat => openai::request::chat(request, &mut tally),
-        Operation::Completions => openai::request::completions(request, &mut tally),
-        Operation::Responses => openai::request::responses(request, &mut tally),
-        Operation::Messages => anthropic::request::messages(request, &mut tally),
+    let mut output_cap = operation.is_embedding().then_some(Tokens(0));
+    match operation {
+        Operation::Chat => output_cap = openai::chat(request, tally),
+        Operation::Completions => output_cap = openai::completions(request, tally),
+        Operation::Responses => output_cap = openai::responses(request, tally),
+        Operation::Embeddings => _ = openai::prompts(request.get("input"), tally),
+        Operation::Messages => output_cap = anthropic::messages(request, tally),
         Operation::Generate | Operation::StreamGenerate => {
-            gemini::request::generate(request, &mut tally)
+            output_cap = gemini::generate(request, tally)
         }
-        Operation::Embeddings => {
-            openai::request::prompts(request.get("input"), &mut tally);
-            Some(Tokens(0))
-        }
-        Operation::Embed => {
-            gemini::request::embed(request, &mut tally);
-            Some(Tokens(0))
-        }
-        Operation::BatchEmbed => {
-            requests = gemini::request::batch_embed(request, &mut tally).max(1);
-            Some(Tokens(0))
-        }
-        Operation::Predict => {
-            gemini::request::predict(request, &mut tally);
-            Some(Tokens(0))
-        }
-    };
+        Operation::Embed => gemini::embed(request, tally),
+        Operation::BatchEmbed => requests = gemini::batch_embed(request, tally).max(1),
+        Operation::Predict => gemini::predict(request, tally),
+    }
     let stream = match operation.dialect() {
         Dialect::Gemini => operation == Operation::StreamGenerate,
         Dialect::OpenAi | Dialect::Anthropic => request.get("stream").is_true(),
@@ -120,7 +112,7 @@ pub(crate) fn inspect(
         text_tokens,
         exact_tokens,
         guessed_tokens: tally.guessed,
-        max_output_tokens,
+        max_output_tokens: output_cap,
         stream,
         lacks_stream_usage: lacks_stream_usage(operation, request),
         has_hidden_input: tally.is_partial,

@@ -2,15 +2,19 @@
 
 use quotalane_core::Tokens;
 
+use super::rates;
 use crate::json::Value;
 use crate::media::{Base64, Media, Medium};
 use crate::model::base_name;
 use crate::route::Dialect;
-use crate::{anthropic, gemini, openai, text};
+use crate::text;
+
+/// How many more tokens the tokenizer of recent Claude models makes of a text.
+const RECENT_CLAUDE_FACTOR: f64 = 1.3;
 
 /// Collects the parts of a request. Text is only borrowed, and counted at the end.
 #[derive(Debug)]
-pub(crate) struct Tally<'a> {
+pub(super) struct Tally<'a> {
     model: &'a str,
     /// Whose rules the model follows. Compatible hosts serve everyone's models.
     maker: Dialect,
@@ -49,7 +53,7 @@ impl<'a> Tally<'a> {
     }
 
     /// Adds a string. Anything else is added as [structure](Self::structure).
-    pub(crate) fn text(&mut self, value: Value<'a>) {
+    pub(super) fn text(&mut self, value: Value<'a>) {
         match value.raw_text() {
             Some(raw) => self.texts.push(raw),
             None => self.structure(value),
@@ -57,7 +61,7 @@ impl<'a> Tally<'a> {
     }
 
     /// Adds JSON that the model gets to read, at what it would cost without whitespace.
-    pub(crate) fn structure(&mut self, value: Value<'a>) {
+    pub(super) fn structure(&mut self, value: Value<'a>) {
         if !value.is_set() {
             return;
         }
@@ -75,21 +79,21 @@ impl<'a> Tally<'a> {
         }
     }
 
-    pub(crate) fn framing(&mut self, tokens: Tokens) {
+    pub(super) fn framing(&mut self, tokens: Tokens) {
         self.framing += tokens;
     }
 
-    pub(crate) fn token_ids(&mut self, ids: u64) {
+    pub(super) fn token_ids(&mut self, ids: u64) {
         self.exact += Tokens(ids);
     }
 
     /// Notes that the model will read something that the request doesn't show.
-    pub(crate) fn hidden_if(&mut self, is_hidden: bool) {
+    pub(super) fn hidden_if(&mut self, is_hidden: bool) {
         self.is_partial |= is_hidden;
     }
 
     /// Adds a file that is given as base64, or as a `data:` URL.
-    pub(crate) fn inline(&mut self, medium: Medium, data: Value<'a>) {
+    pub(super) fn inline(&mut self, medium: Medium, data: Value<'a>) {
         match data.raw_text() {
             Some(raw) if !raw.starts_with(b"data:") => self.file(medium, &Base64::new(raw)),
             _ => self.linked(medium, data),
@@ -97,7 +101,7 @@ impl<'a> Tally<'a> {
     }
 
     /// Adds a file that is given as a URL of any kind, or not at all.
-    pub(crate) fn linked(&mut self, medium: Medium, url: Value<'a>) {
+    pub(super) fn linked(&mut self, medium: Medium, url: Value<'a>) {
         let Some((mime_type, file)) = url.raw_text().and_then(Base64::from_data_url) else {
             return self.remote(medium);
         };
@@ -110,7 +114,7 @@ impl<'a> Tally<'a> {
     }
 
     /// Adds a file that the provider has or will fetch.
-    pub(crate) fn remote(&mut self, medium: Medium) {
+    pub(super) fn remote(&mut self, medium: Medium) {
         self.is_partial = true;
         self.guess(medium, None);
     }
@@ -120,23 +124,15 @@ impl<'a> Tally<'a> {
         // What a page or a film costs depends on what is in it.
         self.is_partial |= !matches!(measured, Some(Media::Image(..) | Media::Audio(_)));
         match measured {
-            Some(media) => self.exact += self.price(media),
+            Some(media) => self.exact += rates::of_media(self.maker, self.model, media),
             None => self.guess(medium, Some(file.len())),
         }
     }
 
     fn guess(&mut self, medium: Medium, len: Option<usize>) {
-        let tokens = self.price(Media::guess(medium, len));
+        let tokens = rates::of_media(self.maker, self.model, Media::guess(medium, len));
         self.exact += tokens;
         self.guessed += tokens;
-    }
-
-    fn price(&self, media: Media) -> Tokens {
-        match self.maker {
-            Dialect::OpenAi => openai::tokens::media(self.model, media),
-            Dialect::Anthropic => anthropic::tokens::media(self.model, media),
-            Dialect::Gemini => gemini::tokens::media(self.model, media),
-        }
     }
 
     /// The input that is estimated, and the input that is exact.
@@ -147,8 +143,8 @@ impl<'a> Tally<'a> {
             Some(tokens) => exact += tokens + self.framing,
             None => estimated += text::estimate(&self.texts) + self.framing,
         }
-        if self.maker == Dialect::Anthropic {
-            estimated = anthropic::tokens::text(self.model, estimated);
+        if self.maker == Dialect::Anthropic && rates::is_recent_claude(self.model) {
+            estimated = estimated.scaled(RECENT_CLAUDE_FACTOR);
         }
         (estimated, exact)
     }

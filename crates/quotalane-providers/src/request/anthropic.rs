@@ -2,9 +2,9 @@
 
 use quotalane_core::Tokens;
 
+use super::Tally;
 use crate::json::Value;
 use crate::media::{Detail, Medium};
-use crate::request::Tally;
 
 const PER_MESSAGE: Tokens = Tokens(4);
 const PER_REQUEST: Tokens = Tokens(3);
@@ -16,7 +16,7 @@ const PER_TOOL_BLOCK: Tokens = Tokens(20);
 const MAX_DEPTH: u8 = 4;
 
 /// Returns the output cap.
-pub(crate) fn messages<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+pub(super) fn messages<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
     tally.framing(PER_REQUEST);
     content(request.get("system"), MAX_DEPTH, tally);
     for message in request.get("messages").items() {

@@ -2,14 +2,14 @@
 
 use quotalane_core::Tokens;
 
+use super::Tally;
 use crate::json::Value;
 use crate::media::Medium;
-use crate::request::Tally;
 
 const PER_TURN: Tokens = Tokens(2);
 
 /// Returns the output cap.
-pub(crate) fn generate<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+pub(super) fn generate<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
     let system = request.get_any(["systemInstruction", "system_instruction"]);
     for turn in system.items().chain(request.get("contents").items()) {
         tally.framing(PER_TURN);
@@ -20,11 +20,8 @@ pub(crate) fn generate<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<
         tally.structure(tool.get_any(DECLARATIONS));
         tally.hidden_if(!tool.has_only(DECLARATIONS));
     }
-    tally.hidden_if(
-        request
-            .get_any(["cachedContent", "cached_content"])
-            .is_set(),
-    );
+    let cached = request.get_any(["cachedContent", "cached_content"]);
+    tally.hidden_if(cached.is_set());
 
     let config = request.get_any(["generationConfig", "generation_config"]);
     tally.structure(config.get_any([
@@ -40,13 +37,13 @@ pub(crate) fn generate<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<
     Some(Tokens(cap.count()?) * candidates.count().unwrap_or(1).max(1))
 }
 
-pub(crate) fn embed<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
+pub(super) fn embed<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
     tally.text(request.get("title"));
     content(request.get("content"), tally);
 }
 
 /// Returns how many requests the batch holds.
-pub(crate) fn batch_embed<'a>(batch: Value<'a>, tally: &mut Tally<'a>) -> u64 {
+pub(super) fn batch_embed<'a>(batch: Value<'a>, tally: &mut Tally<'a>) -> u64 {
     let mut requests = 0;
     for request in batch.get("requests").items() {
         requests += 1;
@@ -55,7 +52,7 @@ pub(crate) fn batch_embed<'a>(batch: Value<'a>, tally: &mut Tally<'a>) -> u64 {
     requests
 }
 
-pub(crate) fn predict<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
+pub(super) fn predict<'a>(request: Value<'a>, tally: &mut Tally<'a>) {
     for instance in request.get("instances").items() {
         tally.text(instance.get("title"));
         tally.text(instance.get_any(["content", "text", "prompt"]));
@@ -68,11 +65,8 @@ fn content<'a>(content: Value<'a>, tally: &mut Tally<'a>) {
         return tally.text(content);
     }
     for part in content.get("parts").items() {
-        tally.text(if part.is_object() {
-            part.get("text")
-        } else {
-            part
-        });
+        let text = part.is_object().then(|| part.get("text"));
+        tally.text(text.unwrap_or(part));
         if !part.has_only(["text"]) {
             other_part(part, tally);
         }
@@ -118,7 +112,6 @@ fn media<'a>(part: Value<'a>, tally: &mut Tally<'a>) {
 
 /// Media is counted at the default resolution, which this overrides.
 fn sets_resolution(holder: Value<'_>) -> bool {
-    holder
-        .get_any(["mediaResolution", "media_resolution"])
-        .is_set()
+    let resolution = holder.get_any(["mediaResolution", "media_resolution"]);
+    resolution.is_set()
 }

@@ -2,16 +2,16 @@
 
 use quotalane_core::Tokens;
 
+use super::Tally;
 use crate::json::Value;
 use crate::media::{Detail, Medium};
-use crate::request::Tally;
 
 /// A message's three delimiters and its role.
 const PER_MESSAGE: Tokens = Tokens(4);
 /// The opening of the assistant's reply.
 const PER_REQUEST: Tokens = Tokens(3);
 
-pub(crate) fn chat<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+pub(super) fn chat<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
     tally.framing(PER_REQUEST);
     for message in request.get("messages").items() {
         chat_message(message, tally);
@@ -61,7 +61,7 @@ fn chat_message<'a>(message: Value<'a>, tally: &mut Tally<'a>) {
     tally.hidden_if(message.get_any(["audio", "reasoning_details"]).is_set());
 }
 
-pub(crate) fn completions<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+pub(super) fn completions<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
     let prompts = prompts(request.get("prompt"), tally).max(1);
     tally.text(request.get("suffix"));
 
@@ -70,7 +70,7 @@ pub(crate) fn completions<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Opti
 }
 
 /// Adds a text, a list of token ids, or a list of either. Returns the length of that last list.
-pub(crate) fn prompts<'a>(input: Value<'a>, tally: &mut Tally<'a>) -> u64 {
+pub(super) fn prompts<'a>(input: Value<'a>, tally: &mut Tally<'a>) -> u64 {
     tally.token_ids(input.numbers());
     let mut prompts = 0;
     for prompt in input.items() {
@@ -81,7 +81,7 @@ pub(crate) fn prompts<'a>(input: Value<'a>, tally: &mut Tally<'a>) -> u64 {
     prompts
 }
 
-pub(crate) fn responses<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
+pub(super) fn responses<'a>(request: Value<'a>, tally: &mut Tally<'a>) -> Option<Tokens> {
     tally.framing(PER_REQUEST);
     let inputs = ["instructions", "input"].map(|name| request.get(name));
     for item in inputs.into_iter().flat_map(Value::items) {

@@ -2,11 +2,11 @@
 
 use quotalane_core::{QuotaReport, Resource};
 
+use super::{DAY, MINUTE};
 use crate::failure::{Report, Violation};
-use crate::quota::{DAY, MINUTE};
 
 pub(crate) fn reports(error: &Report) -> Vec<QuotaReport> {
-    let mut reports: Vec<_> = error.violations().iter().flat_map(read).collect();
+    let mut reports: Vec<_> = error.violations.iter().flat_map(read).collect();
     // Of several quotas on the same thing, the smallest binds.
     reports.sort_by_key(|report| (report.resource.as_str(), report.per, report.limit));
     reports.dedup_by_key(|report| (report.resource, report.per));

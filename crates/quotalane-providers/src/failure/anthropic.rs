@@ -2,7 +2,7 @@
 
 use quotalane_core::Failure;
 
-use crate::failure::Refusal;
+use super::Refusal;
 
 const OUT_OF_CREDIT: [&str; 3] = [
     "enforced_spend_limit_reached",
@@ -20,16 +20,12 @@ const QUOTA_PHRASES: [(&str, &str); 3] = [
     ("requests per minute", "requests_per_minute"),
 ];
 
-pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
+pub(super) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
-    if let Some(code) = report.code_among(&OUT_OF_CREDIT) {
-        return Some(Failure::account_refused().quota_metric(code));
-    }
-    if let Some((_, name)) = OUT_OF_CREDIT_OPENINGS
-        .iter()
-        .find(|(words, _)| report.opens_with(words))
-    {
-        return Some(Failure::account_refused().quota_metric(*name));
+    let mut openings = OUT_OF_CREDIT_OPENINGS.into_iter();
+    let in_words = openings.find_map(|(words, name)| report.opens_with(words).then_some(name));
+    if let Some(name) = report.code_among(&OUT_OF_CREDIT).or(in_words) {
+        return Some(Failure::account_refused().quota_metric(name));
     }
     if report.has_code("overloaded_error") {
         return Some(Failure::overloaded());

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use quotalane_core::Failure;
 
-use crate::failure::{Refusal, Violation};
+use super::{Refusal, Violation};
 use crate::quota::MINUTE;
 
 /// Pacific time as a rule, which needs no time zone database.
@@ -15,12 +15,12 @@ const PACIFIC: &str = "PST8PDT,M3.2.0,M11.1.0";
 /// Believing it would close the model for the whole new day.
 const LATE_RESET_MINUTES: i8 = 10;
 
-pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
+pub(super) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
     if report.has_code("API_KEY_INVALID") {
         return Some(Failure::account_refused());
     }
-    let violations = report.violations();
+    let violations = &report.violations;
     let is_googles = report.has_code("RESOURCE_EXHAUSTED") || !violations.is_empty();
     if refusal.status != 429 || !is_googles {
         return None;
@@ -44,20 +44,15 @@ pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
         return named(Failure::permanent(), Some(quota));
     }
     // The model cools down for its own quotas alone. Another's holds back only this call.
-    let own: Vec<_> = violations
-        .iter()
-        .filter(|it| !it.is_of_an_extra())
-        .collect();
+    let (extras, own): (Vec<_>, Vec<_>) = violations.iter().partition(|it| it.is_of_an_extra());
     let (mut failure, quotas) = if own.is_empty() {
-        (Failure::overloaded(), violations.iter().collect())
+        (Failure::overloaded(), extras)
     } else {
         (Failure::rate_limited(), own)
     };
     // The delay that comes with a daily quota is often just seconds, and wrong.
-    if let Some(quota) = quotas
-        .iter()
-        .find(|it| it.mentions("PerDay") || it.mentions("Daily"))
-    {
+    let is_daily = |it: &&Violation| it.mentions("PerDay") || it.mentions("Daily");
+    if let Some(quota) = quotas.iter().copied().find(is_daily) {
         failure.retry_after = until_reset(refusal.now);
         return named(failure, Some(quota));
     }

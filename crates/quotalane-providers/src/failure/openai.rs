@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quotalane_core::Failure;
 
-use crate::failure::Refusal;
+use super::Refusal;
 
 const OUT_OF_CREDIT: [&str; 5] = [
     "insufficient_quota",
@@ -46,7 +46,7 @@ const BUDGET_IN_FLIGHT: &str = "in_flight_budget_exhausted";
 /// Azure asks for exactly a day in some refusals that leave other requests unaffected.
 const AZURE_REFUSAL: Duration = Duration::from_secs(86_400);
 
-pub(crate) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
+pub(super) fn judge(refusal: &Refusal<'_>) -> Option<Failure> {
     let report = refusal.report;
     if let Some(code) = report.code_among(&OUT_OF_CREDIT) {
         return Some(Failure::account_refused().quota_metric(code));

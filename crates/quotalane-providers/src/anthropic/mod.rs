@@ -1,5 +1,0 @@
-//! Anthropic's Messages API, also as Vertex serves it.
-
-pub(crate) mod errors;
-pub(crate) mod request;
-pub(crate) mod tokens;
