@@ -1,8 +1,6 @@
 //! The batch APIs of OpenAI, Anthropic and Gemini: the requests to make, and what their replies say.
 
-mod anthropic;
-mod gemini;
-mod openai;
+mod replies;
 
 use std::fmt;
 
@@ -10,94 +8,35 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request};
-use jiff::Timestamp;
-use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::json;
 
+pub use self::replies::{Ended, ItemResult, Listed, Unexpected};
 use crate::Api;
+use crate::route::Dialect;
+
+const OPENAI_CALLS: [&str; 4] = [
+    "/chat/completions",
+    "/completions",
+    "/responses",
+    "/embeddings",
+];
+/// Where in its `metadata` a batch of OpenAI's has its name.
+const NAME_KEY: &str = "quotalane_batch";
+const QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
+const JSON: &str = "application/json";
 
 /// A request to a batch API. `None` if the provider's own id cannot be put in a URL.
 pub type Call = Option<Request<Bytes>>;
 
 /// One account's batch API, for one model and one kind of call.
 pub struct BatchApi {
-    flow: &'static dyn Flow,
-    place: Place,
-}
-
-struct Place {
+    dialect: Dialect,
     /// The URL up to the API's version, and with it.
     root: String,
-    /// What follows that in a direct call.
+    /// What follows that in a direct call, or for Gemini in the call that creates a batch.
     call: String,
     headers: HeaderMap,
-}
-
-/// A batch in a provider's list.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listed {
-    /// The provider's id.
-    pub id: String,
-    /// The name that it was created with. Anthropic keeps none.
-    pub name: Option<String>,
-    /// When it was created.
-    pub created: Option<Timestamp>,
-    /// How many requests it has, where no name can tell it from others.
-    pub size: Option<u64>,
-}
-
-/// A batch that has ended.
-#[derive(Debug, Default)]
-pub struct Ended {
-    /// Why it failed as a whole, if it did.
-    pub failure: Option<String>,
-    /// The results that came with the poll.
-    pub results: Vec<ItemResult>,
-    /// Each gives more results, one to a line.
-    pub downloads: Vec<Request<Bytes>>,
-    /// Each removes a file that is no longer needed.
-    pub removals: Vec<Request<Bytes>>,
-}
-
-/// What became of one request.
-#[derive(Debug)]
-pub struct ItemResult {
-    /// The id that it was given.
-    pub id: String,
-    /// The reply that a direct call would have had. `None` if it failed or expired.
-    pub reply: Option<Box<RawValue>>,
-}
-
-/// A reply is not what the API gives.
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("the provider's reply is not that of a batch API")]
-pub struct Unexpected;
-
-impl From<serde_json::Error> for Unexpected {
-    fn from(_: serde_json::Error) -> Self {
-        Self
-    }
-}
-
-/// A page of the list, newest first, and what asks for the next.
-type Page = (Vec<Listed>, Option<String>);
-
-trait Flow: Sync {
-    /// What goes before and after a request's body, and between two requests.
-    fn frame(&self, place: &Place, id: &str) -> [String; 3];
-    fn upload(&self, _place: &Place, _name: &str, _items: &[u8]) -> Call {
-        None
-    }
-    fn remove_upload(&self, _place: &Place, _file: &str) -> Call {
-        None
-    }
-    /// `input` is the uploaded file's id, or else the items.
-    fn create(&self, place: &Place, name: &str, input: &[u8]) -> Call;
-    fn list(&self, place: &Place, after: Option<&str>) -> Call;
-    fn read_list(&self, body: &[u8]) -> Result<Page, Unexpected>;
-    fn poll(&self, place: &Place, id: &str) -> Call;
-    fn read_poll(&self, place: &Place, body: &[u8]) -> Result<Option<Ended>, Unexpected>;
-    fn read_result(&self, line: &[u8]) -> Result<ItemResult, Unexpected>;
 }
 
 impl BatchApi {
@@ -105,94 +44,120 @@ impl BatchApi {
     /// `None` if there is none for such calls.
     pub fn beside(api: Api, head: &Parts) -> Option<Self> {
         let (url, path) = (&head.uri, head.uri.path());
-        let (flow, (root, call)): (&dyn Flow, _) = match api {
-            Api::OpenAi => (&openai::OpenAi, openai::split(path)?),
-            Api::Anthropic => (&anthropic::Anthropic, anthropic::split(path)?),
-            Api::Gemini => (&gemini::Gemini, gemini::split(path)?),
+        let split = |call: &str| Some((path.strip_suffix(call)?.to_owned(), call.to_owned()));
+        let (dialect, (root, call)) = match api {
+            Api::OpenAi => (Dialect::OpenAi, OPENAI_CALLS.into_iter().find_map(split)?),
+            Api::Anthropic => (Dialect::Anthropic, split("/messages")?),
+            Api::Gemini => (Dialect::Gemini, split_gemini(path)?),
             Api::Azure => return None,
         };
         let mut headers = head.headers.clone();
         headers.remove(CONTENT_LENGTH);
         headers.remove(CONTENT_TYPE);
-        let place = Place {
+        Some(Self {
+            dialect,
             root: format!("{}://{}{root}", url.scheme()?, url.authority()?),
             call,
             headers,
-        };
-        Some(Self { flow, place })
+        })
     }
 
     /// Adds a request to `items`. `body` must be JSON, and `id` only letters, digits, `_` and `-`.
     pub fn push(&self, items: &mut Vec<u8>, id: &str, body: &[u8]) {
-        let [before, after, between] = self.flow.frame(&self.place, id);
-        if !items.is_empty() {
-            items.extend(between.bytes());
-        }
+        let (call, comma) = (&self.call, if items.is_empty() { "" } else { "," });
+        let before = match self.dialect {
+            Dialect::OpenAi => {
+                format!(r#"{{"custom_id":"{id}","method":"POST","url":"/v1{call}","body":"#)
+            }
+            Dialect::Anthropic => format!(r#"{comma}{{"custom_id":"{id}","params":"#),
+            Dialect::Gemini => format!(r#"{comma}{{"metadata":{{"key":"{id}"}},"request":"#),
+        };
         items.extend(before.bytes());
         // In JSON a line break can only be a space.
-        let is_break = |byte: &u8| matches!(byte, b'\n' | b'\r');
-        items.extend(
-            body.iter()
-                .map(|byte| if is_break(byte) { b' ' } else { *byte }),
-        );
-        items.extend(after.bytes());
+        let unbroken = |&byte| if b"\n\r".contains(&byte) { b' ' } else { byte };
+        items.extend(body.iter().map(unbroken));
+        items.extend(if self.takes_a_file() { "}\n" } else { "}" }.bytes());
     }
 
     /// Uploads `items` as a file, if this API takes them so. Its [`id`](Self::read_id) is then the
     /// input for [`create`](Self::create).
     pub fn upload(&self, name: &str, items: &[u8]) -> Call {
-        self.flow.upload(&self.place, name, items)
+        // No line of `items` can be the boundary, since each begins with a brace.
+        let field = format!("--{name}\r\nContent-Disposition: form-data; name=");
+        let before = format!(
+            "{field}\"purpose\"\r\n\r\nbatch\r\n\
+             {field}\"file\"; filename=\"{name}.jsonl\"\r\nContent-Type: application/jsonl\r\n\r\n"
+        );
+        let after = format!("\r\n--{name}--\r\n");
+        let form = format!("multipart/form-data; boundary={name}");
+        let parts = [before.as_bytes(), items, after.as_bytes()];
+        (self.takes_a_file()).then(|| self.post("/files", &form, &parts))?
     }
 
     /// Deletes the uploaded file, if `input` is the id of one.
     pub fn remove_upload(&self, input: &[u8]) -> Call {
-        let file = str::from_utf8(input).ok().filter(|it| is_plain(it))?;
-        self.flow.remove_upload(&self.place, file)
+        let file = str::from_utf8(input).ok().filter(|_| self.takes_a_file())?;
+        self.about(Method::DELETE, "/files/", file, "")
     }
 
-    /// Creates a batch called `name`, which has the letters of an item's id.
+    /// Creates a batch called `name`, which has the letters of an item's id. `input` is the
+    /// uploaded file's id, or else the items.
     pub fn create(&self, name: &str, input: &[u8]) -> Call {
-        self.flow.create(&self.place, name, input)
-    }
-
-    /// The id of what was uploaded or created.
-    pub fn read_id(&self, body: &[u8]) -> Result<String, Unexpected> {
-        #[derive(serde::Deserialize)]
-        struct Made {
-            id: Option<String>,
-            name: Option<String>,
+        match self.dialect {
+            Dialect::OpenAi => {
+                let body = json!({
+                    "input_file_id": str::from_utf8(input).ok()?,
+                    "endpoint": format!("/v1{}", self.call),
+                    "completion_window": "24h",
+                    "metadata": { NAME_KEY: name },
+                });
+                self.post("/batches", JSON, &[body.to_string().as_bytes()])
+            }
+            Dialect::Anthropic => {
+                let parts = [br#"{"requests":["#, input, b"]}"];
+                self.post("/messages/batches", JSON, &parts)
+            }
+            Dialect::Gemini => {
+                let before = format!(
+                    r#"{{"batch":{{"displayName":"{name}","inputConfig":{{"requests":{{"requests":["#
+                );
+                self.post(&self.call, JSON, &[before.as_bytes(), input, b"]}}}}"])
+            }
         }
-        let made: Made = serde_json::from_slice(body)?;
-        (made.id.or(made.name).filter(|id| is_plain(id))).ok_or(Unexpected)
     }
 
     /// Asks for a page of the account's batches, newest first.
     pub fn list(&self, after: Option<&str>) -> Call {
-        self.flow.list(&self.place, after)
-    }
-
-    /// That page, and what asks for the next.
-    pub fn read_list(&self, body: &[u8]) -> Result<(Vec<Listed>, Option<String>), Unexpected> {
-        self.flow.read_list(body)
+        let (path, parameter) = match self.dialect {
+            Dialect::OpenAi => ("/batches?limit=100", "after"),
+            Dialect::Anthropic => ("/messages/batches?limit=100", "after_id"),
+            Dialect::Gemini => ("/batches?pageSize=100", "pageToken"),
+        };
+        let after = after.map(|it| format!("&{parameter}={}", utf8_percent_encode(it, QUERY)));
+        self.request(Method::GET, &[path, &after.unwrap_or_default()].concat())
     }
 
     /// Asks how a batch stands.
     pub fn poll(&self, id: &str) -> Call {
-        is_plain(id).then(|| self.flow.poll(&self.place, id))?
+        let batches = match self.dialect {
+            Dialect::OpenAi => "/batches/",
+            Dialect::Anthropic => "/messages/batches/",
+            // Its ids are `batches/…` already.
+            Dialect::Gemini => "/",
+        };
+        self.about(Method::GET, batches, id, "")
     }
 
-    /// `None` while it goes on.
-    pub fn read_poll(&self, body: &[u8]) -> Result<Option<Ended>, Unexpected> {
-        self.flow.read_poll(&self.place, body)
+    /// The others take the requests in the batch itself.
+    fn takes_a_file(&self) -> bool {
+        self.dialect == Dialect::OpenAi
     }
 
-    /// One line of a download.
-    pub fn read_result(&self, line: &[u8]) -> Result<ItemResult, Unexpected> {
-        self.flow.read_result(line)
+    /// A request with an id from the provider in its path.
+    fn about(&self, method: Method, before: &str, id: &str, after: &str) -> Call {
+        is_plain(id).then(|| self.request(method, &[before, id, after].concat()))?
     }
-}
 
-impl Place {
     fn request(&self, method: Method, path: &str) -> Call {
         let request = Request::builder().method(method);
         let mut request = (request.uri([&self.root, path].concat()).body(Bytes::new())).ok()?;
@@ -206,40 +171,21 @@ impl Place {
         *request.body_mut() = parts.concat().into();
         Some(request)
     }
-
-    fn list(&self, path: &str, parameter: &str, after: Option<&str>) -> Call {
-        let encode = |it| percent_encoding::utf8_percent_encode(it, QUERY);
-        let after = after.map(|after| format!("&{parameter}={}", encode(after)));
-        self.request(Method::GET, &[path, &after.unwrap_or_default()].concat())
-    }
 }
 
-const QUERY: &percent_encoding::AsciiSet =
-    &percent_encoding::NON_ALPHANUMERIC.remove(b'_').remove(b'-');
-const JSON: &str = "application/json";
-
-/// A page as OpenAI and Anthropic both give it, and if more follow, the id of its last batch.
-fn read_page<B: DeserializeOwned>(
-    body: &[u8],
-    id: fn(&B) -> &String,
-) -> Result<(Vec<B>, Option<String>), Unexpected> {
-    #[derive(serde::Deserialize)]
-    struct List<B> {
-        data: Vec<B>,
-        #[serde(default)]
-        has_more: bool,
-    }
-    let List { data, has_more } = serde_json::from_slice(body)?;
-    let next = data.last().filter(|_| has_more).map(id).cloned();
-    Ok((data, next))
+/// Batches are only in `v1beta`, whichever version the call names. Vertex has another flow.
+fn split_gemini(path: &str) -> Option<(String, String)> {
+    let stem = path.strip_suffix(":generateContent")?;
+    let (versioned, model) = stem.rsplit_once("/models/")?;
+    let (root, version) = versioned.rsplit_once('/')?;
+    let call = format!("/models/{model}:batchGenerateContent");
+    (version.starts_with("v1")).then(|| (format!("{root}/v1beta"), call))
 }
 
 /// Whether an id from a provider can stand in a URL and in JSON as it is.
 fn is_plain(id: &str) -> bool {
-    (1..=256).contains(&id.len())
-        && id
-            .bytes()
-            .all(|it| it.is_ascii_alphanumeric() || b"_-/".contains(&it))
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-/".contains(&byte);
+    (1..=256).contains(&id.len()) && id.bytes().all(is_allowed)
 }
 
 impl fmt::Debug for BatchApi {
