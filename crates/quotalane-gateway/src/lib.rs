@@ -21,7 +21,6 @@ mod reply;
 mod route;
 mod screen;
 mod server;
-mod stall;
 mod state;
 mod upstream;
 

@@ -1,7 +1,5 @@
 //! Accepts connections, up to a limit, and closes them at the end.
 
-mod socket;
-
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,8 +16,8 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_io_timeout::TimeoutWriter;
 
-use self::socket::Socket;
 use crate::refusal::Refusal;
 use crate::route;
 use crate::state::Shared;
@@ -36,11 +34,10 @@ const TIME_TO_FLUSH: Duration = Duration::from_secs(2);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(250);
 
 pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() {
-        TcpSocket::new_v4()
-    } else {
-        TcpSocket::new_v6()
-    }?;
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+    };
     // On Windows this would let another program take the port.
     socket.set_reuseaddr(cfg!(unix))?;
     socket.bind(address)?;
@@ -78,7 +75,12 @@ pub(crate) async fn serve(
         while serving.try_join_next().is_some() || refusing.try_join_next().is_some() {}
 
         let settings = &shared.live().settings;
-        let socket = TokioIo::new(Socket::new(stream, settings.client_timeout));
+        // It fails only on a connection that is gone, which the first read will show.
+        _ = stream.set_nodelay(true);
+        // Without this, a client that neither reads its stream nor leaves would keep its permit.
+        let mut socket = TimeoutWriter::new(stream);
+        socket.set_timeout(Some(settings.client_timeout));
+        let socket = TokioIo::new(Box::pin(socket));
         let mut http = http1::Builder::new();
         (http.timer(TokioTimer::new()))
             .header_read_timeout(settings.client_timeout)

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,12 +19,11 @@ use quotalane_http::SentKey;
 use rustls::crypto::aws_lc_rs;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Sleep, sleep, timeout};
 use tower::timeout::Timeout;
 use tower::util::BoxCloneSyncService;
 
 use crate::BoxError;
-use crate::stall::Stall;
 
 const IDLE_CONNECTIONS_PER_HOST: usize = 1_024;
 /// Providers' load balancers close a connection after about a minute of silence.
@@ -43,7 +42,9 @@ pub(crate) struct Upstream {
 /// A reply's body, which fails when the provider falls silent.
 pub(crate) struct Watched {
     body: Incoming,
-    stall: Stall,
+    idle_timeout: Duration,
+    /// It runs only while the body is being waited for, so backpressure is no silence.
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 /// Trusts the system's certificates. It blocks, as they are slow to read.
@@ -70,14 +71,12 @@ impl Upstream {
         tcp.set_connect_timeout(Some(settings.connect_timeout));
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls.clone());
         let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
+        let connector = Timeout::new(connector, settings.connect_timeout);
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_CONNECTION_LASTS)
             .pool_max_idle_per_host(IDLE_CONNECTIONS_PER_HOST)
-            .build(Connector::new(Timeout::new(
-                connector,
-                settings.connect_timeout,
-            )));
+            .build(Connector::new(connector));
         Self {
             client,
             reply_timeout: settings.reply_timeout,
@@ -95,8 +94,11 @@ impl Upstream {
         if let Some(key) = key.filter(|key| key.is_secret_in(reply.status())) {
             reply.extensions_mut().insert(key);
         }
-        let stall = Stall::after(self.idle_timeout);
-        Ok(reply.map(|body| Watched { body, stall }))
+        Ok(reply.map(|body| Watched {
+            body,
+            idle_timeout: self.idle_timeout,
+            timer: None,
+        }))
     }
 }
 
@@ -108,11 +110,14 @@ impl Body for Watched {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let polled = Pin::new(&mut self.body).poll_frame(cx);
-        self.stall.watch(cx, polled).map(|frame| match frame {
-            Some(frame) => frame.map(|frame| frame.map_err(Into::into)),
-            None => Some(Err(io::Error::from(ErrorKind::TimedOut).into())),
-        })
+        if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
+            self.timer = None;
+            return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
+        }
+        let limit = self.idle_timeout;
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(limit)));
+        ready!(timer.as_mut().poll(cx));
+        Poll::Ready(Some(Err(io::Error::from(ErrorKind::TimedOut).into())))
     }
 
     fn is_end_stream(&self) -> bool {
