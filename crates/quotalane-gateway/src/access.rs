@@ -55,20 +55,14 @@ impl Keys {
             return local::check(request).map(|()| Caller(None));
         }
         let headers = &request.headers;
-        let in_headers = KEY_HEADERS
-            .iter()
-            .filter_map(|name| Some(headers.get(*name)?.as_bytes()));
+        let in_headers = KEY_HEADERS.map(|name| Some(headers.get(name)?.as_bytes()));
         let in_query = (request.uri.query().unwrap_or_default().split('&'))
             .find_map(|pair| pair.strip_prefix("key="))
             .map(|key| Cow::from(percent_decode_str(key)));
-        let client = (authorization(headers, "bearer")
-            .into_iter()
-            .chain(in_headers))
-        .chain(in_query.as_deref())
-        .find_map(|key| self.clients.get(&hash(key)));
-        client
-            .map(|client| Caller(Some(client)))
-            .ok_or(Refusal::InvalidKey)
+        let bearer = authorization(headers, "bearer").into_iter();
+        let mut keys = (bearer.chain(in_headers.into_iter().flatten())).chain(in_query.as_deref());
+        let client = keys.find_map(|key| self.clients.get(&hash(key)));
+        Ok(Caller(Some(client.ok_or(Refusal::InvalidKey)?)))
     }
 
     /// A browser sends the key as the password of Basic authentication.

@@ -14,6 +14,8 @@ use quotalane_providers::Api;
 
 use crate::state::Shared;
 
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
 /// A process has one recorder. `None` if it is somebody else's.
 static RECORDER: OnceLock<Option<Prometheus>> = OnceLock::new();
 
@@ -42,18 +44,11 @@ async fn guard(State(shared): State<Arc<Shared>>, request: Request, next: Next) 
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
     let Some(Some(recorder)) = RECORDER.get() else {
-        return (
-            StatusCode::NOT_FOUND,
-            "this process has another metrics recorder\n",
-        )
-            .into_response();
+        let why = "this process has another metrics recorder\n";
+        return (StatusCode::NOT_FOUND, why).into_response();
     };
     match tokio::task::spawn_blocking(move || recorder.render(&shared.gate)).await {
-        Ok(page) => (
-            [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-            page,
-        )
-            .into_response(),
+        Ok(page) => ([(CONTENT_TYPE, PROMETHEUS_TEXT)], page).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }

@@ -34,13 +34,8 @@ pub(crate) fn request(mut head: Parts, url: Uri, body: Bytes) -> Result<Request<
     strip_credentials(&mut head).map_err(|_| Refusal::UnknownPath)?;
     let is_stopped =
         |name: &&HeaderName| NOT_PASSED_ON.iter().any(|it| name.as_str().starts_with(it));
-    for name in head
-        .headers
-        .keys()
-        .filter(is_stopped)
-        .cloned()
-        .collect::<Vec<_>>()
-    {
+    let stopped: Vec<_> = head.headers.keys().filter(is_stopped).cloned().collect();
+    for name in stopped {
         head.headers.remove(name);
     }
     if let Some(key) = idempotency_key {

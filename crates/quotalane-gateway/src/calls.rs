@@ -5,17 +5,16 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::State;
 use axum::response::Response;
-use http::Request;
 use http::request::Parts;
+use http::{Method, Request};
 use quotalane_http::{IDEMPOTENCY_KEY, strip_hop_by_hop};
 use quotalane_providers::Api;
 use tower::service_fn;
 
-use crate::jobs::{Order, Visit, prefers_async};
+use crate::jobs::{Visit, prefers_async};
 use crate::refusal::Refusal;
-use crate::route::{self, Route};
 use crate::state::Shared;
-use crate::{anonymous, drain_on_drop, intake, listing, reply, screen};
+use crate::{anonymous, drain_on_drop, intake, listing, reply, route, screen};
 
 pub(crate) async fn serve(State(shared): State<Arc<Shared>>, request: Request<Body>) -> Response {
     let (head, mut body) = request.into_parts();
@@ -41,18 +40,15 @@ async fn answer(
         caller,
         head: &head,
     };
-    if let Some(order) = Order::of(&head.method, head.uri.path()) {
-        return visit.obey(order, body).await;
+    if let Some(rest) = head.uri.path().strip_prefix("/jobs") {
+        return visit.obey(rest, body).await;
     }
-    let route::Call {
-        endpoint,
-        url,
-        count,
-    } = match Route::of(&head.method, &head.uri) {
-        Route::Call(call) => call,
-        Route::Models(name) => return listing::answer(&live, caller, api, name.as_deref()),
-        Route::Unknown => return Err(Refusal::UnknownPath),
+    let routed = match (&head.method, route::model_in(head.uri.path())) {
+        (&Method::GET, Some(name)) => return listing::answer(&live, caller, api, name),
+        (&Method::POST, _) => route::call(&head.uri).ok_or(Refusal::UnknownPath)?,
+        _ => return Err(Refusal::UnknownPath),
     };
+    let (endpoint, count) = (routed.endpoint, routed.count);
     if shared.is_draining() {
         return Err(quotalane::Error::ShuttingDown.into());
     }
@@ -60,12 +56,10 @@ async fn answer(
         return visit.defer(body).await;
     }
     let (lane, call) = caller.call(&head.headers, &live.top_lane)?;
-    let body = (shared
-        .held
-        .read(body, &live.settings, lane == live.top_lane))
-    .await?;
+    let is_top_lane = lane == live.top_lane;
+    let body = shared.held.read(body, &live.settings, is_top_lane).await?;
     screen::check(caller, &endpoint, &body, live.settings.max_json_depth).await?;
-    let mut request = anonymous::request(head, url, body)?;
+    let mut request = anonymous::request(head, routed.url, body)?;
     request.extensions_mut().insert(call);
 
     if let Some(count) = count {

@@ -39,11 +39,8 @@ impl Held {
         is_top_lane: bool,
     ) -> Result<Bytes, Refusal> {
         let too_large = || Refusal::BodyTooLarge(Size(settings.max_body_size));
-        let declared = body
-            .size_hint()
-            .exact()
-            .map(|it| it.try_into().unwrap_or(usize::MAX));
-        let largest = declared.unwrap_or(settings.max_body_size);
+        let declared = body.size_hint().exact().map(usize::try_from);
+        let largest = declared.map_or(settings.max_body_size, |it| it.unwrap_or(usize::MAX));
         if largest > settings.max_body_size {
             return Err(too_large());
         }
@@ -66,10 +63,8 @@ impl Held {
             let Some(frame) = next.map_err(|_| Refusal::SlowClient)? else {
                 break;
             };
-            let data = frame
-                .map_err(|_| Refusal::BrokenBody)?
-                .into_data()
-                .unwrap_or_default();
+            let frame = frame.map_err(|_| Refusal::BrokenBody)?;
+            let data = frame.into_data().unwrap_or_default();
             if read.bytes.len() + data.len() > largest {
                 return Err(too_large());
             }
@@ -86,10 +81,8 @@ impl Counted {
         if needed > self.reserved {
             let more = needed.max(self.reserved * 2).min(largest) - self.reserved;
             let take = |total: usize| Some(total + more).filter(|total| *total <= room);
-            (self
-                .total
-                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take))
-            .map_err(|_| Refusal::TooMuchQueued)?;
+            let taken = (self.total).fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+            taken.map_err(|_| Refusal::TooMuchQueued)?;
             self.reserved += more;
             self.bytes.reserve_exact(self.reserved - self.bytes.len());
         }

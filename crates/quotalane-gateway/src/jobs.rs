@@ -6,9 +6,9 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::Query;
 use axum::response::{IntoResponse, Response};
+use http::Uri;
 use http::header::CACHE_CONTROL;
 use http::request::Parts;
-use http::{Method, Uri};
 use quotalane::jobs::{JobError, JobQuery, JobState, Jobs};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -26,18 +26,6 @@ pub(crate) struct Visit<'a> {
     pub(crate) live: &'a LiveConfig,
     pub(crate) caller: Caller<'a>,
     pub(crate) head: &'a Parts,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Order<'a> {
-    Submit,
-    List,
-    Count,
-    RetryAll,
-    CancelAll,
-    Get(&'a str),
-    Cancel(&'a str),
-    Retry(&'a str),
 }
 
 /// A slip in a name is refused, since it would widen what is listed or retried.
@@ -66,44 +54,31 @@ struct Retrying {
     state: Option<JobState>,
 }
 
-impl<'a> Order<'a> {
-    pub(crate) fn of(method: &Method, path: &'a str) -> Option<Self> {
-        let segments: Vec<_> = path.strip_prefix("/jobs")?.split('/').take(4).collect();
-        Some(match (method.as_str(), &segments[..]) {
-            ("POST", [""]) => Self::Submit,
-            ("GET", [""]) => Self::List,
-            ("GET", ["", "counts"]) => Self::Count,
-            ("POST", ["", "retry"]) => Self::RetryAll,
-            ("POST", ["", "cancel"]) => Self::CancelAll,
-            ("GET", ["", id]) => Self::Get(id),
-            ("DELETE", ["", id]) => Self::Cancel(id),
-            ("POST", ["", id, "retry"]) => Self::Retry(id),
-            _ => return None,
-        })
-    }
-}
-
 impl Visit<'_> {
-    pub(crate) async fn obey(self, order: Order<'_>, body: &mut Body) -> Result<Response, Refusal> {
-        let jobs = self.jobs()?;
+    /// `path` is what follows `/jobs`.
+    pub(crate) async fn obey(self, path: &str, body: &mut Body) -> Result<Response, Refusal> {
+        // A path that is not served is told so first, with a store or without.
+        let jobs = self.jobs();
         let group = || self.query::<Grouping>().map(|it| it.group);
-        Ok(match order {
-            Order::Submit => self.submit_lines(&jobs, body).await?,
-            Order::List => reply(jobs.list(self.query::<Listing>()?.into()).await?),
-            Order::Count => reply(jobs.counts(group()?.as_deref()).await?),
-            Order::RetryAll => {
-                reply(json!({ "changed": jobs.retry_all(self.query::<Retrying>()?.into()).await? }))
+        let changed = |count| reply(json!({ "changed": count }));
+        let segments: Vec<_> = path.split('/').take(4).collect();
+        Ok(match (self.head.method.as_str(), &segments[..]) {
+            ("POST", [""]) => self.submit_lines(&jobs?, body).await?,
+            ("GET", [""]) => reply(jobs?.list(self.query::<Listing>()?.into()).await?),
+            ("GET", ["", "counts"]) => reply(jobs?.counts(group()?.as_deref()).await?),
+            ("POST", ["", "retry"]) => {
+                let (jobs, Retrying { group, state }) = (jobs?, self.query()?);
+                changed(jobs.retry_all(among(group, state)).await?)
             }
-            Order::CancelAll => {
-                let group = group()?
-                    .ok_or_else(|| Refusal::BadOrder("name the `group` to cancel".into()))?;
-                reply(
-                    json!({ "changed": jobs.cancel_all(JobQuery::default().group(group)).await? }),
-                )
+            ("POST", ["", "cancel"]) => {
+                let unnamed = Refusal::BadOrder("name the `group` to cancel".into());
+                let (jobs, group) = (jobs?, group()?.ok_or(unnamed)?);
+                changed(jobs.cancel_all(JobQuery::default().group(group)).await?)
             }
-            Order::Get(id) => reply(jobs.get(id).await?),
-            Order::Cancel(id) => reply(jobs.cancel(id).await?),
-            Order::Retry(id) => reply(jobs.retry(id).await?),
+            ("GET", ["", id]) => reply(jobs?.get(id).await?),
+            ("DELETE", ["", id]) => reply(jobs?.cancel(id).await?),
+            ("POST", ["", id, "retry"]) => reply(jobs?.retry(id).await?),
+            _ => return Err(Refusal::UnknownPath),
         })
     }
 
@@ -124,18 +99,14 @@ impl Visit<'_> {
     }
 }
 
-impl From<Retrying> for JobQuery {
-    fn from(Retrying { group, state, .. }: Retrying) -> Self {
-        let query = group.into_iter().fold(Self::default(), Self::group);
-        state.into_iter().fold(query, Self::state)
-    }
+fn among(group: Option<String>, state: Option<JobState>) -> JobQuery {
+    let query = group.into_iter().fold(JobQuery::default(), JobQuery::group);
+    state.into_iter().fold(query, JobQuery::state)
 }
 
 impl From<Listing> for JobQuery {
     fn from(listing: Listing) -> Self {
-        let query = Self::default().after(listing.after);
-        let query = listing.group.into_iter().fold(query, Self::group);
-        let query = listing.state.into_iter().fold(query, Self::state);
+        let query = among(listing.group, listing.state).after(listing.after);
         let query = listing.limit.into_iter().fold(query, Self::limit);
         if listing.responses {
             query.with_responses()

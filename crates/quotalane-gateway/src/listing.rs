@@ -2,6 +2,7 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
+use percent_encoding::percent_decode_str;
 use quotalane_providers::Api;
 use serde_json::{Value, json};
 
@@ -13,16 +14,15 @@ pub(crate) fn answer(
     live: &LiveConfig,
     caller: Caller<'_>,
     api: Api,
-    only: Option<&str>,
+    name_in_path: &str,
 ) -> Result<Response, Refusal> {
     let names: Vec<_> = (live.models.iter())
         .filter(|(name, spoken)| *spoken == api && caller.may_use(name))
         .map(|(name, _)| name.as_str())
         .collect();
-    if let Some(name) = only {
-        let found = names
-            .contains(&name)
-            .then(|| Json(model(api, name)).into_response());
+    if !name_in_path.is_empty() {
+        let name = &*percent_decode_str(name_in_path).decode_utf8_lossy();
+        let found = (names.contains(&name)).then(|| Json(model(api, name)).into_response());
         return found.ok_or(Refusal::UnlistedModel);
     }
     let models: Vec<_> = names.iter().map(|name| model(api, name)).collect();

@@ -123,13 +123,8 @@ impl Monitor {
 
     /// The models to show, by name, and how many others there are.
     fn busiest_models(&self, inbox: &Inbox) -> (Vec<String>, usize) {
-        let mut names = self
-            .gate
-            .registry()
-            .models()
-            .iter()
-            .map(|it| it.name().to_string())
-            .collect::<Vec<_>>();
+        let models = self.gate.registry().models();
+        let mut names: Vec<_> = models.iter().map(|it| it.name().to_string()).collect();
         let omitted = names.len().saturating_sub(MAX_MODELS);
         if omitted > 0 {
             let histories = self.histories.lock();

@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use quotalane::jobs::JobError;
 use quotalane::{Error, Reason};
 use quotalane_config::Size;
@@ -135,88 +135,75 @@ impl Refusal {
             _ => None,
         };
         let body = shape::error(api, status, code, &self.to_string(), retry_after);
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let mut response = (status, Json(body)).into_response();
         let headers = response.headers_mut();
         headers.insert("x-quotalane-error", HeaderValue::from_static(code));
         advise_on_retry(headers, is_untried, retry_after);
-        let challenge = match self {
-            Self::Line(line, _) => {
-                headers.insert("x-quotalane-line", line.into());
-                return response;
-            }
-            Self::InvalidKey => "Bearer",
-            Self::InvalidAdminKey => "Basic realm=\"Quotalane\"",
-            _ => return response,
-        };
-        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        let challenge = |scheme| (WWW_AUTHENTICATE, HeaderValue::from_static(scheme));
+        headers.extend(match self {
+            Self::Line(line, _) => Some((HeaderName::from_static("x-quotalane-line"), line.into())),
+            Self::InvalidKey => Some(challenge("Bearer")),
+            Self::InvalidAdminKey => Some(challenge("Basic realm=\"Quotalane\"")),
+            _ => None,
+        });
         response
     }
 
-    fn status_and_code(&self) -> (StatusCode, &'static str) {
+    fn status_and_code(&self) -> (u16, &'static str) {
         match self {
             Self::Gate(error) => of_gate(error),
             Self::Job(error) => of_jobs(error),
             Self::Line(_, refusal) => refusal.status_and_code(),
-            Self::InvalidKey | Self::InvalidAdminKey => (StatusCode::UNAUTHORIZED, "INVALID_KEY"),
+            Self::InvalidKey | Self::InvalidAdminKey => (401, "INVALID_KEY"),
             Self::NoAdmin | Self::Foreign(_) | Self::NotAllowed(_) | Self::AmbiguousModel => {
-                (StatusCode::FORBIDDEN, "FORBIDDEN")
+                (403, "FORBIDDEN")
             }
-            Self::UnknownPath => (StatusCode::NOT_FOUND, "UNKNOWN_PATH"),
-            Self::UnlistedModel => (StatusCode::NOT_FOUND, "UNKNOWN_MODEL"),
+            Self::UnknownPath => (404, "UNKNOWN_PATH"),
+            Self::UnlistedModel => (404, "UNKNOWN_MODEL"),
             Self::Unreadable(_) | Self::BrokenBody | Self::TooDeep(_) | Self::BadOrder(_) => {
-                (StatusCode::BAD_REQUEST, "INVALID_REQUEST")
+                (400, "INVALID_REQUEST")
             }
-            Self::BodyTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE"),
-            Self::SlowClient => (StatusCode::REQUEST_TIMEOUT, "CLIENT_TIMEOUT"),
-            Self::TooMuchQueued | Self::TooManyConnections => {
-                (StatusCode::SERVICE_UNAVAILABLE, "GATEWAY_BUSY")
-            }
+            Self::BodyTooLarge(_) => (413, "REQUEST_TOO_LARGE"),
+            Self::SlowClient => (408, "CLIENT_TIMEOUT"),
+            Self::TooMuchQueued | Self::TooManyConnections => (503, "GATEWAY_BUSY"),
             Self::ProviderRejectedKey | Self::Redirected(_) | Self::ProviderUnreachable(_) => {
-                (StatusCode::BAD_GATEWAY, "PROVIDER_FAILED")
+                (502, "PROVIDER_FAILED")
             }
-            Self::ProviderTimeout => (StatusCode::GATEWAY_TIMEOUT, "PROVIDER_TIMEOUT"),
+            Self::ProviderTimeout => (504, "PROVIDER_TIMEOUT"),
         }
     }
 }
 
-fn of_jobs(error: &JobError) -> (StatusCode, &'static str) {
+fn of_jobs(error: &JobError) -> (u16, &'static str) {
     match error {
-        JobError::NoStore => (StatusCode::NOT_IMPLEMENTED, "NO_JOB_STORE"),
-        JobError::NotFound => (StatusCode::NOT_FOUND, "UNKNOWN_JOB"),
-        JobError::WrongState { .. } => (StatusCode::CONFLICT, "WRONG_JOB_STATE"),
-        JobError::Full { .. } => (StatusCode::SERVICE_UNAVAILABLE, "TOO_MANY_JOBS"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "STORE_UNAVAILABLE"),
+        JobError::NoStore => (501, "NO_JOB_STORE"),
+        JobError::NotFound => (404, "UNKNOWN_JOB"),
+        JobError::WrongState { .. } => (409, "WRONG_JOB_STATE"),
+        JobError::Full { .. } => (503, "TOO_MANY_JOBS"),
+        _ => (503, "STORE_UNAVAILABLE"),
     }
 }
 
-fn of_gate(error: &Error) -> (StatusCode, &'static str) {
+fn of_gate(error: &Error) -> (u16, &'static str) {
     match error {
-        Error::RateLimited {
-            reason: Reason::TenantLimit,
-            ..
-        } => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMIT_EXCEEDED"),
-        Error::RateLimited {
-            reason: Reason::StoreUnavailable,
-            ..
-        } => (StatusCode::SERVICE_UNAVAILABLE, "STORE_UNAVAILABLE"),
+        Error::RateLimited { reason, .. } => match reason {
+            Reason::TenantLimit => (429, "RATE_LIMIT_EXCEEDED"),
+            Reason::StoreUnavailable => (503, "STORE_UNAVAILABLE"),
+            _ => (503, "CAPACITY_EXCEEDED"),
+        },
         Error::TooLarge { .. } | Error::BudgetExceeded { retry_at: None, .. } => {
-            (StatusCode::PAYLOAD_TOO_LARGE, "REQUEST_TOO_LARGE")
+            (413, "REQUEST_TOO_LARGE")
         }
-        Error::BudgetExceeded { .. } => (StatusCode::TOO_MANY_REQUESTS, "BUDGET_EXCEEDED"),
-        Error::UnknownModel { .. } => (StatusCode::NOT_FOUND, "UNKNOWN_MODEL"),
-        Error::UnknownLane { .. } | Error::InvalidCall { .. } => {
-            (StatusCode::BAD_REQUEST, "INVALID_REQUEST")
-        }
-        Error::IdempotencyConflict { .. } => {
-            (StatusCode::UNPROCESSABLE_ENTITY, "IDEMPOTENCY_CONFLICT")
-        }
-        Error::TransientFailure { .. } | Error::PermanentFailure { .. } => {
-            (StatusCode::BAD_GATEWAY, "PROVIDER_FAILED")
-        }
-        Error::StillInFlight { .. } => (StatusCode::CONFLICT, "STILL_IN_FLIGHT"),
-        Error::ShuttingDown => (StatusCode::SERVICE_UNAVAILABLE, "SHUTTING_DOWN"),
-        Error::Crashed { .. } => (StatusCode::INTERNAL_SERVER_ERROR, "INTERNAL_ERROR"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "CAPACITY_EXCEEDED"),
+        Error::BudgetExceeded { .. } => (429, "BUDGET_EXCEEDED"),
+        Error::UnknownModel { .. } => (404, "UNKNOWN_MODEL"),
+        Error::UnknownLane { .. } | Error::InvalidCall { .. } => (400, "INVALID_REQUEST"),
+        Error::IdempotencyConflict { .. } => (422, "IDEMPOTENCY_CONFLICT"),
+        Error::TransientFailure { .. } | Error::PermanentFailure { .. } => (502, "PROVIDER_FAILED"),
+        Error::StillInFlight { .. } => (409, "STILL_IN_FLIGHT"),
+        Error::ShuttingDown => (503, "SHUTTING_DOWN"),
+        Error::Crashed { .. } => (500, "INTERNAL_ERROR"),
+        _ => (503, "CAPACITY_EXCEEDED"),
     }
 }
 

@@ -67,10 +67,8 @@ where
     if head.status != StatusCode::BAD_REQUEST {
         return Ok(Response::from_parts(head, body));
     }
-    let text = Limited::new(body, MAX_ERROR_BYTES)
-        .collect()
-        .await?
-        .to_bytes();
+    let collected = Limited::new(body, MAX_ERROR_BYTES).collect().await?;
+    let text = collected.to_bytes();
     if memmem::find(&text, GOOGLES_BAD_KEY).is_some() {
         return Err(Refusal::ProviderRejectedKey);
     }
@@ -86,9 +84,7 @@ fn describe(headers: &mut HeaderMap, served: &Served) {
     set("x-quotalane-wait-ms", millis(served.waited).into());
     set("x-quotalane-attempts", served.attempts.into());
     if let Some(source) = served.replayed {
-        set(
-            "x-quotalane-replayed",
-            HeaderValue::from_static(source.as_str()),
-        );
+        let source = HeaderValue::from_static(source.as_str());
+        set("x-quotalane-replayed", source);
     }
 }

@@ -2,7 +2,6 @@
 
 use http::request::Parts;
 use http::{Method, Uri};
-use percent_encoding::percent_decode_str;
 use quotalane_http::host_for;
 use quotalane_providers::{Api, Endpoint, with_path};
 
@@ -12,13 +11,6 @@ const COUNTS: [(&str, &str); 3] = [
     ("/responses/input_tokens", "/responses"),
     (":countTokens", ":generateContent"),
 ];
-
-pub(crate) enum Route {
-    Call(Call),
-    /// The list of models, or the one of this name.
-    Models(Option<String>),
-    Unknown,
-}
 
 pub(crate) struct Call {
     pub(crate) endpoint: Endpoint,
@@ -44,9 +36,8 @@ impl Count {
 
 /// The API in whose words a request is answered, even if it is not served.
 pub(crate) fn api_of(request: &Parts) -> Api {
-    let (path, has) = (request.uri.path(), |name| {
-        request.headers.contains_key(name)
-    });
+    let path = request.uri.path();
+    let has = |name| request.headers.contains_key(name);
     if path.starts_with("/openai/") {
         Api::Azure
     } else if path.starts_with("/v1/messages")
@@ -64,36 +55,16 @@ pub(crate) fn api_of(request: &Parts) -> Api {
     }
 }
 
-impl Route {
-    pub(crate) fn of(method: &Method, uri: &Uri) -> Self {
-        let route = match *method {
-            Method::POST => call(uri).map(Self::Call),
-            Method::GET => models(uri.path()),
-            _ => None,
-        };
-        route.unwrap_or(Self::Unknown)
-    }
+/// The name in a path that asks for one model, or an empty one if it asks for their list.
+pub(crate) fn model_in(path: &str) -> Option<&str> {
+    let roots = ["/v1", "/v1beta", "/openai", "/openai/v1"];
+    let (root, rest) = path.split_once("/models")?;
+    let name = rest.strip_prefix('/').or(rest.is_empty().then_some(""));
+    name.filter(|_| roots.contains(&root))
 }
 
-fn models(path: &str) -> Option<Route> {
-    let roots = [
-        "/v1/models",
-        "/v1beta/models",
-        "/openai/models",
-        "/openai/v1/models",
-    ];
-    let name = match roots.iter().find_map(|root| path.strip_prefix(root))? {
-        "" | "/" => None,
-        rest => Some(
-            percent_decode_str(rest.strip_prefix('/')?)
-                .decode_utf8_lossy()
-                .into(),
-        ),
-    };
-    Some(Route::Models(name))
-}
-
-fn call(uri: &Uri) -> Option<Call> {
+/// The call that a POST to `uri` makes.
+pub(crate) fn call(uri: &Uri) -> Option<Call> {
     let counting = COUNTS.into_iter().find_map(|(own, counted)| {
         let stem = uri.path().strip_suffix(own)?;
         Some((Count { own, counted }, [stem, counted].concat()))

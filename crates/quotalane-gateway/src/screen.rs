@@ -38,15 +38,11 @@ pub(crate) async fn check(
 
 fn only_model(endpoint: &Endpoint, body: &[u8]) -> Result<String, Refusal> {
     let in_body = serde_json::Deserializer::from_slice(body).deserialize_map(OnlyModel);
-    let model = in_body
-        .ok()
-        .and_then(|it| endpoint.model_in_path().map(Into::into).or(it));
+    let in_path = endpoint.model_in_path().map(Into::into);
+    let model = in_body.ok().and_then(|in_body| in_path.or(in_body));
     // The library has the clearer words for a body that is no request at all.
-    model.ok_or_else(|| {
-        endpoint
-            .inspect(body)
-            .map_or_else(Into::into, |_| Refusal::AmbiguousModel)
-    })
+    let unreadable = || endpoint.inspect(body).err().map(Into::into);
+    model.ok_or_else(|| unreadable().unwrap_or(Refusal::AmbiguousModel))
 }
 
 /// Servers differ in which of two keys they take and in whether case matters, and some take a

@@ -39,12 +39,8 @@ impl Gateway {
         let runtime = Runtime::start(config).await?;
         let shared = Arc::new(Shared::start(runtime.gate(), live).await?);
         let (stop, stopped) = watch::channel(());
-        tokio::spawn(listener::serve(
-            socket,
-            router(&shared),
-            Arc::clone(&shared),
-            stopped,
-        ));
+        let serving = listener::serve(socket, router(&shared), Arc::clone(&shared), stopped);
+        tokio::spawn(serving);
         Ok(Self {
             address,
             runtime,

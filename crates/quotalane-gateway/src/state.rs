@@ -51,11 +51,8 @@ impl Shared {
         let send = move |request| {
             let live = Arc::clone(&in_force.read());
             async move {
-                Ok(live
-                    .upstream
-                    .send(request)
-                    .await?
-                    .map(BodyExt::boxed_unsync))
+                let reply = live.upstream.send(request).await?;
+                Ok(reply.map(BodyExt::boxed_unsync))
             }
         };
         let monitor = Monitor::start(gate.clone());

@@ -18,10 +18,8 @@ impl<'a> Caller<'a> {
         headers: &'a HeaderMap,
         top_lane: &SmolStr,
     ) -> Result<(SmolStr, Call), Refusal> {
-        let lane = self.lane(
-            headers,
-            self.lanes().and_then(<[_]>::first).unwrap_or(top_lane),
-        )?;
+        let first_allowed = self.lanes().and_then(<[_]>::first);
+        let lane = self.lane(headers, first_allowed.unwrap_or(top_lane))?;
         let call = Call::from_request().lane(&lane);
         Ok((lane, call.tenant(self.tenant(headers)?.unwrap_or_default())))
     }

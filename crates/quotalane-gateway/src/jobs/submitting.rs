@@ -33,15 +33,11 @@ impl Visit<'_> {
     pub(crate) async fn defer(self, body: &mut Body) -> Result<Response, Refusal> {
         let jobs = self.jobs()?;
         let path = self.head.uri.path_and_query().map_or("", |it| it.as_str());
-        let request = self
-            .allow(JobRequest::new(path, self.read(body).await?))
-            .await?;
-        let receipt = jobs.submit(request).await?;
+        let request = JobRequest::new(path, self.read(body).await?);
+        let receipt = jobs.submit(self.allow(request).await?).await?;
         // It is stored, so the answer must say so whatever happens now.
-        let body = jobs
-            .get(&receipt.id)
-            .await
-            .map_or_else(|_| reply(&receipt), reply);
+        let stored = jobs.get(&receipt.id).await;
+        let body = stored.map_or_else(|_| reply(&receipt), reply);
         let location = format!("/jobs/{}", receipt.id);
         let headers = [
             ("location", location.as_str()),
@@ -70,36 +66,25 @@ impl Visit<'_> {
         let (mut numbers, mut requests) = (Vec::new(), Vec::new());
         for (number, request) in lines {
             tokio::task::coop::consume_budget().await;
-            requests.push(
-                self.allow(request)
-                    .await
-                    .map_err(|it| at_line(number, it))?,
-            );
+            let allowed = self.allow(request).await;
+            requests.push(allowed.map_err(|it| at_line(number, it))?);
             numbers.push(number);
         }
-        let done = if dry_run {
-            jobs.check(requests)
-                .await
-                .map(|()| (StatusCode::OK, Vec::new()))
+        let (status, done) = if dry_run {
+            (StatusCode::OK, jobs.check(requests).await.map(|()| vec![]))
         } else {
-            jobs.submit_all(requests)
-                .await
-                .map(|receipts| (StatusCode::ACCEPTED, receipts))
+            (StatusCode::ACCEPTED, jobs.submit_all(requests).await)
         };
         match done {
-            Ok((status, receipts)) => {
-                Ok((status, reply(json!({ "jobs": receipts }))).into_response())
-            }
+            Ok(receipts) => Ok((status, reply(json!({ "jobs": receipts }))).into_response()),
             Err(JobError::Refused { index, error, .. }) => Err(at_line(numbers[index], *error)),
             Err(other) => Err(other.into()),
         }
     }
 
     async fn read(self, body: &mut Body) -> Result<Bytes, Refusal> {
-        self.shared
-            .held
-            .read(body, &self.live.settings, false)
-            .await
+        let settings = &self.live.settings;
+        self.shared.held.read(body, settings, false).await
     }
 
     fn tagged(self, request: JobRequest) -> Result<JobRequest, Refusal> {
@@ -113,13 +98,8 @@ impl Visit<'_> {
         let path = request.path().split('?').next().unwrap_or_default();
         // The library refuses any other path.
         if let Some(endpoint) = Endpoint::recognise(path) {
-            screen::check(
-                self.caller,
-                &endpoint,
-                request.body(),
-                self.live.settings.max_json_depth,
-            )
-            .await?;
+            let max_depth = self.live.settings.max_json_depth;
+            screen::check(self.caller, &endpoint, request.body(), max_depth).await?;
         }
         self.tagged(request)
     }

@@ -53,11 +53,8 @@ impl Budgets {
     }
 
     fn tenants(&self) -> HashSet<String> {
-        (self
-            .fullest
-            .iter()
-            .filter_map(|it| it.status.tenant.clone()))
-        .collect()
+        let budgets = self.fullest.iter();
+        budgets.filter_map(|it| it.status.tenant.clone()).collect()
     }
 
     fn forget_unlisted(&mut self) {

@@ -1,6 +1,6 @@
 //! Each model's last five minutes, so that a fresh page has charts at once.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use quotalane::{State, Status};
 use tokio::time::Instant;
@@ -18,7 +18,7 @@ pub(super) struct Histories(BTreeMap<String, History>);
 
 #[derive(Debug, Default)]
 pub(super) struct History {
-    samples: VecDeque<Sample>,
+    samples: Vec<Sample>,
     lanes: Vec<LaneSeries>,
 }
 
@@ -34,15 +34,8 @@ struct Sample {
 #[derive(Debug, Default)]
 struct LaneSeries {
     name: String,
-    samples: VecDeque<LaneSample>,
-    waits: VecDeque<Histogram>,
-}
-
-#[derive(Debug)]
-struct LaneSample {
-    fill: f64,
-    queued: usize,
-    longest_wait_ms: Option<u64>,
+    history: LaneHistory,
+    waits: Vec<Histogram>,
 }
 
 impl Histories {
@@ -64,7 +57,12 @@ impl Histories {
     pub(super) fn add(&mut self, now: Instant, status: &Status, inbox: &mut Inbox) {
         let history = self.0.entry(status.model.clone()).or_default();
         if !history.fits(status) {
-            *history = History::new(status);
+            let lanes = status.lanes.iter().map(|lane| LaneSeries {
+                name: lane.lane.clone(),
+                ..LaneSeries::default()
+            });
+            history.lanes = lanes.collect();
+            history.samples.clear();
         }
         let sample = Sample {
             at: now,
@@ -77,29 +75,16 @@ impl Histories {
         let lanes = status.lanes.iter().zip(lane_fills(status));
         for (series, (lane, fill)) in history.lanes.iter_mut().zip(lanes) {
             let waits = inbox.take(&status.model, &lane.lane);
-            let sample = LaneSample {
-                fill,
-                queued: lane.queued,
-                longest_wait_ms: waits.max_ms(),
-            };
-            push(&mut series.samples, sample, MAX_SAMPLES);
+            let past = &mut series.history;
+            push(&mut past.fill, fill, MAX_SAMPLES);
+            push(&mut past.queued, lane.queued, MAX_SAMPLES);
+            push(&mut past.longest_wait_ms, waits.max_ms(), MAX_SAMPLES);
             push(&mut series.waits, waits, WAIT_SAMPLES);
         }
     }
 }
 
 impl History {
-    fn new(status: &Status) -> Self {
-        let lanes = status.lanes.iter().map(|lane| LaneSeries {
-            name: lane.lane.clone(),
-            ..LaneSeries::default()
-        });
-        Self {
-            samples: VecDeque::new(),
-            lanes: lanes.collect(),
-        }
-    }
-
     fn fits(&self, status: &Status) -> bool {
         let names = self.lanes.iter().map(|lane| &lane.name);
         names.eq(status.lanes.iter().map(|lane| &lane.lane))
@@ -118,18 +103,13 @@ impl History {
         let lane = self.lanes.get(index)?;
         let mut waits = Histogram::default();
         lane.waits.iter().for_each(|it| waits.merge(it));
-        let history = LaneHistory {
-            fill: lane.samples.iter().map(|it| it.fill).collect(),
-            queued: lane.samples.iter().map(|it| it.queued).collect(),
-            longest_wait_ms: lane.samples.iter().map(|it| it.longest_wait_ms).collect(),
-        };
-        Some((waits.summary(), history))
+        Some((waits.summary(), lane.history.clone()))
     }
 }
 
-fn push<T>(ring: &mut VecDeque<T>, newest: T, room: usize) {
-    if ring.len() == room {
-        ring.pop_front();
+fn push<T>(series: &mut Vec<T>, newest: T, room: usize) {
+    if series.len() == room {
+        series.remove(0);
     }
-    ring.push_back(newest);
+    series.push(newest);
 }

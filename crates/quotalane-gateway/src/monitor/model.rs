@@ -79,16 +79,13 @@ fn limit(status: &LimitStatus) -> Limit {
 /// Each lane's part of one and the same limit, so that the parts can be stacked.
 pub(super) fn lane_fills(status: &Status) -> Vec<f64> {
     let lanes = || status.lanes.iter();
-    let of_limits = status
-        .limits
-        .iter()
-        .enumerate()
-        .filter_map(|(index, limit)| {
-            // A bucket's capacity is its burst, which a window's worth of use can far exceed.
-            let whole = limit.in_effect?;
-            let used = lanes().map(|lane| lane.used.get(index).copied().unwrap_or(0));
-            Some(used.map(|used| ratio(used, whole)).collect::<Vec<_>>())
-        });
+    let limits = status.limits.iter().enumerate();
+    let of_limits = limits.filter_map(|(index, limit)| {
+        // A bucket's capacity is its burst, which a window's worth of use can far exceed.
+        let whole = limit.in_effect?;
+        let used = lanes().map(|lane| lane.used.get(index).copied().unwrap_or(0));
+        Some(used.map(|used| ratio(used, whole)).collect::<Vec<_>>())
+    });
     let fullest = of_limits.max_by(|a, b| a.iter().sum::<f64>().total_cmp(&b.iter().sum()));
     fullest.unwrap_or_else(|| {
         let of_permits = |held| (status.max_concurrency).map_or(0.0, |it| ratio(held, it.into()));

@@ -2,41 +2,31 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
 use quotalane_providers::Api;
 use serde_json::{Value, json};
 
 use super::whole_millis;
 
+const INVALID: &str = "invalid_request_error";
+const AUTHENTICATION: &str = "authentication_error";
+
 pub(super) fn error(
     api: Api,
-    status: StatusCode,
+    status: u16,
     code: &str,
     message: &str,
     retry_after: Option<Duration>,
 ) -> Value {
-    let (openai, anthropic, google) = match status.as_u16() {
-        401 => (
-            "authentication_error",
-            "authentication_error",
-            "UNAUTHENTICATED",
-        ),
+    let (openai, anthropic, google) = match status {
+        401 => (AUTHENTICATION, AUTHENTICATION, "UNAUTHENTICATED"),
         403 => ("permission_error", "permission_error", "PERMISSION_DENIED"),
-        404 => ("invalid_request_error", "not_found_error", "NOT_FOUND"),
-        413 => (
-            "invalid_request_error",
-            "request_too_large",
-            "INVALID_ARGUMENT",
-        ),
+        404 => (INVALID, "not_found_error", "NOT_FOUND"),
+        413 => (INVALID, "request_too_large", "INVALID_ARGUMENT"),
         429 => ("rate_limit_error", "rate_limit_error", "RESOURCE_EXHAUSTED"),
         502 => ("server_error", "api_error", "UNAVAILABLE"),
         503 => ("server_error", "overloaded_error", "UNAVAILABLE"),
         504 => ("server_error", "timeout_error", "DEADLINE_EXCEEDED"),
-        _ => (
-            "invalid_request_error",
-            "invalid_request_error",
-            "INVALID_ARGUMENT",
-        ),
+        _ => (INVALID, INVALID, "INVALID_ARGUMENT"),
     };
     match api {
         Api::OpenAi | Api::Azure => json!({
@@ -60,7 +50,7 @@ pub(super) fn error(
             });
             let details: Vec<_> = std::iter::once(cause).chain(retry).collect();
             json!({
-                "error": { "code": status.as_u16(), "message": message, "status": google, "details": details }
+                "error": { "code": status, "message": message, "status": google, "details": details }
             })
         }
     }
