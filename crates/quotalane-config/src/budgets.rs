@@ -44,7 +44,7 @@ impl BudgetKeys {
         table: &Table<'_>,
         catalog: &Catalog<'_>,
     ) -> Result<Self> {
-        let entries = table.read("budgets", |it| it.tables(&schema::BUDGET, MAX_ENTRIES))?;
+        let entries = table.read("budgets", |it| it.tables(schema::BUDGET, MAX_ENTRIES))?;
         let mut own = BTreeMap::new();
         for table in entries.unwrap_or_default() {
             let (kind, entry) = read_entry(&table, catalog)?;
@@ -108,7 +108,7 @@ pub(crate) fn of_features(
     root: &Table<'_>,
     catalog: &Catalog<'_>,
 ) -> Result<BTreeMap<SmolStr, Vec<Budget>>> {
-    let tables = root.named_tables("features", &schema::FEATURE, MAX_FEATURES)?;
+    let tables = root.named_tables("features", schema::FEATURE, MAX_FEATURES)?;
     let features = tables.into_iter().map(|(name, table)| {
         if name.contains(WILDCARD) {
             return Err(table.error(Problem::FeaturePattern));

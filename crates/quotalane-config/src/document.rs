@@ -32,12 +32,12 @@ pub(crate) fn read(root: &Table<'_>) -> Result<Settings> {
         lanes: lanes::read(root)?,
     };
 
-    let tables = root.named_tables("models", &schema::MODEL, models::MAX_MODELS)?;
+    let tables = root.named_tables("models", schema::MODEL, models::MAX_MODELS)?;
     let mut models = models::read(&tables, &inherited)?;
     let unused_quotas = inherited.quotas.share_among(&mut models, safety_margin);
     // Once models are listed, a name that is not among them is more likely a slip than a wish.
     let covers_all = models.is_empty() || root.get("profile").is_some();
-    let bare = models::model(WILDCARD, &root.absent(&schema::MODEL), &inherited)?;
+    let bare = models::model(WILDCARD, &root.absent(schema::MODEL), &inherited)?;
     let mut unlisted = models.remove(WILDCARD).or(covers_all.then_some(bare));
 
     let aliases = root.named("aliases", routes::MAX_ALIASES)?;
@@ -60,7 +60,7 @@ pub(crate) fn read(root: &Table<'_>) -> Result<Settings> {
     }
     quotas::sum_commitments(&mut models, &mut unlisted);
 
-    let usage = root.table("usage", &schema::USAGE)?;
+    let usage = root.table("usage", schema::USAGE)?;
     Ok(Settings {
         mode: root.read_or("mode", |it| it.choice("mode", &MODES), Mode::default())?,
         usage_log: usage.read("log", |it| it.path("usage.jsonl"))?,

@@ -65,7 +65,7 @@ pub(crate) fn read(
     catalog: &Catalog<'_>,
     lanes: &[LanePolicy],
 ) -> Result<GatewaySettings> {
-    let table = root.table("gateway", &schema::GATEWAY)?;
+    let table = root.table("gateway", schema::GATEWAY)?;
     let usual = GatewaySettings::default();
     let timeout = |key, default| table.duration_or(key, TIMEOUTS, default);
     let body_size = |it: &Field<'_>| it.size(1..=MAX_BODY_BYTES);

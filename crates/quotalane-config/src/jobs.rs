@@ -61,11 +61,11 @@ impl Default for JobSettings {
 }
 
 pub(crate) fn read(field: &Field<'_>, lanes: &[LanePolicy]) -> Result<JobSettings> {
-    let (table, default) = (field.table(&schema::JOBS)?, JobSettings::default());
+    let (table, default) = (field.table(schema::JOBS)?, JobSettings::default());
     let up_to = |key, most, default| table.duration_or(key, SHORTEST..=most, default);
     let kept = ordered(&table, "keep_at_least", "keep_at_most")?;
     let (keep_at_least, keep_at_most) = range(kept, default.keep_at_least, default.keep_at_most);
-    let off_peak = table.read("off_peak", |it| it.table(&schema::OFF_PEAK))?;
+    let off_peak = table.read("off_peak", |it| it.table(schema::OFF_PEAK))?;
     Ok(JobSettings {
         lane: table.read("lane", |it| lanes::named(it, lanes).map(SmolStr::new))?,
         retries: retries(&table)?,
@@ -81,7 +81,7 @@ pub(crate) fn read(field: &Field<'_>, lanes: &[LanePolicy]) -> Result<JobSetting
 }
 
 pub(crate) fn spill(field: &Field<'_>) -> Result<Spill> {
-    let table = field.table(&schema::SPILL)?;
+    let table = field.table(schema::SPILL)?;
     let spill = Spill {
         batch_size: table.integer_or("batch_size", 1..=MAX_BATCH_SIZE, 2_000)?,
         max_batches: table.integer_or("max_batches", 1..=MAX_BATCHES, 10)?,

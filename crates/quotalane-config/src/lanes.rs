@@ -18,7 +18,7 @@ const STANDARD: [(&str, u32, Share); 3] = [
 
 /// At least one lane, by ascending priority number.
 pub(crate) fn read(root: &Table<'_>) -> Result<Vec<LanePolicy>> {
-    let tables = root.named_tables("lanes", &schema::LANE, MAX_LANES)?;
+    let tables = root.named_tables("lanes", schema::LANE, MAX_LANES)?;
     let priorities = tables.iter().map(|(name, table)| priority(name, table));
     let priorities = priorities.collect::<Result<Vec<u32>>>()?;
     let Some(&top) = priorities.iter().min() else {

@@ -155,8 +155,7 @@ impl LimitKeys {
 
     /// Adds the table's `limits` to `own`. They replace an inherited list as a whole.
     fn take_list(&mut self, table: &Table<'_>, auto: Auto, own: &mut Vec<Stated>) -> Result<()> {
-        let Some(entries) = table.read("limits", |it| it.tables(&schema::LIMIT, MAX_LIMITS))?
-        else {
+        let Some(entries) = table.read("limits", |it| it.tables(schema::LIMIT, MAX_LIMITS))? else {
             return Ok(());
         };
         self.stated.retain(|it| it.is_shorthand);
@@ -186,7 +185,7 @@ impl LimitKeys {
             }
             return Ok(());
         }
-        let bursts = burst.table(&schema::BURST)?;
+        let bursts = burst.table(schema::BURST)?;
         let keys = ["`rpm`", "`tpm`", "`input_tpm`", "`output_tpm`"];
         for (resource, key) in RESOURCES.into_iter().zip(keys) {
             let Some(burst) = bursts.get(resource.as_str()) else {

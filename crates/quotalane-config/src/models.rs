@@ -183,7 +183,7 @@ fn upstream_model(field: &Field<'_>) -> Result<SmolStr> {
 }
 
 fn prices(field: &Field<'_>) -> Result<Prices> {
-    let table = field.table(&schema::PRICES)?;
+    let table = field.table(schema::PRICES)?;
     let required = |key, example| {
         let price = table.read(key, Field::money)?;
         price.ok_or_else(|| table.missing(key, example))

@@ -25,7 +25,7 @@ pub(crate) fn read(
         Some(false) => return Ok(None),
         Some(true) => usual,
         None if field.value.is_table() => {
-            let table = field.table(&schema::PAUSE)?;
+            let table = field.table(schema::PAUSE)?;
             let duration = |key, min, default| table.duration_or(key, min..=Limit::DAY, default);
             PausePolicy {
                 lane: table.read_or("lane", |it| higher_lane(it, priority, lanes), TOP_LANE)?,

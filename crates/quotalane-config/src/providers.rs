@@ -66,7 +66,7 @@ pub(crate) fn read(
     root: &Table<'_>,
     margin: Option<Share>,
 ) -> Result<BTreeMap<SmolStr, ProviderConfig>> {
-    let tables = root.named_tables("providers", &schema::PROVIDER, MAX_PROVIDERS)?;
+    let tables = root.named_tables("providers", schema::PROVIDER, MAX_PROVIDERS)?;
     let read = |(name, table)| Ok((SmolStr::new(name), provider(name, &table, margin)?));
     tables.into_iter().map(read).collect()
 }

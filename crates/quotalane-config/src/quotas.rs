@@ -17,7 +17,7 @@ pub(crate) struct Quotas(BTreeMap<SmolStr, LimitKeys>);
 
 impl Quotas {
     pub(crate) fn read(root: &Table<'_>) -> Result<Self> {
-        let tables = root.named_tables("quotas", &schema::QUOTA, MAX_QUOTAS)?;
+        let tables = root.named_tables("quotas", schema::QUOTA, MAX_QUOTAS)?;
         let quotas = tables.into_iter().map(|(name, table)| {
             let keys = LimitKeys::default().overridden_by(&table, Auto::Allowed)?;
             if keys.limits_nothing() {

@@ -28,7 +28,7 @@ impl Default for Retention {
 
 impl Retention {
     pub(crate) fn read(field: &Field<'_>) -> Result<Self> {
-        let (table, default) = (field.table(&schema::RETENTION)?, Self::default());
+        let (table, default) = (field.table(schema::RETENTION)?, Self::default());
         let ttls = Duration::from_millis(1)..=Limit::MAX_WINDOW;
         let size = |it: &Field<'_>| it.size(16 << 10..=usize::MAX);
         Ok(Self {

@@ -46,7 +46,7 @@ pub(crate) fn read<'a>(
 }
 
 fn retry_table<'a>(holder: &Table<'a>) -> Result<Table<'a>> {
-    let table = holder.table("retry", &schema::RETRY)?;
+    let table = holder.table("retry", schema::RETRY)?;
     ordered(&table, "base_backoff", "max_backoff")?;
     ordered(&table, "overload_backoff", "max_backoff")?;
     Ok(table)
@@ -69,7 +69,7 @@ pub(crate) fn ordered(
 
 /// The `breaker` of `holder`, with the gaps filled from `inherited`.
 pub(crate) fn breaker(holder: &Table<'_>, inherited: BreakerPolicy) -> Result<BreakerPolicy> {
-    let table = holder.table("breaker", &schema::BREAKER)?;
+    let table = holder.table("breaker", schema::BREAKER)?;
     Ok(BreakerPolicy {
         failures: table.integer_or("failures", 1..=MAX_FAILURES, inherited.failures)?,
         open_for: table.duration_or("open_for", MIN_OPEN..=Limit::DAY, inherited.open_for)?,

@@ -71,7 +71,7 @@ fn of_model<'a>(name: &str, field: &Field<'a>, catalog: &Catalog<'_>) -> Result<
 fn of_alias<'a>(alias: &Field<'a>, catalog: &Catalog<'_>) -> Result<Written<'a>> {
     check_alias(alias, catalog)?;
     let (members, fallback) = if alias.value.is_table() {
-        let table = alias.table(&schema::ALIAS)?;
+        let table = alias.table(schema::ALIAS)?;
         let members = table.read("models", |it| names(it, catalog))?;
         let members = members.ok_or_else(|| table.missing("models", "[\"gpt-4o\"]"))?;
         (members, table.read("fallback", |it| names(it, catalog))?)
@@ -97,8 +97,8 @@ fn check_alias(alias: &Field<'_>, catalog: &Catalog<'_>) -> Result<()> {
         Some(Problem::NotOneModel)
     } else if catalog.lists(name) {
         Some(Problem::AliasShadowsModel)
-    } else if alias.starts_split_name(schema::ALIAS.keys) {
-        Some(alias.unquoted(name.to_owned(), schema::ALIAS.keys))
+    } else if alias.starts_split_name(schema::ALIAS) {
+        Some(alias.unquoted(name.to_owned(), schema::ALIAS))
     } else if value.is_str() || value.is_array() || value.is_table() {
         None
     } else {

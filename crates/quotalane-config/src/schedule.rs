@@ -21,7 +21,7 @@ pub(crate) const DAYS: [&str; 7] = [
 ];
 
 pub(crate) fn read(field: &Field<'_>, is_top: bool) -> Result<Schedule> {
-    let table = field.table(&schema::SCHEDULE)?;
+    let table = field.table(schema::SCHEDULE)?;
     let unless_top_lane_under = table.read("unless_top_lane_under", Field::positive_share)?;
     if is_top && unless_top_lane_under.is_some() {
         return Err(table.error_at("unless_top_lane_under", Problem::NoHigherLane));
@@ -44,7 +44,7 @@ pub(crate) fn hours(table: &Table<'_>) -> Result<Schedule> {
 }
 
 fn windows(field: &Field<'_>) -> Result<Vec<Window>> {
-    let tables = field.tables(&schema::WINDOW, MAX_WINDOWS)?;
+    let tables = field.tables(schema::WINDOW, MAX_WINDOWS)?;
     if tables.is_empty() {
         return Err(field.error(Problem::Empty("window")));
     }

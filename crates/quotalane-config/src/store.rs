@@ -22,7 +22,7 @@ const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration:
 const LEASES: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_mins(10);
 
 pub(crate) fn read(field: &Field<'_>) -> Result<Location> {
-    let table = field.table(&schema::STORE)?;
+    let table = field.table(schema::STORE)?;
     let location = table.read("url", |it| {
         let url = it.value.as_str().unwrap_or_default();
         (url.parse()).map_err(|problem| it.error(Problem::BadStoreUrl(problem)))
@@ -31,7 +31,7 @@ pub(crate) fn read(field: &Field<'_>) -> Result<Location> {
     match &mut location {
         Location::Redis(settings) => read_redis(&table, settings)?,
         Location::Memory | Location::Sqlite(_) => {
-            forbid(&table, &schema::STORE.keys[1..], "redis://")?;
+            forbid(&table, &schema::STORE[1..], "redis://")?;
         }
     }
     Ok(location)

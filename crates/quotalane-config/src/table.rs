@@ -8,7 +8,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use crate::error::{ConfigError, Hint, Problem, Result};
-use crate::schema::{self, Section};
+use crate::schema::{self, Keys};
 use crate::secret::Shown;
 use crate::syntax::is_bare;
 use crate::text::line_at;
@@ -20,7 +20,7 @@ pub(crate) struct Table<'a> {
     /// Where the table is, or if the file has none, the one that would hold it.
     pub(crate) field: Field<'a>,
     entries: Option<&'a DeTable<'a>>,
-    section: &'static Section,
+    keys: Keys,
 }
 
 impl<'a> Table<'a> {
@@ -32,34 +32,33 @@ impl<'a> Table<'a> {
             name: "",
             value,
         };
-        field.table(&schema::ROOT)
+        field.table(schema::ROOT)
     }
 
     /// Keys are checked before any is read, so a misspelt key is not reported as a missing one.
-    fn checked(field: Field<'a>, section: &'static Section, is_named: bool) -> Result<Self> {
+    fn checked(field: Field<'a>, keys: Keys, is_named: bool) -> Result<Self> {
         let entries = field.value.as_table();
-        let mut keys = entries.into_iter().flatten();
-        let Some((key, value)) = keys.find(|(key, _)| !section.takes(key.get_ref())) else {
+        let given = entries.into_iter().flatten();
+        let mut fields = given.map(|(key, value)| field.inner(key, value));
+        let Some(unknown) = fields.find(|it| !keys.contains(&it.name)) else {
             return Ok(Self {
                 field,
                 entries,
-                section,
+                keys,
             });
         };
-        let unknown = field.inner(key, value);
-        let problem = section
-            .diagnose(unknown.name, unknown.value.is_table())
-            .or_else(|| is_named.then(|| unknown.as_rest_of_name(field.name, section.keys))?)
-            .unwrap_or_else(|| Problem::UnknownKey(Hint::OneOf(section.keys.to_vec())));
+        let problem = schema::diagnose(keys, unknown.name, unknown.value.is_table())
+            .or_else(|| is_named.then(|| unknown.as_rest_of_name(field.name, keys))?)
+            .unwrap_or_else(|| Problem::UnknownKey(Hint::OneOf(keys.to_vec())));
         Err(unknown.error(problem))
     }
 
     /// Stands in for a table that the file leaves out, so that its reader gives the defaults.
-    pub(crate) fn absent(&self, section: &'static Section) -> Self {
+    pub(crate) fn absent(&self, keys: Keys) -> Self {
         Self {
             field: self.field.clone(),
             entries: None,
-            section,
+            keys,
         }
     }
 
@@ -75,7 +74,7 @@ impl<'a> Table<'a> {
     }
 
     pub(crate) fn get(&self, key: &str) -> Option<Field<'a>> {
-        debug_assert!(self.section.takes(key), "{key} is not in the schema");
+        debug_assert!(self.keys.contains(&key), "{key} is not in the schema");
         let (key, value) = self.entries?.get_key_value(key)?;
         Some(self.field.inner(key, value))
     }
@@ -126,8 +125,8 @@ impl<'a> Table<'a> {
     }
 
     /// The table at `key`, which is empty if it is not there.
-    pub(crate) fn table(&self, key: &str, section: &'static Section) -> Result<Self> {
-        self.read_or(key, |it| it.table(section), self.absent(section))
+    pub(crate) fn table(&self, key: &str, keys: Keys) -> Result<Self> {
+        self.read_or(key, |it| it.table(keys), self.absent(keys))
     }
 
     /// At most `max` entries under `key`, with names that the user chose, in file order.
@@ -149,17 +148,17 @@ impl<'a> Table<'a> {
         fields.collect()
     }
 
-    /// Like [`Self::named`], where each entry is a table with the keys of `section`.
+    /// Like [`Self::named`], where each entry is a table with these `keys`.
     pub(crate) fn named_tables(
         &self,
         key: &str,
-        section: &'static Section,
+        keys: Keys,
         max: usize,
     ) -> Result<Vec<(&'a str, Self)>> {
         let holder = self.get(key).map(|it| it.path).unwrap_or_default();
         let tables = self.named(key, max)?.into_iter().map(|field| {
             if field.value.is_table() {
-                return Ok((field.name, Self::checked(field, section, true)?));
+                return Ok((field.name, Self::checked(field, keys, true)?));
             }
             Err(match schema::misplaced(field.name) {
                 Some(problem) => field.error(problem),
@@ -235,21 +234,21 @@ impl<'a> Field<'a> {
         problem.into_error().on_line(line).at_key(key)
     }
 
-    /// A table with the keys of `section`.
-    pub(crate) fn table(&self, section: &'static Section) -> Result<Table<'a>> {
+    /// A table with these `keys`.
+    pub(crate) fn table(&self, keys: Keys) -> Result<Table<'a>> {
         if !self.value.is_table() {
             return Err(self.expected("a table of keys and values"));
         }
-        Table::checked(self.clone(), section, false)
+        Table::checked(self.clone(), keys, false)
     }
 
     /// An array of at most `max` tables.
-    pub(crate) fn tables(&self, section: &'static Section, max: usize) -> Result<Vec<Table<'a>>> {
+    pub(crate) fn tables(&self, keys: Keys, max: usize) -> Result<Vec<Table<'a>>> {
         if !self.value.is_array() {
             return Err(self.expected("a list of tables, as `[{ ... }]`"));
         }
         let items = self.one_or_many(max)?;
-        items.iter().map(|item| item.table(section)).collect()
+        items.iter().map(|item| item.table(keys)).collect()
     }
 
     /// The items of an array of at most `max`, or else the value itself.

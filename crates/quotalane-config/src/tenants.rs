@@ -23,7 +23,7 @@ const MAX_SETTINGS: usize = 2_000_000;
 
 pub(crate) fn read(root: &Table<'_>, catalog: &Catalog<'_>) -> Result<Tenants> {
     let mut tiers = BTreeMap::new();
-    for (name, table) in root.named_tables("tiers", &schema::TIER, MAX_TIERS)? {
+    for (name, table) in root.named_tables("tiers", schema::TIER, MAX_TIERS)? {
         let terms = TenantFields::default().overridden_by(&table, catalog)?;
         tiers.insert(name.into(), terms);
     }
@@ -38,7 +38,7 @@ pub(crate) fn read(root: &Table<'_>, catalog: &Catalog<'_>) -> Result<Tenants> {
         feature_budgets: budgets::of_features(root, catalog)?,
         ..Tenants::default()
     };
-    for (name, table) in root.named_tables("tenants", &schema::TENANT, MAX_TENANTS)? {
+    for (name, table) in root.named_tables("tenants", schema::TENANT, MAX_TENANTS)? {
         if name == WILDCARD {
             tenants.unlisted = Some(policies.read(&table)?);
         } else if name.contains(WILDCARD) {

@@ -67,7 +67,7 @@ pub(super) fn clients(
     catalog: &Catalog<'_>,
     lanes: &[LanePolicy],
 ) -> Result<Vec<Client>> {
-    let tables = gateway.named_tables("clients", &schema::CLIENT, MAX_CLIENTS)?;
+    let tables = gateway.named_tables("clients", schema::CLIENT, MAX_CLIENTS)?;
     let clients = tables.iter().map(|(name, table)| {
         let key = Key::read(table, "key_env", "key_sha256")?;
         let tenant = table.read("tenant", |it| {

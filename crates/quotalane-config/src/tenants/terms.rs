@@ -62,7 +62,7 @@ impl TenantFields {
     }
 
     fn override_models(&mut self, holder: &Table<'_>, catalog: &Catalog<'_>) -> Result<()> {
-        for (name, table) in holder.named_tables("models", &schema::TENANT_MODEL, MAX_MODELS)? {
+        for (name, table) in holder.named_tables("models", schema::TENANT_MODEL, MAX_MODELS)? {
             if name != ANY_MODEL {
                 catalog.check(&table.field, name)?;
             }
@@ -74,7 +74,7 @@ impl TenantFields {
     }
 
     fn override_features(&mut self, holder: &Table<'_>, catalog: &Catalog<'_>) -> Result<()> {
-        let tables = holder.named_tables("features", &schema::TENANT_FEATURE, MAX_FEATURES)?;
+        let tables = holder.named_tables("features", schema::TENANT_FEATURE, MAX_FEATURES)?;
         let mut own_reserves = Vec::new();
         for (name, table) in &tables {
             if name.contains(WILDCARD) {

@@ -116,22 +116,22 @@ const VALUES: &[&str] = &[
 /// Real keys with extreme values, which get much further than noise does.
 fn plausible_text() -> impl Strategy<Value = String> {
     let keys = [
-        ("", &schema::ROOT),
-        ("models.m.", &schema::MODEL),
-        ("lanes.interactive.", &schema::LANE),
-        ("lanes.bulk.", &schema::LANE),
-        ("retry.", &schema::RETRY),
-        ("lanes.bulk.pause.", &schema::PAUSE),
-        ("quotas.m.", &schema::QUOTA),
-        ("aliases.a.", &schema::ALIAS),
-        ("tiers.m.models.m.", &schema::TENANT_MODEL),
-        ("tenants.t.", &schema::TENANT),
-        ("tenants.t.models.m.", &schema::TENANT_MODEL),
-        ("tenants.t.features.f.", &schema::TENANT_FEATURE),
+        ("", schema::ROOT),
+        ("models.m.", schema::MODEL),
+        ("lanes.interactive.", schema::LANE),
+        ("lanes.bulk.", schema::LANE),
+        ("retry.", schema::RETRY),
+        ("lanes.bulk.pause.", schema::PAUSE),
+        ("quotas.m.", schema::QUOTA),
+        ("aliases.a.", schema::ALIAS),
+        ("tiers.m.models.m.", schema::TENANT_MODEL),
+        ("tenants.t.", schema::TENANT),
+        ("tenants.t.models.m.", schema::TENANT_MODEL),
+        ("tenants.t.features.f.", schema::TENANT_FEATURE),
     ];
     let keys = keys
         .iter()
-        .flat_map(|(table, it)| it.keys.iter().map(move |key| format!("{table}{key}")));
+        .flat_map(|(table, it)| it.iter().map(move |key| format!("{table}{key}")));
     let line = (select(keys.collect::<Vec<_>>()), select(VALUES));
     prop::collection::vec(line, 0..60).prop_map(|lines| {
         // Bad lines are dropped, bar the last, so that good ones pile up and interact.

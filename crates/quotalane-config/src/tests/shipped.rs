@@ -50,7 +50,7 @@ fn every_snippet_in_the_reference_reads_without_warnings() {
 fn the_reference_has_every_key() {
     let reference = reference();
 
-    for key in schema::ALL.iter().flat_map(|section| section.keys) {
+    for key in schema::ALL.iter().flat_map(|(keys, _)| *keys) {
         assert!(reference.contains(&format!("`{key}`")), "{key}");
     }
 }
