@@ -19,7 +19,8 @@ const DECIMALS: usize = 9;
 pub struct Money(u64);
 
 /// Text that is not a plain decimal number, or one too large or too fine to hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected an amount such as 12.50, with at most nine decimals")]
 #[non_exhaustive]
 pub struct NotMoney;
 
@@ -70,14 +71,6 @@ impl TryFrom<String> for Money {
         text.parse()
     }
 }
-
-impl fmt::Display for NotMoney {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("expected an amount such as 12.50, with at most nine decimals")
-    }
-}
-
-impl std::error::Error for NotMoney {}
 
 /// What a model costs, per million tokens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

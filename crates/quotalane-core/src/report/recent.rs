@@ -1,7 +1,8 @@
 //! The last three hours, minute by minute. Old minutes go when a new one begins.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use smol_str::SmolStr;
@@ -65,11 +66,8 @@ impl Recent {
         models.retain(|it| is_running(it) || !self.current(now, &mut lock(&it.minutes)).is_empty());
         let has_room = models.iter().filter(|it| it.name.is_some()).count() < MAX_MODELS;
         let own = models.iter().find(|it| it.name.as_ref() == Some(name));
-        let spare = || {
-            models
-                .iter()
-                .find(|it| !has_room && it.name.is_none() && !is_running(it))
-        };
+        let is_spare = |it: &&ModelUsage| !has_room && it.name.is_none() && !is_running(it);
+        let spare = || models.iter().find(is_spare);
         own.or_else(spare).cloned().unwrap_or_else(|| {
             let (name, minutes) = (has_room.then(|| name.clone()), Arc::default());
             models.push_mut(ModelUsage { name, minutes }).clone()
@@ -79,9 +77,7 @@ impl Recent {
     /// Counts an attempt of `model` that ended at `now`.
     pub fn add(&self, now: Moment, model: &ModelUsage, sample: &Sample<'_>) {
         let mut minutes = lock(&model.minutes);
-        if minutes.oldest != oldest_at(now)
-            && self.room.iter().any(|it| it.load(Ordering::Relaxed) == 0)
-        {
+        if minutes.oldest != oldest_at(now) && self.room.iter().any(|it| it.load(Relaxed) == 0) {
             self.expire_idle(now);
         }
         let (minutes, minute) = (self.current(now, &mut minutes), Minute::of(sample.at));
@@ -89,12 +85,8 @@ impl Recent {
             return;
         }
         for by in GroupBy::ALL {
-            let take = |room: usize| room.checked_sub(1);
-            let finds_room = || {
-                self.room[by as usize]
-                    .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take)
-                    .is_ok()
-            };
+            let (room, take) = (&self.room[by as usize], |room: usize| room.checked_sub(1));
+            let finds_room = || room.fetch_update(Relaxed, Relaxed, take).is_ok();
             minutes.groups[by as usize].update(sample.key(by), finds_room, |it| {
                 it.add(minute, &sample.counts)
             });
@@ -138,7 +130,7 @@ impl Recent {
                         .retain(|(minute, _)| (oldest.0..=oldest.0 + MINUTES).contains(&minute.0));
                     !minutes.is_empty()
                 });
-                room.fetch_add(freed, Ordering::Relaxed);
+                room.fetch_add(freed, Relaxed);
             }
         }
         minutes

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::fmt;
 use std::time::Duration;
 
 use super::counts::Minute;
@@ -18,17 +17,10 @@ const REQUESTS: usize = 0;
 const TOKENS: usize = 1;
 
 /// The attempts are spread over more minutes than a report can hold, even with no groups.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("too many busy minutes for one report; take a shorter period or one model")]
 #[non_exhaustive]
 pub struct TooManyMinutes;
-
-impl fmt::Display for TooManyMinutes {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("too many busy minutes for one report; take a shorter period or one model")
-    }
-}
-
-impl std::error::Error for TooManyMinutes {}
 
 /// A report in the making.
 #[derive(Debug)]
@@ -111,16 +103,13 @@ impl Tally {
                 break;
             }
             let model = model.as_deref().map_or(Key::Other, Key::Named);
-            self.models.update(
-                model,
-                || false,
-                |groups| {
-                    let folded = groups.named.remove(&name).unwrap_or_default();
-                    self.cells -= folded.minutes.len() + groups.other.minutes.len();
-                    groups.other.merge(&folded);
-                    self.cells += groups.other.minutes.len();
-                },
-            );
+            let fold = |groups: &mut Groups<Series>| {
+                let folded = groups.named.remove(&name).unwrap_or_default();
+                self.cells -= folded.minutes.len() + groups.other.minutes.len();
+                groups.other.merge(&folded);
+                self.cells += groups.other.minutes.len();
+            };
+            self.models.update(model, || false, fold);
         }
     }
 
