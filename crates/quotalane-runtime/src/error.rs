@@ -21,9 +21,9 @@ pub enum Error {
     /// The call could go later than it was willing to wait, or the provider's 429s outlasted its
     /// attempts.
     #[error(
-        "call to {model:?} is rate limited: {reason}{}; retry in {}",
-        Quota(limit.as_ref(), quota_metric.as_deref()),
-        Rounded(retry_at.saturating_duration_since(Instant::now()))
+        "call to {model:?} is rate limited: {reason}{}; retry in {:#}",
+        quota(*limit, quota_metric.as_deref()),
+        rounded(retry_at.saturating_duration_since(Instant::now()))
     )]
     #[non_exhaustive]
     RateLimited {
@@ -103,7 +103,7 @@ pub enum Error {
     /// The config does not cover this model.
     #[error(
         "model {model:?} is not in the config{}; add it, or add [models.\"*\"] to cover all others",
-        Suggestion(suggestion.as_deref())
+        suggestion.as_ref().map(|name| format!(" (did you mean {name:?}?)")).unwrap_or_default()
     )]
     #[non_exhaustive]
     UnknownModel {
@@ -231,6 +231,7 @@ impl Error {
             Self::ShuttingDown
         }
     }
+
     /// When the same call could succeed, or `None` if waiting will not help.
     pub fn retry_at(&self) -> Option<Instant> {
         match self {
@@ -261,34 +262,17 @@ impl Error {
     }
 }
 
-struct Quota<'a>(Option<&'a Rate>, Option<&'a str>);
-
-impl fmt::Display for Quota<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self(Some(limit), _) => write!(f, " ({limit})"),
-            Self(None, Some(metric)) => write!(f, " ({})", metric.escape_debug()),
-            Self(None, None) => Ok(()),
-        }
-    }
-}
-
-struct Suggestion<'a>(Option<&'a str>);
-
-impl fmt::Display for Suggestion<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (self.0).map_or(Ok(()), |name| write!(f, " (did you mean {name:?}?)"))
+fn quota(limit: Option<Rate>, metric: Option<&str>) -> String {
+    match (limit, metric) {
+        (Some(limit), _) => format!(" ({limit})"),
+        (None, Some(metric)) => format!(" ({})", metric.escape_debug()),
+        (None, None) => String::new(),
     }
 }
 
 /// Rounded up, so that whoever reads it does not come back too early.
-struct Rounded(Duration);
-
-impl fmt::Display for Rounded {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let step = if self.0.as_secs() < 10 { 1 } else { 1_000 };
-        let millis = self.0.as_nanos().div_ceil(step * 1_000_000) * step;
-        let rounded = SignedDuration::from_millis(i64::try_from(millis).unwrap_or(i64::MAX));
-        write!(f, "{rounded:#}")
-    }
+fn rounded(wait: Duration) -> SignedDuration {
+    let step = if wait.as_secs() < 10 { 1 } else { 1_000 };
+    let millis = wait.as_nanos().div_ceil(step * 1_000_000) * step;
+    SignedDuration::from_millis(i64::try_from(millis).unwrap_or(i64::MAX))
 }

@@ -14,11 +14,8 @@ use crate::telemetry::metrics::{MAX_TENANT_LABELS, label, labels};
 pub(crate) fn record_gauges(registry: &Registry) {
     describe();
     // Models that share a label would overwrite each other.
-    for model in registry
-        .models()
-        .iter()
-        .filter(|model| model.actors.labels.has_label)
-    {
+    let models = registry.models();
+    for model in models.iter().filter(|it| it.actors.labels.has_label) {
         record_model(model);
     }
     record_budgets(registry);
@@ -34,19 +31,18 @@ fn record_model(model: &Target) {
     };
     // What it withholds fades with time, and is then right at the next reading.
     model.actors.limiter.wake();
-    let flag = |name, lane, is_set: bool| {
-        gauge!(name, labels(&model.actors.labels, lane, &[])).set(u8::from(is_set))
-    };
+    let of_model = |lane, more: &[_]| labels(&model.actors.labels, lane, more);
+    let flag = |name, lane, is_set: bool| gauge!(name, of_model(lane, &[])).set(u8::from(is_set));
     let blocked_by = snapshot.blocked.as_ref().map(|blocked| blocked.reason);
     flag(COOLING_DOWN, None, blocked_by == Some(Reason::CoolingDown));
     flag(BREAKER_OPEN, None, model.breaker_open_until().is_some());
     if let Some(limit) = snapshot.concurrency {
-        gauge!(MAX_CONCURRENCY, labels(&model.actors.labels, None, &[])).set(limit);
+        gauge!(MAX_CONCURRENCY, of_model(None, &[])).set(limit);
     }
     for (lane, load) in snapshot.lanes.iter().enumerate() {
         let lane = Some(LaneId(lane));
-        gauge!(QUEUE_DEPTH, labels(&model.actors.labels, lane, &[])).set(load.queued as f64);
-        gauge!(IN_FLIGHT, labels(&model.actors.labels, lane, &[])).set(load.in_flight as f64);
+        gauge!(QUEUE_DEPTH, of_model(lane, &[])).set(load.queued as f64);
+        gauge!(IN_FLIGHT, of_model(lane, &[])).set(load.in_flight as f64);
         flag(LANE_HELD, lane, load.hold.is_some());
     }
     for level in &snapshot.limits {
@@ -58,11 +54,8 @@ fn record_model(model: &Target) {
         let per = SignedDuration::try_from(level.limit.per).unwrap_or(SignedDuration::MAX);
         let per = label("per", &format!("{per:#}"));
         let set = |name, lane, part: u64, whole: u64| {
-            let more = [
-                ("scope", scope),
-                ("resource", level.limit.resource.as_str()),
-            ];
-            let mut labels = labels(&model.actors.labels, lane, &more);
+            let resource = level.limit.resource.as_str();
+            let mut labels = of_model(lane, &[("scope", scope), ("resource", resource)]);
             labels.push(per.clone());
             gauge!(name, labels).set(part as f64 / whole as f64);
         };
@@ -81,10 +74,9 @@ fn record_budgets(registry: &Registry) {
     let owners = listed.map(Some).chain([None]);
     let now = context.clock.now();
     for budget in owners.flat_map(|tenant| tenants.budget_levels(now, &ledger, tenant)) {
-        let unit = if matches!(budget.amount, Amount::Money(_)) {
-            "money"
-        } else {
-            "tokens"
+        let unit = match budget.amount {
+            Amount::Money(_) => "money",
+            _ => "tokens",
         };
         let labels = vec![
             label("tenant", budget.tenant.as_deref().unwrap_or_default()),

@@ -89,11 +89,7 @@ pub(crate) fn to_name(refusal: &Refusal) -> &'static str {
 
 fn classify(refusal: &Refusal) -> (Rejection, Option<Reason>, Option<Moment>) {
     match refusal {
-        Refusal::Later(blocked) => (
-            Rejection::RateLimited,
-            Some(blocked.reason),
-            Some(blocked.retry_at),
-        ),
+        Refusal::Later(it) => (Rejection::RateLimited, Some(it.reason), Some(it.retry_at)),
         Refusal::TooLarge { .. } => (Rejection::TooLarge, None, None),
         Refusal::Unavailable { until } => (Rejection::Unavailable, None, Some(*until)),
         Refusal::OverBudget(over) => (Rejection::BudgetExceeded, None, over.retry_at),

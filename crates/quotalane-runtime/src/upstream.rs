@@ -44,12 +44,11 @@ impl Upstream {
     /// Reads the key from the environment.
     pub fn new(provider: Option<&ProviderConfig>) -> Self {
         let variable = provider.and_then(|it| it.api_key_env.as_deref());
+        let read = |name: &str| with_key_in(name, |key| key.into()).ok_or_else(|| name.to_owned());
         Self {
             api: provider.map(|it| it.api),
             base: provider.and_then(|it| BaseUrl::parse(it.base_url.as_deref()?)),
-            key: (variable
-                .map(|name| with_key_in(name, |key| key.into()).ok_or_else(|| name.to_owned())))
-            .transpose(),
+            key: variable.map(read).transpose(),
             has_warned: Default::default(),
         }
     }

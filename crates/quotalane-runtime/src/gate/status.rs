@@ -39,16 +39,12 @@ impl Status {
             used: level.used,
         });
         let lanes = target.lanes.open.iter().map(|&lane| {
-            let load = &snapshot.lanes[lane.0];
+            let (load, levels) = (&snapshot.lanes[lane.0], snapshot.limits.iter());
             LaneStatus {
                 lane: target.lanes.policies[lane.0].name.to_string(),
                 queued: load.queued,
                 in_flight: load.in_flight,
-                used: (snapshot
-                    .limits
-                    .iter()
-                    .map(|level| level.used_by_lane[lane.0]))
-                .collect(),
+                used: levels.map(|level| level.used_by_lane[lane.0]).collect(),
                 held: load.hold.as_ref().map(|hold| hold.reason),
             }
         });
@@ -60,9 +56,7 @@ impl Status {
             queued: snapshot.lanes.iter().map(|load| load.queued).sum(),
             in_flight: snapshot.lanes.iter().map(|load| load.in_flight).sum(),
             max_concurrency: snapshot.concurrency,
-            breaker_open_until: target
-                .breaker_open_until()
-                .map(|until| clock.instant(until)),
+            breaker_open_until: target.breaker_open_until().map(|at| clock.instant(at)),
         }
     }
 }
@@ -81,13 +75,11 @@ impl TenantStatus {
         }
         let ((tenants, ledger), now) = (registry.tenants(), registry.context.clock.now());
         let models: Vec<_> = of_models.keys().cloned().collect();
-        let levels = tenants
-            .limited_names(tenant, &models)
-            .into_iter()
-            .flat_map(|name| {
-                (of_models.remove(&name))
-                    .unwrap_or_else(|| tenants.shared_levels(now, &ledger, tenant, &name))
-            });
+        let names = tenants.limited_names(tenant, &models);
+        let levels = names.into_iter().flat_map(|name| {
+            (of_models.remove(&name))
+                .unwrap_or_else(|| tenants.shared_levels(now, &ledger, tenant, &name))
+        });
         let limits = levels.map(|level| TenantLimitStatus {
             model: level.model.to_string(),
             limit: level.limit,

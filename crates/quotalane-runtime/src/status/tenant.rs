@@ -61,11 +61,8 @@ impl fmt::Display for BudgetStatus {
         if let Some(tenant) = &self.tenant {
             write!(f, " of tenant {tenant:?}")?;
         }
-        write!(
-            f,
-            ", of which {} is used until {}",
-            self.used, self.resets_at
-        )
+        let (used, until) = (self.used, self.resets_at);
+        write!(f, ", of which {used} is used until {until}")
     }
 }
 

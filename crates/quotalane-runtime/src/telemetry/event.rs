@@ -40,20 +40,36 @@ pub struct Event {
     pub prompt_version: Option<String>,
 }
 
-/// What happened, with its details.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(tag = "event")]
-#[non_exhaustive]
-pub enum EventKind {
+/// Declares [`EventKind`], so that an event has one name in JSON, in logs and in [`Event::name`].
+macro_rules! event_kinds {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal $({ $($fields:tt)* })?,)*) => {
+        /// What happened, with its details.
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(tag = "event")]
+        #[non_exhaustive]
+        pub enum EventKind {$(
+            $(#[$doc])*
+            #[serde(rename = $name)]
+            #[non_exhaustive]
+            $variant $({ $($fields)* })?,
+        )*}
+
+        impl EventKind {
+            pub(crate) fn name(&self) -> &'static str {
+                match self {
+                    $(Self::$variant { .. } => $name,)*
+                }
+            }
+        }
+    };
+}
+
+event_kinds! {
     /// A call came to the gate.
-    #[serde(rename = "request.start")]
-    #[non_exhaustive]
-    RequestStart,
+    RequestStart = "request.start",
 
     /// A call is over. Every `request.start` has exactly one.
-    #[serde(rename = "request.stop")]
-    #[non_exhaustive]
-    RequestStop {
+    RequestStop = "request.stop" {
         /// How it ended.
         outcome: CallOutcome,
         /// How many attempts were admitted.
@@ -64,9 +80,7 @@ pub enum EventKind {
     },
 
     /// A call began to wait.
-    #[serde(rename = "wait")]
-    #[non_exhaustive]
-    Wait {
+    Wait = "wait" {
         /// What is in its way, or `None` if it is backing off before a retry.
         reason: Option<Reason>,
         /// When it is expected to go at the earliest.
@@ -74,9 +88,7 @@ pub enum EventKind {
     },
 
     /// An attempt failed at the provider, or on the way to it.
-    #[serde(rename = "error")]
-    #[non_exhaustive]
-    Error {
+    Error = "error" {
         /// The cause.
         kind: FailureKind,
         /// The HTTP status, if there was one.
@@ -88,9 +100,7 @@ pub enum EventKind {
     },
 
     /// An attempt was admitted.
-    #[serde(rename = "quota.reserved")]
-    #[non_exhaustive]
-    QuotaReserved {
+    QuotaReserved = "quota.reserved" {
         /// Which attempt it is, from 1.
         attempt: u32,
         /// What was reserved.
@@ -103,9 +113,7 @@ pub enum EventKind {
     },
 
     /// The gate refused an attempt, and charged nothing.
-    #[serde(rename = "quota.rejected")]
-    #[non_exhaustive]
-    QuotaRejected {
+    QuotaRejected = "quota.rejected" {
         /// Which error the caller got.
         rejection: Rejection,
         /// What was in the way of a call that was rate limited.
@@ -115,9 +123,7 @@ pub enum EventKind {
     },
 
     /// In observe mode, what an enforcing gate would have done with an attempt.
-    #[serde(rename = "quota.observed")]
-    #[non_exhaustive]
-    QuotaObserved {
+    QuotaObserved = "quota.observed" {
         /// Whether it would have gone at once, later or not at all.
         decision: Decision,
         /// What was in the way, by its name in metrics, such as `paced` or `too_large`.
@@ -128,9 +134,7 @@ pub enum EventKind {
     },
 
     /// An attempt ended, and its permit is free.
-    #[serde(rename = "quota.settled")]
-    #[non_exhaustive]
-    QuotaSettled {
+    QuotaSettled = "quota.settled" {
         /// What was reserved.
         reserved: Cost,
         /// What stays charged.
@@ -147,9 +151,7 @@ pub enum EventKind {
     },
 
     /// A 429 began or extended a model's cooldown.
-    #[serde(rename = "retry_window.set")]
-    #[non_exhaustive]
-    RetryWindowSet {
+    RetryWindowSet = "retry_window.set" {
         /// When it ends.
         until: Timestamp,
         /// The provider's name for the quota that ran out.
@@ -157,49 +159,35 @@ pub enum EventKind {
     },
 
     /// A call came during a cooldown.
-    #[serde(rename = "retry_window.hit")]
-    #[non_exhaustive]
-    RetryWindowHit {
+    RetryWindowHit = "retry_window.hit" {
         /// When the cooldown ends.
         until: Timestamp,
     },
 
     /// A model's cooldown ended.
-    #[serde(rename = "retry_window.release")]
-    #[non_exhaustive]
-    RetryWindowRelease {
+    RetryWindowRelease = "retry_window.release" {
         /// Its whole length.
         #[serde(rename = "lasted_ms", with = "millis")]
         lasted: Duration,
     },
 
     /// A reply began as a stream.
-    #[serde(rename = "stream.started")]
-    #[non_exhaustive]
-    StreamStarted,
+    StreamStarted = "stream.started",
 
     /// A stream came to its end.
-    #[serde(rename = "stream.completed")]
-    #[non_exhaustive]
-    StreamCompleted,
+    StreamCompleted = "stream.completed",
 
     /// A stream broke off, or carried an error.
-    #[serde(rename = "stream.error")]
-    #[non_exhaustive]
-    StreamError {
+    StreamError = "stream.error" {
         /// The cause.
         kind: FailureKind,
     },
 
     /// The caller left a stream before its end.
-    #[serde(rename = "stream.stopped")]
-    #[non_exhaustive]
-    StreamStopped,
+    StreamStopped = "stream.stopped",
 
     /// Adaptive concurrency moved a model's limit.
-    #[serde(rename = "concurrency.changed")]
-    #[non_exhaustive]
-    ConcurrencyChanged {
+    ConcurrencyChanged = "concurrency.changed" {
         /// The old limit.
         from: u32,
         /// The new limit.
@@ -207,9 +195,7 @@ pub enum EventKind {
     },
 
     /// Our view of a limit moved, following the provider.
-    #[serde(rename = "quota.drift")]
-    #[non_exhaustive]
-    QuotaDrift {
+    QuotaDrift = "quota.drift" {
         /// What the limit counts.
         resource: Resource,
         /// Its window.
@@ -224,9 +210,7 @@ pub enum EventKind {
     },
 
     /// The provider's replies have shown something new about a limit.
-    #[serde(rename = "quota.learned")]
-    #[non_exhaustive]
-    QuotaLearned {
+    QuotaLearned = "quota.learned" {
         /// What the limit counts.
         resource: Resource,
         /// Its window.
@@ -239,61 +223,43 @@ pub enum EventKind {
     },
 
     /// A budget is 80% spent. It comes once in each of the budget's periods.
-    #[serde(rename = "budget.warning")]
-    #[non_exhaustive]
-    BudgetWarning {
+    BudgetWarning = "budget.warning" {
         /// How it stands.
         budget: Box<BudgetStatus>,
     },
 
     /// A spent budget sent a call to a cheaper model.
-    #[serde(rename = "budget.downgrade")]
-    #[non_exhaustive]
-    BudgetDowngrade {
+    BudgetDowngrade = "budget.downgrade" {
         /// The cheaper model.
         to_model: String,
     },
 
     /// An attempt goes to this model as a fallback.
-    #[serde(rename = "route.fallback")]
-    #[non_exhaustive]
-    RouteFallback {
+    RouteFallback = "route.fallback" {
         /// The model that was the first choice.
         from_model: String,
     },
 
     /// A model keeps failing, and calls that have another choice skip it.
-    #[serde(rename = "breaker.opened")]
-    #[non_exhaustive]
-    BreakerOpened {
+    BreakerOpened = "breaker.opened" {
         /// When the first probe may go.
         until: Timestamp,
     },
 
     /// A probe succeeded, and the model serves again.
-    #[serde(rename = "breaker.closed")]
-    #[non_exhaustive]
-    BreakerClosed,
+    BreakerClosed = "breaker.closed",
 
     /// A lane paused on this model, because the lane that it yields to is unhealthy.
-    #[serde(rename = "lane.paused")]
-    #[non_exhaustive]
-    LanePaused,
+    LanePaused = "lane.paused",
 
     /// A paused lane runs again.
-    #[serde(rename = "lane.resumed")]
-    #[non_exhaustive]
-    LaneResumed,
+    LaneResumed = "lane.resumed",
 
     /// A new config is in force.
-    #[serde(rename = "config.reloaded")]
-    #[non_exhaustive]
-    ConfigReloaded,
+    ConfigReloaded = "config.reloaded",
 
     /// The store cannot be reached or written, or has lost what it held.
-    #[serde(rename = "store.lost")]
-    #[non_exhaustive]
-    StoreLost {
+    StoreLost = "store.lost" {
         /// What went wrong.
         cause: String,
         /// What calls do meanwhile. Without Redis they go on as before, which counts as `Local`.
@@ -301,18 +267,14 @@ pub enum EventKind {
     },
 
     /// The store is back, and is told what it has missed.
-    #[serde(rename = "store.recovered")]
-    #[non_exhaustive]
-    StoreRecovered {
+    StoreRecovered = "store.recovered" {
         /// How long it was lost.
         #[serde(rename = "lasted_ms", with = "millis")]
         lasted: Duration,
     },
 
     /// A job's attempt failed, and it has another.
-    #[serde(rename = "job.retrying")]
-    #[non_exhaustive]
-    JobRetrying {
+    JobRetrying = "job.retrying" {
         /// Its id.
         job: String,
         /// The attempts that it has used.
@@ -322,9 +284,7 @@ pub enum EventKind {
     },
 
     /// A job succeeded, failed or was cancelled, and that is stored.
-    #[serde(rename = "job.finished")]
-    #[non_exhaustive]
-    JobFinished {
+    JobFinished = "job.finished" {
         /// Its id.
         job: String,
         /// Which of the two.
@@ -332,9 +292,7 @@ pub enum EventKind {
     },
 
     /// Jobs went to a provider's batch API.
-    #[serde(rename = "batch.submitted")]
-    #[non_exhaustive]
-    BatchSubmitted {
+    BatchSubmitted = "batch.submitted" {
         /// Our name for the batch.
         batch: String,
         /// How many jobs it has.
@@ -342,9 +300,7 @@ pub enum EventKind {
     },
 
     /// A batch is over, or could not be made.
-    #[serde(rename = "batch.ended")]
-    #[non_exhaustive]
-    BatchEnded {
+    BatchEnded = "batch.ended" {
         /// Our name for the batch.
         batch: String,
         /// How many of its jobs went back to their queue.
@@ -354,9 +310,7 @@ pub enum EventKind {
     },
 
     /// A supervisor started an actor again.
-    #[serde(rename = "actor.restarted")]
-    #[non_exhaustive]
-    ActorRestarted {
+    ActorRestarted = "actor.restarted" {
         /// Which kind of actor.
         actor: ActorKind,
         /// Its restarts in a row, this one included.
@@ -366,9 +320,7 @@ pub enum EventKind {
     },
 
     /// This subscriber fell behind.
-    #[serde(rename = "events.missed")]
-    #[non_exhaustive]
-    EventsMissed {
+    EventsMissed = "events.missed" {
         /// How many events it lost.
         count: u64,
     },
@@ -382,45 +334,6 @@ impl Event {
 }
 
 impl EventKind {
-    pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::RequestStart => "request.start",
-            Self::RequestStop { .. } => "request.stop",
-            Self::Wait { .. } => "wait",
-            Self::Error { .. } => "error",
-            Self::QuotaReserved { .. } => "quota.reserved",
-            Self::QuotaRejected { .. } => "quota.rejected",
-            Self::QuotaObserved { .. } => "quota.observed",
-            Self::QuotaSettled { .. } => "quota.settled",
-            Self::RetryWindowSet { .. } => "retry_window.set",
-            Self::RetryWindowHit { .. } => "retry_window.hit",
-            Self::RetryWindowRelease { .. } => "retry_window.release",
-            Self::StreamStarted => "stream.started",
-            Self::StreamCompleted => "stream.completed",
-            Self::StreamError { .. } => "stream.error",
-            Self::StreamStopped => "stream.stopped",
-            Self::ConcurrencyChanged { .. } => "concurrency.changed",
-            Self::QuotaDrift { .. } => "quota.drift",
-            Self::QuotaLearned { .. } => "quota.learned",
-            Self::BudgetWarning { .. } => "budget.warning",
-            Self::BudgetDowngrade { .. } => "budget.downgrade",
-            Self::RouteFallback { .. } => "route.fallback",
-            Self::BreakerOpened { .. } => "breaker.opened",
-            Self::BreakerClosed => "breaker.closed",
-            Self::LanePaused => "lane.paused",
-            Self::LaneResumed => "lane.resumed",
-            Self::ConfigReloaded => "config.reloaded",
-            Self::StoreLost { .. } => "store.lost",
-            Self::StoreRecovered { .. } => "store.recovered",
-            Self::JobRetrying { .. } => "job.retrying",
-            Self::JobFinished { .. } => "job.finished",
-            Self::BatchSubmitted { .. } => "batch.submitted",
-            Self::BatchEnded { .. } => "batch.ended",
-            Self::ActorRestarted { .. } => "actor.restarted",
-            Self::EventsMissed { .. } => "events.missed",
-        }
-    }
-
     pub(crate) fn observed(observation: Observation) -> Self {
         Self::QuotaObserved {
             decision: observation.decision,

@@ -58,11 +58,8 @@ impl Log {
     }
 
     pub(crate) fn append(&self, record: Record) {
-        if self
-            .queue
-            .try_send(Entry::Record(Box::new(record)))
-            .is_err()
-        {
+        let entry = Entry::Record(Box::new(record));
+        if self.queue.try_send(entry).is_err() {
             self.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -92,20 +89,15 @@ impl Log {
 fn serve(entries: &Receiver<Entry>, dropped: &AtomicU64, mut writer: Writer) {
     while let Ok(first) = entries.recv() {
         let (mut records, mut flushes) = (Vec::new(), Vec::new());
-        for entry in [first]
-            .into_iter()
-            .chain(entries.try_iter().take(MAX_QUEUED))
-        {
+        for entry in std::iter::once(first).chain(entries.try_iter().take(MAX_QUEUED)) {
             match entry {
                 Entry::Record(record) => records.push(record),
                 Entry::Flush(written) => flushes.push(written),
             }
         }
         let is_busy = records.len() > MAX_QUEUED / 8;
-        writer.write(
-            records.into_iter().map(|it| *it),
-            dropped.swap(0, Ordering::Relaxed),
-        );
+        let records = records.into_iter().map(|it| *it);
+        writer.write(records, dropped.swap(0, Ordering::Relaxed));
         drop(flushes);
         if !is_busy {
             thread::park_timeout(PAUSE);

@@ -187,9 +187,7 @@ fn parse<T: DeserializeOwned>(text: &str) -> Result<T, String> {
         Category::Data => {
             // The message may quote the line, and always calls it line 1.
             let message = error.to_string();
-            let message = message
-                .rsplit_once(" at line ")
-                .map_or(&*message, |it| it.0);
+            let (message, _) = message.rsplit_once(" at line ").unwrap_or((&message, ""));
             let printable = |c| if matches!(c, ' '..='~') { c } else { '?' };
             (message.chars().take(MAX_PROBLEM_CHARS).map(printable)).collect()
         }
