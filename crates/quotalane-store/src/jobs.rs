@@ -17,7 +17,7 @@ pub(crate) const MAX_PAGE_BYTES: usize = 4 << 20;
 /// Why a store did not do what it was asked. It may have done it all the same.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct StoreError(pub(crate) String);
+pub struct StoreError(pub String);
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -80,6 +80,46 @@ pub struct StoredJob {
     pub note: String,
     /// Its request or its reply, if that was asked for and is there.
     pub payload: Option<Vec<u8>>,
+}
+
+/// A job as both stores give it, in the order of [`StoredJob`] from `state` to `note`.
+pub(crate) type Fields = (
+    String,
+    String,
+    String,
+    String,
+    String,
+    u32,
+    i64,
+    i64,
+    i64,
+    String,
+);
+
+impl StoredJob {
+    /// `None` if its state is unknown.
+    pub(crate) fn new(id: String, fields: Fields, payload: Option<Vec<u8>>) -> Option<Self> {
+        let (state, queue, group, about, digest, attempts, created, changed, due, note) = fields;
+        Some(Self {
+            id,
+            state: JobState::from_name(&state)?,
+            queue,
+            group,
+            about,
+            digest,
+            attempts,
+            created: moment(created),
+            changed: moment(changed),
+            due: moment(due),
+            note,
+            payload,
+        })
+    }
+
+    /// The size of its payload.
+    pub fn bytes(&self) -> usize {
+        self.payload.as_ref().map_or(0, Vec::len)
+    }
 }
 
 /// Which of a job's bodies to fetch.

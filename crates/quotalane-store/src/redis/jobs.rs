@@ -8,8 +8,8 @@ use redis::{FromRedisValue, ToRedisArgs};
 use super::connection::{Fault, Line};
 use super::script::{JOBS, Run};
 use crate::jobs::{
-    Counts, Listing, MAX_PAGE_BYTES, MAX_SCANNED, Move, NewJob, Payload, Purge, QueueLoad, Scope,
-    StoreError, StoredBatch, StoredJob, Submitted, TakeJobs, millis, moment,
+    Counts, Fields, Listing, MAX_PAGE_BYTES, MAX_SCANNED, Move, NewJob, Payload, Purge, QueueLoad,
+    Scope, StoreError, StoredBatch, StoredJob, Submitted, TakeJobs, millis, moment,
 };
 
 /// No call waits for these, and a job may be megabytes.
@@ -19,18 +19,6 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const SHORTEST_LEASE: Duration = Duration::from_secs(3);
 
 type Result<T> = std::result::Result<T, StoreError>;
-type Fields = (
-    String,
-    String,
-    String,
-    String,
-    String,
-    u32,
-    i64,
-    i64,
-    i64,
-    String,
-);
 type RawJob = (String, Fields, Option<Vec<u8>>);
 
 /// The jobs of all replicas.
@@ -59,24 +47,9 @@ fn field(payload: Payload) -> &'static str {
 }
 
 fn stored(jobs: Vec<RawJob>) -> Result<Vec<StoredJob>> {
-    let jobs = jobs.into_iter().map(|(id, fields, payload)| {
-        let (state, queue, group, about, digest, attempts, created, changed, due, note) = fields;
-        Ok(StoredJob {
-            state: JobState::from_name(&state).ok_or(Fault::Garbled)?,
-            created: moment(created),
-            changed: moment(changed),
-            due: moment(due),
-            id,
-            queue,
-            group,
-            about,
-            digest,
-            attempts,
-            note,
-            payload,
-        })
-    });
-    jobs.collect()
+    let job = |(id, fields, payload)| StoredJob::new(id, fields, payload);
+    let jobs: Option<_> = jobs.into_iter().map(job).collect();
+    Ok(jobs.ok_or(Fault::Garbled)?)
 }
 
 impl RedisJobs {

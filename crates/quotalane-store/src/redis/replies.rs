@@ -1,6 +1,5 @@
 //! Idempotency keys that hold on every replica: who is making the call, and then its answer.
 
-use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -41,6 +40,7 @@ pub enum Known {
 pub struct Lease(oneshot::Sender<(Vec<u8>, Duration)>);
 
 /// It has a connection of its own, so that a large answer does not hold up admissions.
+#[derive(Debug)]
 pub struct Replies {
     line: Line,
     replica: Replica,
@@ -192,11 +192,5 @@ async fn persist<T, F: Future<Output = Result<T, Fault>>>(
             Err(_) if is_hope() && Instant::now() < deadline => sleep(BETWEEN_TRIES).await,
             outcome => return outcome,
         }
-    }
-}
-
-impl fmt::Debug for Replies {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Replies").finish_non_exhaustive()
     }
 }

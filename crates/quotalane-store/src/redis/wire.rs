@@ -65,24 +65,14 @@ pub(super) fn encode(batch: &Batch, keys: &Keys, lease: Duration) -> Run {
 /// `None` if it is not what the script gives.
 pub(super) fn decode(batch: &Batch, own: ReplicaId, raw: RawReply) -> Option<Reply> {
     let (header, verdicts, states, cooldowns) = raw;
-    let [
-        now,
-        epoch,
-        applied,
-        applied_at,
-        count,
-        rank,
-        beaten,
-        changed,
-    ] = take(&mut &*header)?;
-    let mut states = states.as_slice();
+    let (mut header, mut states) = (header.as_slice(), states.as_slice());
+    let [now, epoch, applied, applied_at] = take(&mut header)?;
+    let [count, rank, beaten, changed] = take(&mut header)?;
     let census = Census {
         count: whole(count),
         rank: whole(rank),
     };
-    let cooldowns = cooldowns
-        .into_iter()
-        .map(|(name, value)| cooldown(name, &value));
+    let cooldowns = cooldowns.into_iter().map(cooldown);
     let mut reply = Reply {
         now: moment(now),
         epoch: Epoch(moment(epoch)),
@@ -117,14 +107,8 @@ fn proposals(batch: &Batch) -> (Vec<u8>, Vec<Demand>) {
         for part in parts {
             let (taken, most_used) = (amount(part.amount), most(part.most_used));
             let Precedence { class, since } = part.precedence;
-            let numbers = [
-                part.meter as f64,
-                taken,
-                most_used,
-                class as f64,
-                time(since),
-            ];
-            put(&mut bytes, numbers);
+            put(&mut bytes, [part.meter as f64, taken, most_used]);
+            put(&mut bytes, [class as f64, time(since)]);
             let demand = &mut demands[part.meter];
             demand.most_used = demand.most_used.min(most_used - demand.total);
         }
@@ -147,10 +131,8 @@ fn meter(update: &MeterUpdate, now: Moment, demand: Demand, family: usize) -> Ve
     put(&mut bytes, [time(update.known), amount(update.held)]);
     put(&mut bytes, claim);
     put(&mut bytes, [demand.total, demand.most_used]);
-    put(
-        &mut bytes,
-        [family as f64, is_providers, update.changes.len() as f64],
-    );
+    put(&mut bytes, [family as f64, is_providers]);
+    put(&mut bytes, [update.changes.len() as f64]);
     for change in &update.changes {
         match *change {
             Change::Charge(at, charged) => put(&mut bytes, [time(at), amount(charged)]),
@@ -204,8 +186,8 @@ fn cooldowns(cooldowns: &[KeptCooldown]) -> Vec<u8> {
     bytes
 }
 
-fn cooldown(name: String, value: &[u8]) -> Option<KeptCooldown> {
-    let mut metric = value;
+fn cooldown((name, value): (String, Vec<u8>)) -> Option<KeptCooldown> {
+    let mut metric = value.as_slice();
     let [until] = take(&mut metric)?;
     Some(KeptCooldown {
         name: name.into(),
@@ -222,7 +204,7 @@ fn state(bytes: &mut &[u8], own: ReplicaId, capacity: u64) -> Option<MeterState>
         from: moment(from),
         rounding: Duration::from_micros(whole(rounding)),
     };
-    let parties = (0..whole(parties)).map(|_| take(bytes).map(|it| party(it, capacity)));
+    let parties = (0..whole(parties)).map(|_| party(bytes, capacity));
     let is_anothers = |party: &Option<Party>| party.is_none_or(|it| it.replica != own);
     Some(MeterState {
         version: moment(version),
@@ -231,22 +213,14 @@ fn state(bytes: &mut &[u8], own: ReplicaId, capacity: u64) -> Option<MeterState>
     })
 }
 
-fn party(numbers: [f64; 8], capacity: u64) -> Party {
-    let [
-        replica,
-        renewed,
-        lease,
-        held,
-        claimed,
-        ceiling,
-        class,
-        since,
-    ] = numbers;
+fn party(bytes: &mut &[u8], capacity: u64) -> Option<Party> {
+    let [replica, renewed, lease, held] = take(bytes)?;
+    let [claimed, ceiling, class, since] = take(bytes)?;
     let precedence = Precedence {
         class: whole(class),
         since: moment(since),
     };
-    Party {
+    Some(Party {
         replica: ReplicaId(whole(replica)),
         renewed: moment(renewed),
         lease: Duration::from_micros(whole(lease)),
@@ -256,7 +230,7 @@ fn party(numbers: [f64; 8], capacity: u64) -> Party {
             amount: whole(claimed),
             floor: Level::from(capacity) - Level::from(whole(ceiling)),
         }),
-    }
+    })
 }
 
 fn put<const N: usize>(bytes: &mut Vec<u8>, numbers: [f64; N]) {

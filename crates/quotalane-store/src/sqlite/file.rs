@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
@@ -28,7 +28,8 @@ pub(super) fn open<T>(
     }
     (path.parent().map_or(Ok(()), make_folder)).map_err(unwritable)?;
     make_file(&path).map_err(unwritable)?;
-    let log = log_of(path.clone());
+    let mut log = path.clone();
+    log.as_mut_os_string().push("-wal");
     check_log(&log)?;
     let mut connection = Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(WAIT_FOR_LOCK)?;
@@ -77,12 +78,6 @@ fn check_log(log: &Path) -> Result<(), OpenError> {
         }
         _ => Ok(()),
     }
-}
-
-fn log_of(path: PathBuf) -> PathBuf {
-    let mut name = path.into_os_string();
-    name.push("-wal");
-    name.into()
 }
 
 impl From<rusqlite::Error> for OpenError {

@@ -12,24 +12,6 @@ mod queries;
 mod schema;
 mod worker;
 
-use std::path::Path;
-
 pub(crate) use changes::{apply, claim, purge, put_batch, renew, submit};
 pub(crate) use queries::{batches, counts, get, list, members, queues};
 pub use worker::SqliteJobs;
-
-use super::file;
-use crate::OpenError;
-
-impl SqliteJobs {
-    pub(crate) fn open(path: &Path) -> Result<Self, OpenError> {
-        let (connection, ()) = file::open(path, &schema::FORMAT, changes::requeue_running)?;
-        // Each commit waits for the disk.
-        connection.pragma_update(None, "synchronous", "FULL")?;
-        // SQLite would otherwise keep what a savepoint may have to undo in a file.
-        connection.pragma_update(None, "temp_store", "MEMORY")?;
-        connection.pragma_update(None, "cache_size", -schema::CACHE_KIB)?;
-        connection.set_prepared_statement_cache_capacity(64);
-        Self::start(connection)
-    }
-}

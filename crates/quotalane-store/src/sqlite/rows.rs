@@ -133,29 +133,20 @@ fn pack(entries: &[(Moment, u64)]) -> Vec<u8> {
     let (mut bytes, mut last) = (Vec::new(), 0);
     for &(at, amount) in entries {
         let gap = (at.as_nanos()).saturating_sub(std::mem::replace(&mut last, at.as_nanos()));
-        for mut number in [gap, amount] {
-            while number >= 0x80 {
-                bytes.push(number.to_le_bytes()[0] | 0x80);
-                number >>= 7;
-            }
-            bytes.push(number.to_le_bytes()[0]);
+        for number in [gap, amount] {
+            // Writing to memory cannot fail.
+            let _ = leb128::write::unsigned(&mut bytes, number);
         }
     }
     bytes
 }
 
-fn unpack(bytes: &[u8]) -> Option<Vec<(Moment, u64)>> {
-    let mut numbers = bytes.split_inclusive(|byte| *byte < 0x80).map(|digits| {
-        let mut digits = digits.iter().rev().map(|digit| u64::from(*digit));
-        let highest = digits.next().filter(|digit| *digit < 0x80)?;
-        digits.try_fold(highest, |sum, digit| {
-            Some(sum.checked_mul(0x80)? | digit & 0x7F)
-        })
-    });
+fn unpack(mut bytes: &[u8]) -> Option<Vec<(Moment, u64)>> {
     let (mut entries, mut at) = (Vec::new(), 0_u64);
-    while let Some(gap) = numbers.next() {
-        at = at.checked_add(gap?)?;
-        entries.push((Moment::from_nanos(at), numbers.next()??));
+    while !bytes.is_empty() {
+        let mut number = || leb128::read::unsigned(&mut bytes).ok();
+        at = at.checked_add(number()?)?;
+        entries.push((Moment::from_nanos(at), number()?));
     }
     Some(entries)
 }

@@ -60,10 +60,8 @@ impl Format {
 
     fn version(&self, connection: &Connection) -> Result<usize, OpenError> {
         let number = |query| connection.query_row(query, [], |row| row.get::<_, i64>(0));
-        let (owner, found) = (
-            number("PRAGMA application_id")?,
-            number("PRAGMA user_version")?,
-        );
+        let owner = number("PRAGMA application_id")?;
+        let found = number("PRAGMA user_version")?;
         let is_blank = (owner, found, number("SELECT count(*) FROM sqlite_schema")?) == (0, 0, 0);
         if !is_blank && owner != self.application_id.into() {
             return Err(OpenError::Foreign);

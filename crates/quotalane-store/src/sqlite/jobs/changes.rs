@@ -3,33 +3,12 @@
 use std::collections::HashMap;
 
 use quotalane_core::{JobState, Moment};
-use rusqlite::{Connection, OptionalExtension, Result, params};
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
 use super::queries;
 use crate::jobs::{
     Move, NewJob, Payload, Purge, Scope, StoredBatch, StoredJob, Submitted, TakeJobs, millis,
 };
-
-struct CurrentRow {
-    serial: i64,
-    state: JobState,
-    holder: String,
-    digest: String,
-}
-
-fn current(connection: &Connection, id: &str) -> Result<Option<CurrentRow>> {
-    let mut select =
-        connection.prepare_cached("SELECT serial, state, holder, digest FROM jobs WHERE id = ?")?;
-    let current = select.query_row([id], |row| {
-        Ok(CurrentRow {
-            serial: row.get(0)?,
-            state: queries::state(row, 1)?,
-            holder: row.get(2)?,
-            digest: row.get(3)?,
-        })
-    });
-    current.optional()
-}
 
 /// Whoever had them has ended. A time long past puts them first.
 pub(super) fn requeue_running(connection: &Connection) -> Result<()> {
@@ -44,9 +23,10 @@ pub(crate) fn submit(
     jobs: Vec<NewJob>,
     most: u64,
 ) -> Result<Submitted> {
+    let mut select = connection.prepare_cached("SELECT digest FROM jobs WHERE id = ?")?;
     let (mut are_new, mut added) = (Vec::new(), HashMap::new());
     for (place, job) in jobs.iter().enumerate() {
-        let stored = current(connection, &job.id)?.map(|it| it.digest);
+        let stored: Option<String> = select.query_row([&job.id], |row| row.get(0)).optional()?;
         let known = stored.as_ref().or(added.get(&job.id).copied());
         if known.is_some_and(|digest| *digest != job.digest) {
             return Ok(Submitted::Conflict(place));
@@ -101,7 +81,7 @@ pub(crate) fn claim(
         {
             take.execute(params![claim.state.as_str(), claim.holder, now, serial])?;
             let job = queries::job(connection, serial, Payload::Request)?;
-            bytes += job.payload.as_ref().map_or(0, Vec::len);
+            bytes += job.bytes();
             jobs.push(job);
         }
     }
@@ -110,11 +90,9 @@ pub(crate) fn claim(
 
 /// A lease lasts as long as the process, so only a change of state can lose one.
 pub(crate) fn renew(connection: &Connection, held: Vec<(String, String)>) -> Result<Vec<bool>> {
-    let are_held = held.into_iter().map(|(id, holder)| {
-        let job = current(connection, &id)?;
-        Ok(job.is_some_and(|it| (it.state, it.holder) == (JobState::Running, holder)))
-    });
-    are_held.collect()
+    let mut select = connection
+        .prepare_cached("SELECT 1 FROM jobs WHERE id = ? AND holder = ? AND state = 'running'")?;
+    held.into_iter().map(|job| select.exists(job)).collect()
 }
 
 pub(crate) fn apply(connection: &Connection, now: Moment, moves: Vec<Move>) -> Result<Vec<bool>> {
@@ -123,12 +101,12 @@ pub(crate) fn apply(connection: &Connection, now: Moment, moves: Vec<Move>) -> R
 }
 
 fn apply_one(connection: &Connection, now: Moment, change: &Move) -> Result<bool> {
-    let is_expected = |job: &CurrentRow| {
-        change.from.contains(&job.state)
-            && change.holder.as_ref().is_none_or(|it| *it == job.holder)
-    };
-    let Some(CurrentRow { serial, .. }) = current(connection, &change.id)?.filter(is_expected)
-    else {
+    let mut select = connection.prepare_cached(
+        "SELECT serial, state FROM jobs WHERE id = ? AND holder = ifnull(?, holder)",
+    )?;
+    let read = |row: &Row<'_>| Ok((row.get::<_, i64>(0)?, queries::state(row, 1)?));
+    let job = select.query_row((&change.id, &change.holder), read);
+    let Some((serial, _)) = job.optional()?.filter(|it| change.from.contains(&it.1)) else {
         return Ok(false);
     };
     let mut update = connection.prepare_cached(

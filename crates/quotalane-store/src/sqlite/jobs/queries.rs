@@ -10,9 +10,11 @@ use crate::jobs::{
 };
 
 pub(super) fn state(row: &Row<'_>, column: usize) -> Result<JobState> {
-    JobState::from_name(row.get_ref(column)?.as_str()?).ok_or_else(|| {
-        Error::FromSqlConversionFailure(column, Type::Text, FromSqlError::InvalidType.into())
-    })
+    JobState::from_name(row.get_ref(column)?.as_str()?).ok_or_else(|| unknown_state(column))
+}
+
+fn unknown_state(column: usize) -> Error {
+    Error::FromSqlConversionFailure(column, Type::Text, FromSqlError::InvalidType.into())
 }
 
 fn count(row: &Row<'_>, column: usize) -> Result<u64> {
@@ -30,24 +32,11 @@ pub(super) fn job(connection: &Connection, serial: i64, payload: Payload) -> Res
         Payload::Reply => body("SELECT body FROM replies WHERE serial = ?")?,
     };
     let mut select = connection.prepare_cached(
-        "SELECT id, state, queue, grouping, about, digest, attempts, created, changed, due, note
+        "SELECT state, queue, grouping, about, digest, attempts, created, changed, due, note, id
          FROM jobs WHERE serial = ?",
     )?;
     select.query_row([serial], |row| {
-        Ok(StoredJob {
-            id: row.get(0)?,
-            state: state(row, 1)?,
-            queue: row.get(2)?,
-            group: row.get(3)?,
-            about: row.get(4)?,
-            digest: row.get(5)?,
-            attempts: row.get(6)?,
-            created: moment(row.get(7)?),
-            changed: moment(row.get(8)?),
-            due: moment(row.get(9)?),
-            note: row.get(10)?,
-            payload,
-        })
+        StoredJob::new(row.get(10)?, row.try_into()?, payload).ok_or_else(|| unknown_state(0))
     })
 }
 
@@ -88,7 +77,7 @@ pub(crate) fn list(
             && tenant.as_ref().is_none_or(|it| it == its_tenant)
         {
             let job = job(connection, row.get(0)?, listing.payload)?;
-            bytes += job.payload.as_ref().map_or(0, Vec::len);
+            bytes += job.bytes();
             jobs.push(job);
         }
         scanned += 1;

@@ -1,12 +1,15 @@
 //! The thread that has the file. What is asked while it waits for the disk shares the next commit.
 
+use std::path::Path;
 use std::thread;
 
 use rusqlite::{Connection, Transaction};
 use tokio::sync::{mpsc, oneshot};
 
+use super::{changes, schema};
 use crate::OpenError;
 use crate::jobs::StoreError;
+use crate::sqlite::file;
 
 /// Further callers wait for room.
 const MAX_WAITING: usize = 256;
@@ -20,7 +23,15 @@ type Answer = Box<dyn FnOnce(&rusqlite::Result<()>)>;
 pub struct SqliteJobs(mpsc::Sender<Option<Task>>);
 
 impl SqliteJobs {
-    pub(super) fn start(mut connection: Connection) -> Result<Self, OpenError> {
+    pub(crate) fn open(path: &Path) -> Result<Self, OpenError> {
+        let (mut connection, ()) = file::open(path, &schema::FORMAT, changes::requeue_running)?;
+        // Each commit waits for the disk.
+        connection.pragma_update(None, "synchronous", "FULL")?;
+        // SQLite would otherwise keep what a savepoint may have to undo in a file.
+        connection.pragma_update(None, "temp_store", "MEMORY")?;
+        connection.pragma_update(None, "cache_size", -schema::CACHE_KIB)?;
+        connection.set_prepared_statement_cache_capacity(64);
+
         let (tasks, mut asked) = mpsc::channel(MAX_WAITING);
         let work = move || {
             let mut group = Vec::new();
