@@ -7,21 +7,20 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::response::Parts;
 use http::{Request, Response};
-use http_body::Body;
 use quotalane_core::Failure;
 use quotalane_providers::Endpoint;
 use quotalane_runtime::Permit;
 use quotalane_runtime::layers::{ActiveCall, AttemptExt, GateExt, PermitExt};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::body::MeteredBody;
 use crate::fault::Fault;
 use crate::hop_by_hop::strip_hop_by_hop;
 use crate::outgoing::{Original, Outgoing};
-use crate::prepare::collect;
 use crate::replay::{Lookup, Recorder};
-use crate::transport::Transport;
-use crate::{Adapter, BoxError, Served, tags};
+use crate::transport::{ClientError, Transport};
+use crate::{Adapter, Served, tags};
 
 /// Providers' error bodies are far smaller.
 const ERROR_BYTES: usize = 64 << 10;
@@ -40,40 +39,24 @@ enum Sent<T: Transport> {
 }
 
 impl Adapter {
-    pub(crate) async fn exchange<B, T>(
-        &self,
-        endpoint: Endpoint,
-        request: Request<B>,
-        transport: T,
-    ) -> Result<Reply<T>, T::Error>
-    where
-        B: Body<Error: Into<BoxError>>,
-        T: Transport,
-    {
-        let request = collect(request).await.map_err(T::refused)?;
-        self.exchange_whole(endpoint, request, transport).await
-    }
-
-    pub(crate) async fn exchange_whole<T: Transport>(
+    /// For `is_at_provider`, see [`crate::Relay::call`].
+    pub(crate) async fn exchange<T: Transport>(
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
         mut transport: T,
+        is_at_provider: Option<&watch::Sender<bool>>,
     ) -> Result<Reply<T>, T::Error> {
+        let refused = T::Error::refused;
         let untouched = (!self.is_relay && !self.is_limiting()).then(|| request.clone());
-        let prepared = self.prepare(endpoint, request).await;
+        let prepared = (self.prepare(endpoint, request).await).map(|it| (it.original, it.call));
         let (registry, mut waited, mut claim) = (self.gate.registry(), Duration::ZERO, None);
-        if let Ok((
-            Original {
-                identity: Some(identity),
-                ..
-            },
-            call,
-        )) = &prepared
+        if let Ok((original, call)) = &prepared
+            && let Some(identity) = &original.identity
         {
             let lookup = Box::pin(self.replays.look_up(**identity, call.max_wait));
             let lookup = timed(&mut waited, lookup).await;
-            match lookup.map_err(T::refused)? {
+            match lookup.map_err(refused)? {
                 Lookup::Replay(reply, source) => {
                     return Ok(reply.replay(source, waited).map(MeteredBody::whole));
                 }
@@ -85,16 +68,17 @@ impl Adapter {
         });
         let (original, call) = match (begun, untouched) {
             (Ok(ready), _) => ready,
-            (Err(error), None) => return Err(T::refused(error)),
+            (Err(error), None) => return Err(refused(error)),
             (Err(_), Some(mut request)) => {
                 tags::strip(request.headers_mut());
                 return Ok(transport.send(request).await?.map(MeteredBody::new));
             }
         };
-        let mut permit = timed(&mut waited, call.admit()).await.map_err(T::refused)?;
+        let mut permit = timed(&mut waited, call.admit()).await.map_err(refused)?;
         loop {
             let attempt = permit.attempt();
-            let outgoing = (original.for_model(attempt.target()).await).map_err(T::refused)?;
+            let outgoing = (original.for_model(attempt.target()).await).map_err(refused)?;
+            is_at_provider.map(|it| it.send_replace(true));
             let sent = self.attempt(&original, outgoing, permit, &mut transport);
             let result = match sent.await {
                 Sent::Answered(permit, head, mut body) => {
@@ -106,7 +90,8 @@ impl Adapter {
                 }
                 Sent::Lost(error) => Err(error),
                 Sent::Failed(failed, failure, last) => {
-                    transport.on_failed_attempt();
+                    // The failure is booked before the call next yields.
+                    is_at_provider.map(|it| it.send_replace(false));
                     match timed(&mut waited, failed.retry(failure)).await {
                         Ok(next) => {
                             permit = next;
@@ -134,7 +119,7 @@ impl Adapter {
         let (mut head, body) = match transport.send(request).await {
             Ok(response) => response.into_parts(),
             Err(error) => {
-                match T::fault(&error) {
+                match error.fault() {
                     Fault::Connection => {
                         return Sent::Failed(permit, Failure::transient(), Err(error));
                     }
@@ -147,11 +132,8 @@ impl Adapter {
             }
         };
         let (endpoint, clock) = (&original.endpoint, self.gate.registry());
-        permit.report((original.api).quotas_in_headers(
-            url.host(),
-            &head.headers,
-            clock.now().into(),
-        ));
+        let (api, now) = (original.api, clock.now().into());
+        permit.report(api.quotas_in_headers(url.host(), &head.headers, now));
         let mut body = MeteredBody::new(body);
         strip_hop_by_hop(&mut head.headers);
 
@@ -165,10 +147,8 @@ impl Adapter {
             return Sent::Failed(permit, failure, Ok(Response::from_parts(head, body)));
         }
 
-        let content_type = head
-            .headers
-            .get(CONTENT_TYPE)
-            .and_then(|it| it.to_str().ok());
+        let content_type = head.headers.get(CONTENT_TYPE);
+        let content_type = content_type.and_then(|it| it.to_str().ok());
         let is_stream = original.is_stream
             || content_type.is_some_and(|it| it.starts_with("text/event-stream"));
         body.watch(endpoint.reader(content_type, hides_usage, clock.now().into()));
@@ -195,10 +175,7 @@ async fn timed<T>(total: &mut Duration, wait: impl Future<Output = T>) -> T {
     outcome
 }
 
-fn extended<B>(
-    mut reply: Response<B>,
-    extension: impl Clone + Send + Sync + 'static,
-) -> Response<B> {
-    reply.extensions_mut().insert(extension);
+fn extended<B, E: Clone + Send + Sync + 'static>(mut reply: Response<B>, more: E) -> Response<B> {
+    reply.extensions_mut().insert(more);
     reply
 }

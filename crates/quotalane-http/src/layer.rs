@@ -1,22 +1,20 @@
 //! The gate as a tower layer.
 
-use std::future::poll_fn;
-use std::marker::PhantomData;
+use std::fmt;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
-use quotalane_runtime::{Call, Error, Gate};
-use tokio::sync::watch;
-use tower::{Layer, Service};
+use quotalane_runtime::{Call, Gate};
+use tower::{Layer, Service, ServiceExt};
 
-use crate::fault::Fault;
-use crate::prepare::recognise;
+use crate::prepare::{collect, recognise};
 use crate::transport::{
-    Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
+    Transport, call_when_ready, from_reqwest, from_reqwest_response, to_reqwest,
 };
-use crate::{Adapter, BoxError, MeteredBody, ResponseFuture, tags};
+use crate::{Adapter, BoxError, MeteredBody, tags};
 
 /// Sends a tower client's LLM calls through a [`Gate`]. See the [module's docs](super).
 ///
@@ -84,14 +82,15 @@ where
 
     fn call(&mut self, mut request: reqwest::Request) -> Self::Future {
         let Self { adapter, mut inner } = self.clone();
-        ResponseFuture::new(async move {
+        ResponseFuture(Box::pin(async move {
             let Some(endpoint) = recognise(request.method(), request.url().path()) else {
                 tags::strip(request.headers_mut());
                 return call_when_ready(&mut inner, request).await;
             };
-            let reply = adapter.exchange(endpoint, from_reqwest(request)?, ViaReqwest(inner));
-            reply.await.map(to_reqwest_response)
-        })
+            let request = collect(from_reqwest(request)?).await?;
+            let reply = (adapter.exchange(endpoint, request, ViaReqwest(inner), None)).await?;
+            Ok(reply.map(reqwest::Body::wrap).into())
+        }))
     }
 }
 
@@ -113,32 +112,42 @@ where
 
     fn call(&mut self, mut request: Request<In>) -> Self::Future {
         let Self { adapter, mut inner } = self.clone();
-        ResponseFuture::new(async move {
+        ResponseFuture(Box::pin(async move {
             let Some(endpoint) = recognise(request.method(), request.uri().path()) else {
                 tags::strip(request.headers_mut());
                 let response = call_when_ready(&mut inner, request).await?;
                 return Ok(response.map(MeteredBody::new));
             };
-            let transport = ViaHttp::<S, In>::new(inner, None);
-            adapter.exchange(endpoint, request, transport).await
-        })
+            let request = collect(request).await?;
+            let client = inner.map_request(|request: Request<Bytes>| request.map(In::from));
+            adapter.exchange(endpoint, request, client, None).await
+        }))
     }
 }
 
-async fn call_when_ready<S, R>(service: &mut S, request: R) -> Result<S::Response, BoxError>
-where
-    S: Service<R, Error: Into<BoxError>>,
-{
-    (poll_fn(|cx| service.poll_ready(cx)).await).map_err(Into::into)?;
-    service.call(request).await.map_err(Into::into)
+/// The response of a [`GateService`]. Dropping it leaves the queue, or frees the call's permit.
+#[must_use = "the call is made only when this is awaited"]
+pub struct ResponseFuture<T>(Pin<Box<dyn Future<Output = Result<T, BoxError>> + Send>>);
+
+impl<T> Future for ResponseFuture<T> {
+    type Output = Result<T, BoxError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<T> fmt::Debug for ResponseFuture<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
 }
 
 struct ViaReqwest<S>(S);
 
 impl<S> Transport for ViaReqwest<S>
 where
-    S: Service<reqwest::Request, Response = reqwest::Response> + Send,
-    S::Future: Send,
+    S: Service<reqwest::Request, Response = reqwest::Response, Future: Send> + Send,
     S::Error: Into<BoxError>,
 {
     type Body = reqwest::Body;
@@ -147,59 +156,5 @@ where
     async fn send(&mut self, request: Request<Bytes>) -> Result<Response<Self::Body>, BoxError> {
         let response = call_when_ready(&mut self.0, to_reqwest(request)?).await?;
         Ok(from_reqwest_response(response))
-    }
-
-    fn fault(error: &BoxError) -> Fault {
-        Fault::of(error.as_ref())
-    }
-
-    fn refused(error: Error) -> BoxError {
-        error.into()
-    }
-}
-
-pub(crate) struct ViaHttp<'a, S, In> {
-    service: S,
-    /// It is true from when an attempt is sent until it has failed.
-    is_at_provider: Option<&'a watch::Sender<bool>>,
-    body: PhantomData<In>,
-}
-
-impl<'a, S, In> ViaHttp<'a, S, In> {
-    pub(crate) fn new(service: S, is_at_provider: Option<&'a watch::Sender<bool>>) -> Self {
-        Self {
-            service,
-            is_at_provider,
-            body: PhantomData,
-        }
-    }
-}
-
-impl<S, In, Out> Transport for ViaHttp<'_, S, In>
-where
-    S: Service<Request<In>, Response = Response<Out>> + Send,
-    S::Future: Send,
-    S::Error: Into<BoxError>,
-    In: From<Bytes> + Send,
-    Out: Body<Data = Bytes, Error: Into<BoxError>>,
-{
-    type Body = Out;
-    type Error = BoxError;
-
-    async fn send(&mut self, request: Request<Bytes>) -> Result<Response<Out>, BoxError> {
-        self.is_at_provider.map(|it| it.send_replace(true));
-        call_when_ready(&mut self.service, request.map(In::from)).await
-    }
-
-    fn on_failed_attempt(&mut self) {
-        self.is_at_provider.map(|it| it.send_replace(false));
-    }
-
-    fn fault(error: &BoxError) -> Fault {
-        Fault::of(error.as_ref())
-    }
-
-    fn refused(error: Error) -> BoxError {
-        error.into()
     }
 }

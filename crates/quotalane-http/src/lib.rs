@@ -3,10 +3,8 @@
 //! Whatever that module does not re-export is for the gateway and for jobs, and is not stable.
 
 mod body;
-mod examined;
 mod exchange;
 mod fault;
-mod future;
 mod hop_by_hop;
 mod layer;
 mod middleware;
@@ -23,21 +21,20 @@ mod transport;
 use std::sync::Arc;
 
 pub use body::MeteredBody;
-pub use examined::Examined;
 pub use fault::causes;
-pub use future::ResponseFuture;
 pub use hop_by_hop::{listed_in, strip_hop_by_hop};
-pub use layer::{GateLayer, GateService};
+pub use layer::{GateLayer, GateService, ResponseFuture};
 pub use middleware::GateMiddleware;
 pub use outcome::{GateErrorExt, Replayed, Served};
+pub use outgoing::{Original, Outgoing};
 pub use paths::host_for;
-pub use prepare::{INLINE_BODY_BYTES, off_runtime};
+pub use prepare::{Examined, INLINE_BODY_BYTES, off_runtime};
 use quotalane_config::Mode;
 use quotalane_runtime::layers::GateExt;
 use quotalane_runtime::{Call, Gate};
 pub use relay::Relay;
-pub use replay::IDEMPOTENCY_KEY;
 use replay::Replays;
+pub use replay::{IDEMPOTENCY_KEY, digest};
 pub use sent_key::SentKey;
 
 /// The error of a transport.

@@ -1,15 +1,12 @@
 //! The gate as a `reqwest-middleware` middleware.
 
 use bytes::Bytes;
-use http::Extensions;
-use quotalane_runtime::{Call, Error, Gate};
-use reqwest_middleware::{Middleware, Next};
+use http::{Extensions, Request, Response};
+use quotalane_runtime::{Call, Gate};
+use reqwest_middleware::{Error, Middleware, Next};
 
-use crate::fault::Fault;
-use crate::prepare::recognise;
-use crate::transport::{
-    Transport, from_reqwest, from_reqwest_response, to_reqwest, to_reqwest_response,
-};
+use crate::prepare::{collect, recognise};
+use crate::transport::{ClientError, Transport, from_reqwest, from_reqwest_response, to_reqwest};
 use crate::{Adapter, tags};
 
 /// Sends a reqwest client's LLM calls through a [`Gate`]. See the [module's docs](super).
@@ -64,14 +61,14 @@ impl Middleware for GateMiddleware {
             tags::strip(request.headers_mut());
             return next.run(request, extensions).await;
         };
-        let mut request = from_reqwest(request).map_err(Onward::refused)?;
+        let mut request = from_reqwest(request).map_err(Error::refused)?;
         if let Some(call) = extensions.get::<Call>() {
             request.extensions_mut().insert(call.clone());
         }
-        let reply = self
-            .0
-            .exchange(endpoint, request, Onward { next, extensions });
-        reply.await.map(to_reqwest_response)
+        let request = collect(request).await.map_err(Error::refused)?;
+        let onward = Onward { next, extensions };
+        let reply = self.0.exchange(endpoint, request, onward, None).await?;
+        Ok(reply.map(reqwest::Body::wrap).into())
     }
 }
 
@@ -83,25 +80,11 @@ struct Onward<'a> {
 
 impl Transport for Onward<'_> {
     type Body = reqwest::Body;
-    type Error = reqwest_middleware::Error;
+    type Error = Error;
 
-    async fn send(
-        &mut self,
-        request: http::Request<Bytes>,
-    ) -> Result<http::Response<Self::Body>, Self::Error> {
-        let request = to_reqwest(request).map_err(Self::refused)?;
+    async fn send(&mut self, request: Request<Bytes>) -> Result<Response<Self::Body>, Error> {
+        let request = to_reqwest(request).map_err(Error::refused)?;
         let response = self.next.clone().run(request, self.extensions).await?;
         Ok(from_reqwest_response(response))
-    }
-
-    fn fault(error: &Self::Error) -> Fault {
-        match error {
-            reqwest_middleware::Error::Reqwest(error) => Fault::of(error),
-            reqwest_middleware::Error::Middleware(error) => Fault::of(error.as_ref()),
-        }
-    }
-
-    fn refused(error: Error) -> Self::Error {
-        reqwest_middleware::Error::middleware(error)
     }
 }

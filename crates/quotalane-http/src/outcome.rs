@@ -125,13 +125,11 @@ impl<T: GateErrorExt, E: GateErrorExt> GateErrorExt for Result<T, E> {
 }
 
 fn among_causes<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a Error> {
-    causes(error).find_map(|cause| {
-        // The middleware's error is transparent, so what it holds is not among its sources.
-        let wrapped = || {
-            cause
-                .downcast_ref::<reqwest_middleware::Error>()?
-                .gate_error()
-        };
-        cause.downcast_ref().or_else(wrapped)
-    })
+    causes(error).find_map(
+        |cause| match cause.downcast_ref::<reqwest_middleware::Error>() {
+            // The middleware's error is transparent, so what it holds is not among its sources.
+            Some(wrapper) => wrapper.gate_error(),
+            None => cause.downcast_ref(),
+        },
+    )
 }

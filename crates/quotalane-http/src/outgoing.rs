@@ -15,16 +15,19 @@ use crate::prepare::{INLINE_BODY_BYTES, address, off_runtime};
 use crate::replay::Identity;
 
 /// A request as its client wrote it, less what is meant for the gate.
-pub(crate) struct Original {
+#[expect(missing_debug_implementations, reason = "it holds a prompt")]
+pub struct Original {
     pub(crate) request: Request<Bytes>,
     pub(crate) endpoint: Endpoint,
-    pub(crate) api: Api,
+    /// The API that it is written for.
+    pub api: Api,
     /// The name that the request gives its model.
-    pub(crate) model: String,
+    pub model: String,
     pub(crate) home: Option<Home>,
     pub(crate) is_relayed: bool,
     pub(crate) identity: Option<Box<Identity>>,
-    pub(crate) is_stream: bool,
+    /// Whether it asks for a stream.
+    pub is_stream: bool,
     pub(crate) lacks_stream_usage: bool,
 }
 
@@ -36,8 +39,10 @@ pub(crate) struct Home {
 }
 
 /// One attempt's request.
-pub(crate) struct Outgoing {
-    pub(crate) request: Request<Bytes>,
+#[expect(missing_debug_implementations, reason = "it holds a prompt")]
+pub struct Outgoing {
+    /// As it goes to the provider.
+    pub request: Request<Bytes>,
     /// It was changed to ask for usage, which its sender does not expect.
     pub(crate) hides_usage: bool,
 }
@@ -55,7 +60,8 @@ impl Original {
         off_runtime(move || original.rewrite(&target)).await?
     }
 
-    pub(crate) fn rewrite(&self, target: &Target) -> Result<Outgoing, Error> {
+    /// It takes as long as the body is large.
+    pub fn rewrite(&self, target: &Target) -> Result<Outgoing, Error> {
         let (mut head, mut body) = self.request.clone().into_parts();
         if let Some(name) = self.new_name(target) {
             let rewrite = self.endpoint.with_model(head.uri.path(), &body, name);
@@ -86,9 +92,7 @@ impl Original {
     }
 
     fn home_at(&self, target: &Target) -> Option<&Home> {
-        self.home
-            .as_ref()
-            .filter(|home| home.model == *target.name())
+        self.home.as_ref().filter(|it| it.model == *target.name())
     }
 
     fn new_name<'a>(&self, target: &'a Target) -> Option<&'a str> {

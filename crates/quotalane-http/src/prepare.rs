@@ -27,6 +27,17 @@ pub const INLINE_BODY_BYTES: usize = if cfg!(feature = "bpe-openai") {
     256 << 10
 };
 
+/// A request that has been read.
+#[expect(missing_debug_implementations, reason = "it holds a prompt")]
+pub struct Examined {
+    /// What each attempt is made from.
+    pub original: Original,
+    /// Its tags and its estimate.
+    pub call: Box<Options>,
+    /// The first model that can serve it.
+    pub target: Arc<Target>,
+}
+
 pub(crate) fn recognise(method: &Method, path: &str) -> Option<Endpoint> {
     (method == Method::POST).then(|| Endpoint::recognise(path))?
 }
@@ -50,7 +61,7 @@ impl Adapter {
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
-    ) -> Result<(Original, Box<Options>), Error> {
+    ) -> Result<Examined, Error> {
         if request.body().len() <= INLINE_BODY_BYTES {
             return self.read(endpoint, request);
         }
@@ -75,7 +86,7 @@ impl Adapter {
         &self,
         endpoint: Endpoint,
         request: Request<Bytes>,
-    ) -> Result<(Original, Box<Options>), Error> {
+    ) -> Result<Examined, Error> {
         let (mut head, body) = request.into_parts();
         let mut call = self.take_call(&mut head)?;
         // Usage can only be read from a plain reply. A client that decompresses adds its own.
@@ -99,15 +110,18 @@ impl Adapter {
         call.is_relayed = self.is_relay;
         call.seen = Some((api, head.uri.host().map(Into::into)));
 
-        let likeliest = match &choices {
-            None if is_home => &first,
-            None => first_to_serve(std::slice::from_ref(&first), &call, api, &head.uri)?,
-            Some(choices) => first_to_serve(&choices.targets, &call, api, &head.uri)?,
+        let target = match choices {
+            None if is_home || first.can_serve(&call) => first,
+            choices => {
+                let targets = choices.map_or_else(|| vec![first], |it| it.targets);
+                let able = targets.iter().find(|it| it.can_serve(&call)).cloned();
+                let targets = targets.iter().map(Arc::as_ref);
+                able.ok_or_else(|| unreachable(targets, api, head.uri.host(), self.is_relay))?
+            }
         };
-        if !is_named && likeliest.upstream_name() != model {
+        if !is_named && target.upstream_name() != model {
             // The price of text and media depends on the model, of which an alias says nothing.
-            inspection =
-                (endpoint.inspect_as(likeliest.upstream_name(), &body)).map_err(invalid)?;
+            inspection = (endpoint.inspect_as(target.upstream_name(), &body)).map_err(invalid)?;
         }
         let estimate = &mut call.estimate;
         estimate.max_output = estimate.max_output.or(inspection.max_output_tokens);
@@ -132,7 +146,11 @@ impl Adapter {
             is_stream: inspection.stream,
             lacks_stream_usage: inspection.lacks_stream_usage,
         };
-        Ok((original, call))
+        Ok(Examined {
+            original,
+            call,
+            target,
+        })
     }
 }
 
@@ -153,22 +171,6 @@ fn is_home(
         Some(choices) if is_named => choices.pool == 1,
         Some(_) => !is_alias && first.upstream.obstacle(api, url.host(), false).is_some(),
     }
-}
-
-pub(crate) fn first_to_serve<'a>(
-    targets: &'a [Arc<Target>],
-    call: &Options,
-    api: Api,
-    url: &Uri,
-) -> Result<&'a Arc<Target>, Error> {
-    (targets.iter().find(|target| target.can_serve(call))).ok_or_else(|| {
-        unreachable(
-            targets.iter().map(Arc::as_ref),
-            api,
-            url.host(),
-            call.is_relayed,
-        )
-    })
 }
 
 /// Gives `head` the URL and the key of the provider of `target`.
@@ -199,10 +201,7 @@ fn unreachable<'a>(
         Some(format!("the provider of {:?} {obstacle}", target.name()))
     };
     let reasons: Vec<_> = targets.into_iter().filter_map(reason).collect();
-    invalid(format_args!(
-        "no model can serve it: {}",
-        reasons.join("; ")
-    ))
+    invalid(format!("no model can serve it: {}", reasons.join("; ")))
 }
 
 /// For work that would hold up other tasks, as on a body above [`INLINE_BODY_BYTES`].

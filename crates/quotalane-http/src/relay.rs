@@ -3,27 +3,25 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
 use quotalane_config::{Settings, WILDCARD};
 use quotalane_providers::{Api, Endpoint};
-use quotalane_runtime::layers::errors::invalid;
-use quotalane_runtime::layers::{GateExt, Options, Target, Upstream};
+use quotalane_runtime::layers::{GateExt, Upstream};
 use quotalane_runtime::{Call, Error, Gate};
 use tokio::sync::watch;
 use tower::Service;
 
-use crate::layer::ViaHttp;
-use crate::outgoing::Original;
-use crate::prepare::first_to_serve;
-use crate::{Adapter, BoxError, MeteredBody};
+use crate::prepare::address;
+use crate::{Adapter, BoxError, Examined, MeteredBody};
 
 /// Sends each attempt to its model's provider with that provider's key, and nowhere else.
 ///
 /// A request's URI has the host of the API that it was written for. That tells its form, and is
 /// never where it goes unless the config says so. Its sender's credentials must have been taken out.
 #[derive(Clone, Debug)]
-pub struct Relay(pub(crate) Adapter);
+pub struct Relay(Adapter);
 
 impl Relay {
     /// A relay through `gate`.
@@ -41,17 +39,14 @@ impl Relay {
         config: &Settings,
         must_serve_unlisted: bool,
     ) -> Option<(String, String)> {
-        let mut models = config
-            .entries()
-            .filter(|(name, _)| must_serve_unlisted || *name != WILDCARD);
+        let must_be_served = |name: &str| must_serve_unlisted || name != WILDCARD;
+        let mut models = config.entries().filter(|(name, _)| must_be_served(name));
         models.find_map(|(name, model)| {
             let provider = model.provider.as_ref();
             let api = provider.map_or(Api::OpenAi, |it| it.api);
-            let host = provider
-                .and_then(|it| it.host.as_deref())
-                .or(api.home_host());
+            let host = provider.and_then(|it| it.host.as_deref());
             let upstream = Upstream::new(provider);
-            let obstacle = upstream.obstacle(api, host, true)?;
+            let obstacle = upstream.obstacle(api, host.or(api.home_host()), true)?;
             Some((name.to_owned(), format!("its provider {obstacle}")))
         })
     }
@@ -72,8 +67,7 @@ impl Relay {
         S::Error: Into<BoxError>,
         Out: Body<Data = Bytes, Error: Into<BoxError>>,
     {
-        let transport = ViaHttp::<S, Bytes>::new(client, is_at_provider);
-        let mut reply = self.0.exchange_whole(endpoint, request, transport).await?;
+        let mut reply = (self.0.exchange(endpoint, request, client, is_at_provider)).await?;
         // Nothing has been passed on yet, so the client can still be told with a status.
         reply.body_mut().take_error().map_or(Ok(reply), Err)
     }
@@ -84,20 +78,26 @@ impl Relay {
         endpoint: Endpoint,
         request: Request<Bytes>,
     ) -> Result<Request<Bytes>, Error> {
-        let (mut original, call) = self.0.prepare(endpoint, request).await?;
+        let examined = self.0.prepare(endpoint, request).await?;
+        let (mut original, target) = (examined.original, examined.target);
         original.lacks_stream_usage = false;
-        let target = self.likeliest(&original, &call)?;
         Ok(Arc::new(original).for_model(&target).await?.request)
     }
 
-    pub(crate) fn likeliest(
+    /// Reads a request without sending it. It takes as long as the body is large.
+    pub fn examine(&self, endpoint: Endpoint, request: Request<Bytes>) -> Result<Examined, Error> {
+        self.0.read(endpoint, request)
+    }
+
+    /// Gives `head` the URL and the key of `model`'s provider.
+    pub fn address_to(
         &self,
-        original: &Original,
-        call: &Options,
-    ) -> Result<Arc<Target>, Error> {
-        let name = (call.model.as_ref()).ok_or_else(|| invalid("it names no model"))?;
-        let (first, choices) = self.0.gate.registry().resolve(name)?;
-        let targets = choices.map_or_else(|| vec![first], |it| it.targets);
-        first_to_serve(&targets, call, original.api, original.request.uri()).cloned()
+        model: &str,
+        endpoint: &Endpoint,
+        head: &mut Parts,
+    ) -> Result<Api, Error> {
+        let (target, _) = self.0.gate.registry().resolve(model)?;
+        let api = endpoint.api(head.uri.host());
+        address(head, &target, endpoint, api, true).map(|()| api)
     }
 }

@@ -23,8 +23,8 @@ use tokio::time::{Instant, timeout_at};
 
 use self::copies::Copies;
 use self::identity::Digest;
-pub use self::identity::IDEMPOTENCY_KEY;
 pub(crate) use self::identity::Identity;
+pub use self::identity::{IDEMPOTENCY_KEY, digest};
 pub(crate) use self::recording::{Recorder, Recording};
 use self::ttl_cache::TtlCache;
 use crate::Replayed;
@@ -47,9 +47,10 @@ struct State {
     /// As many as there are calls. The channel closes when the call has ended.
     in_flight: HashMap<Digest, (Digest, watch::Sender<()>)>,
     answered: TtlCache<Answered>,
-    cache: TtlCache<Arc<Recording>>,
+    cache: TtlCache<Answered>,
 }
 
+#[derive(Default)]
 struct Answered {
     request: Digest,
     /// `None` if it was too large to keep.
@@ -118,15 +119,12 @@ impl Replays {
                 }
             }
         };
-        let Lookup::Send(claim) = lookup else {
+        #[cfg_attr(not(feature = "redis"), expect(unused_mut))]
+        let Lookup::Send(mut claim) = lookup else {
             return Ok(lookup);
         };
         #[cfg(feature = "redis")]
-        let mut claim = claim;
-        #[cfg(feature = "redis")]
-        if let Some(replies) = &self.shared
-            && let Some(reply) = claim.share(replies, deadline).await?
-        {
+        if let Some(reply) = claim.share(deadline).await? {
             return Ok(Lookup::Replay(reply.into(), Replayed::Idempotency));
         }
         Ok(claim.unless_cached())
@@ -152,16 +150,12 @@ impl Replays {
             }
             None => {}
         }
-        let for_key = identity.key.map_or(0, |_| state.answered.largest());
-        let for_cache = if identity.writes_cache {
-            state.cache.largest()
-        } else {
-            0
-        };
+        let for_key = identity.key.map(|_| state.answered.largest());
+        let for_cache = identity.writes_cache.then(|| state.cache.largest());
         Ok(Ok(Lookup::Send(ReplySlot {
             replays: Arc::clone(self),
             identity,
-            largest_reply: for_key.max(for_cache),
+            largest_reply: for_key.max(for_cache).unwrap_or(0),
             reserved: 0,
             #[cfg(feature = "redis")]
             lease: None,
@@ -184,9 +178,16 @@ fn still_in_flight() -> Error {
     errors::still_in_flight(Instant::now() + ASK_AGAIN_AFTER)
 }
 
-impl<T> TtlCache<T> {
+impl TtlCache<Answered> {
     fn largest(&self) -> usize {
         self.retention.max_size / LARGEST_REPLY_DIVISOR
+    }
+
+    /// Gives the keys of the entries that left to make room.
+    fn keep(&mut self, key: Digest, of: &Identity, reply: Option<Arc<Recording>>) -> Vec<Digest> {
+        let (request, size) = (of.request, reply.as_ref().map_or(0, |it| it.size()));
+        let answered = Answered { request, reply };
+        self.put(Instant::now(), of.tenant, key, answered, size)
     }
 }
 
@@ -210,30 +211,22 @@ impl ReplySlot {
     }
 
     /// The call has succeeded. `reply` is `None` if it was too large.
-    fn fulfil(self, reply: Option<Recording>) {
-        let (mut state, now) = (self.replays.state.lock(), Instant::now());
-        let reply = reply.map(Arc::new);
-        let is_cached = self.identity.writes_cache && self.replays.is_caching();
-        if let Some(reply) = reply
-            .as_ref()
-            .filter(|it| is_cached && it.size() <= state.cache.largest())
-        {
-            state.cache.put(
-                now,
-                self.identity.tenant,
-                self.identity.request,
-                Arc::clone(reply),
-                reply.size(),
-            );
+    fn fulfil(self, reply: Option<Arc<Recording>>) {
+        if self.identity.writes_cache {
+            let cache = &mut self.replays.state.lock().cache;
+            let fits = (reply.as_ref()).is_some_and(|it| it.size() <= cache.largest());
+            if fits && self.replays.is_caching() {
+                cache.keep(self.identity.request, &self.identity, reply.clone());
+            }
         }
-        drop(state);
         self.remember(reply);
     }
 
     fn unless_cached(self) -> Lookup {
         let cached = self.identity.reads_cache.then(|| {
             let cache = &mut self.replays.state.lock().cache;
-            cache.get(Instant::now(), &self.identity.request).cloned()
+            let cached = cache.get(Instant::now(), &self.identity.request)?;
+            cached.reply.clone()
         });
         let Some(reply) = cached.flatten() else {
             return Lookup::Send(self);
@@ -244,27 +237,13 @@ impl ReplySlot {
 
     #[cfg_attr(not(feature = "redis"), expect(unused_mut, unused_variables))]
     fn remember(mut self, reply: Option<Arc<Recording>>) {
-        let Identity {
-            key: Some(key),
-            tenant,
-            request,
-            ..
-        } = self.identity
-        else {
+        let Some(key) = self.identity.key else {
             return;
         };
         let mut state = self.replays.state.lock();
-        let (kept, now) = (&mut state.answered, Instant::now());
-        let reply = reply.filter(|reply| reply.size() <= kept.largest());
-        let size = reply.as_ref().map_or(0, |it| it.size());
-        let answered = Answered {
-            request,
-            reply: reply.clone(),
-        };
-        let (evicted, ttl) = (
-            kept.put(now, tenant, key, answered, size),
-            kept.retention.ttl,
-        );
+        let reply = reply.filter(|reply| reply.size() <= state.answered.largest());
+        let evicted = state.answered.keep(key, &self.identity, reply.clone());
+        let ttl = state.answered.retention.ttl;
         drop(state);
         #[cfg(feature = "redis")]
         self.publish(reply.as_deref(), ttl, evicted);

@@ -16,21 +16,14 @@ pub struct SentKey(HeaderValue);
 impl SentKey {
     /// The key that a request is about to carry.
     pub fn in_request(headers: &HeaderMap) -> Option<Self> {
-        headers
-            .values()
-            .find(|it| it.is_sensitive())
-            .cloned()
-            .map(Self)
+        let value = headers.values().find(|it| it.is_sensitive())?;
+        Some(Self(value.clone()))
     }
 
     /// Whether to look for it in a reply with this status.
     pub fn is_secret_in(&self, status: StatusCode) -> bool {
-        self.key().len()
-            >= if status.is_success() {
-                SHORTEST_IN_ANSWER
-            } else {
-                SHORTEST_IN_ERROR
-            }
+        let length = self.key().len();
+        length >= SHORTEST_IN_ANSWER || (length >= SHORTEST_IN_ERROR && !status.is_success())
     }
 
     /// The length stays, so the reply's framing holds.

@@ -6,26 +6,73 @@ use http_body::Body;
 use quotalane_runtime::Error;
 use quotalane_runtime::layers::errors::invalid;
 use reqwest::ResponseBuilderExt;
+use tower::{Service, ServiceExt};
 
+use crate::BoxError;
 use crate::fault::Fault;
-use crate::{BoxError, MeteredBody};
 
+/// A tower service is one. A middleware's next step is not, since it borrows from its caller.
 pub(crate) trait Transport: Send {
     type Body: Body<Data = Bytes, Error: Into<BoxError>>;
-    type Error;
+    type Error: ClientError;
 
     fn send(
         &mut self,
         request: Request<Bytes>,
     ) -> impl Future<Output = Result<Response<Self::Body>, Self::Error>> + Send;
+}
 
-    /// The failure is booked before the call next yields.
-    fn on_failed_attempt(&mut self) {}
+impl<S, Out> Transport for S
+where
+    S: Service<Request<Bytes>, Response = Response<Out>, Future: Send> + Send,
+    S::Error: Into<BoxError>,
+    Out: Body<Data = Bytes, Error: Into<BoxError>>,
+{
+    type Body = Out;
+    type Error = BoxError;
 
-    fn fault(error: &Self::Error) -> Fault;
+    async fn send(&mut self, request: Request<Bytes>) -> Result<Response<Out>, BoxError> {
+        call_when_ready(self, request).await
+    }
+}
 
-    /// The gate's error as this transport's.
-    fn refused(error: Error) -> Self::Error;
+pub(crate) async fn call_when_ready<S: Service<R, Error: Into<BoxError>>, R>(
+    service: &mut S,
+    request: R,
+) -> Result<S::Response, BoxError> {
+    service.ready().await.map_err(Into::into)?;
+    service.call(request).await.map_err(Into::into)
+}
+
+/// The error of a [`Transport`].
+pub(crate) trait ClientError {
+    fn fault(&self) -> Fault;
+
+    /// The gate's error as this client's.
+    fn refused(error: Error) -> Self;
+}
+
+impl ClientError for BoxError {
+    fn fault(&self) -> Fault {
+        Fault::of(self.as_ref())
+    }
+
+    fn refused(error: Error) -> Self {
+        error.into()
+    }
+}
+
+impl ClientError for reqwest_middleware::Error {
+    fn fault(&self) -> Fault {
+        match self {
+            Self::Reqwest(error) => Fault::of(error),
+            Self::Middleware(error) => Fault::of(error.as_ref()),
+        }
+    }
+
+    fn refused(error: Error) -> Self {
+        Self::middleware(error)
+    }
 }
 
 /// reqwest's errors quote the URL, which can hold a key, so they are left out.
@@ -45,10 +92,4 @@ pub(crate) fn from_reqwest_response(response: reqwest::Response) -> Response<req
         response.extensions_mut().extend(std::mem::take(url));
     }
     response
-}
-
-pub(crate) fn to_reqwest_response(
-    reply: Response<MeteredBody<reqwest::Body>>,
-) -> reqwest::Response {
-    reply.map(reqwest::Body::wrap).into()
 }

@@ -1,9 +1,7 @@
 //! Takes one job through the gate to its provider, and decides what becomes of it.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,15 +12,14 @@ use quotalane_core::{Failure, Intake, Moment, Reason};
 use quotalane_http::BoxError;
 use quotalane_runtime::layers::{Options, events};
 use quotalane_runtime::{Error, EventKind};
-use quotalane_store::jobs::Move;
+use quotalane_store::jobs::{Move, StoreError};
 
-use crate::context::{JobContext, put_back};
-use crate::error::OrFailed;
+use crate::JobState;
+use crate::context::{JobContext, put_back, random};
 use crate::outcome::Outcome;
 use crate::record::{About, Note, Queue};
 use crate::screening::MAX_BODY_BYTES;
 use crate::sender::{TooLong, describe};
-use crate::{JobError, JobState};
 
 /// Between tries to store a result.
 const STORE_AGAIN: Duration = Duration::from_secs(1);
@@ -42,6 +39,8 @@ pub(crate) struct Attempt {
     /// Those that it used before this one.
     pub(crate) attempts: u32,
     pub(crate) began: Moment,
+    /// Of its request.
+    pub(crate) bytes: usize,
     pub(crate) is_sent: AtomicBool,
     /// It has only its result left to store.
     pub(crate) is_concluded: AtomicBool,
@@ -49,10 +48,10 @@ pub(crate) struct Attempt {
 
 impl JobContext {
     /// Stores `moves`, each given with its job's queue, and emits their events. Says how many were made.
-    pub(crate) async fn commit(&self, moves: Vec<(Move, &Queue)>) -> Result<u64, JobError> {
+    pub(crate) async fn commit(&self, moves: Vec<(Move, &Queue)>) -> Result<u64, StoreError> {
         let events: Vec<_> = moves.iter().map(|it| (event_of(&it.0), it.1)).collect();
         let moves = moves.into_iter().map(|(change, _)| change).collect();
-        let made = self.store.apply(self.now(), moves).await.or_failed()?;
+        let made = self.store.apply(self.now(), moves).await?;
         for ((event, queue), is_made) in std::iter::zip(events, &made) {
             if *is_made && let Some(event) = event {
                 self.emit(queue, event);
@@ -101,12 +100,9 @@ impl Attempt {
         let mut call = queue.call().max_attempts(1).max_wait(patience);
         Options::of_mut(&mut call).tags.prompt_version = about.prompt_version.map(Into::into);
         let (endpoint, request) = queue.request(call, body)?;
-        let (head, body) = self
-            .context
-            .relay
-            .call(endpoint, request, self, None)
-            .await?
-            .into_parts();
+        let client = tower::service_fn(|request| self.fetch(request));
+        let reply = self.context.relay.call(endpoint, request, client, None);
+        let (head, body) = reply.await?.into_parts();
         // A reply from the cache was never sent for.
         self.leave_gate();
         let reply = Response::from_parts(head, body.collect().await?.to_bytes());
@@ -114,12 +110,18 @@ impl Attempt {
         Ok(reply)
     }
 
+    /// The relay calls this once the gate has let the job through.
+    async fn fetch(&self, request: Request<Bytes>) -> Result<Response<Full<Bytes>>, BoxError> {
+        self.leave_gate();
+        let (sender, timeout) = (&self.context.sender, self.context.config().settings.timeout);
+        let reply = sender.fetch(request, timeout, MAX_BODY_BYTES).await?;
+        Ok(reply.map(Full::new))
+    }
+
     fn leave_gate(&self) {
         if !self.is_sent.swap(true, Ordering::Relaxed) {
-            self.line
-                .intake
-                .lock()
-                .on_granted(self.context.now().since(self.began));
+            let waited = self.context.now().since(self.began);
+            self.line.intake.lock().on_granted(waited);
             self.context.count_sent(&self.line.queue);
             self.context.wake.notify_one();
         }
@@ -128,9 +130,7 @@ impl Attempt {
     fn refused(&self, error: &Error) -> Outcome {
         let failure = match (error, error.retry_after()) {
             (Error::ShuttingDown, _) => return Outcome::TurnedBack,
-            (_, Some(retry_after)) => {
-                return self.turn_back(error, retry_after);
-            }
+            (_, Some(retry_after)) => return self.turn_back(error, retry_after),
             (Error::TooLarge { .. } | Error::BudgetExceeded { .. }, _) => Failure::permanent(),
             // The job passed when it was submitted, so a config has changed, and may change back.
             _ => Failure::transient(),
@@ -159,63 +159,31 @@ impl Attempt {
 
     pub(crate) fn conclude(&self, outcome: Outcome) -> Move {
         let (context, attempts) = (&self.context, self.attempts + 1);
-        let unchanged = put_back(self.id.clone(), &self.holder);
+        let mut change = put_back(self.id.clone(), &self.holder);
         let (failure, cause, reply) = match outcome {
-            Outcome::TurnedBack => return unchanged,
+            Outcome::TurnedBack => return change,
             Outcome::SetAside(due, cause) => {
-                let note = Some(Note::text(None, Some(cause)));
-                return Move {
-                    due,
-                    note,
-                    ..unchanged
-                };
+                (change.due, change.note) = (due, Some(Note::text(None, Some(cause))));
+                return change;
             }
             Outcome::Answered(reply) => (None, None, Some(reply)),
             Outcome::Failed(failure, cause, reply) => (Some(failure), Some(cause), reply),
         };
         let status = reply.as_ref().map(|reply| reply.status().as_u16());
-        let change = Move {
-            attempts: Some(attempts),
-            note: Some(Note::text(status, cause)),
-            ..unchanged
-        };
+        change.attempts = Some(attempts);
+        change.note = Some(Note::text(status, cause));
         let retries = context.config().settings.retries;
-        let state = match failure.map(|it| retries.after(&it, attempts, context.chance())) {
+        let luck = random() as f64 / u64::MAX as f64;
+        let state = match failure.map(|it| retries.after(&it, attempts, luck)) {
             Some(Some(wait)) => {
-                return Move {
-                    due: context.now() + wait,
-                    ..change
-                };
+                change.due = context.now() + wait;
+                return change;
             }
             Some(None) => JobState::Failed,
             None => JobState::Succeeded,
         };
-        Move {
-            reply: reply.map(|reply| reply.into_body().into()),
-            ..context.finish(change, state)
-        }
-    }
-}
-
-/// The relay calls this once the gate has let the job through.
-impl<'a> tower::Service<Request<Bytes>> for &'a Attempt {
-    type Response = Response<Full<Bytes>>;
-    type Error = BoxError;
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send + 'a>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        self.leave_gate();
-        let (sender, timeout) = (&self.context.sender, self.context.config().settings.timeout);
-        Box::pin(async move {
-            Ok(sender
-                .fetch(request, timeout, MAX_BODY_BYTES)
-                .await?
-                .map(Full::new))
-        })
+        change.reply = reply.map(|reply| reply.into_body().into());
+        context.finish(change, state)
     }
 }
 

@@ -1,17 +1,14 @@
 //! What the handle, the runner and the spiller share.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt::Write;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use quotalane_core::{Moment, Spill};
 use quotalane_http::Relay;
 use quotalane_runtime::layers::{GateExt, JobConfig, Tags};
 use quotalane_runtime::{EventKind, Gate};
-use quotalane_store::jobs::{JobStore, Move};
-use sha2::{Digest, Sha256};
+use quotalane_store::jobs::{JobStore, Move, QueueLoad, StoreError};
 use tokio::sync::Notify;
 
 use crate::JobState;
@@ -20,6 +17,7 @@ use crate::sender::Sender;
 
 /// How many queues anything is remembered about. The others are found again in the store.
 pub(crate) const MAX_QUEUES: usize = 4_096;
+const QUEUES_PER_PAGE: usize = 256;
 
 /// A lane and a model, whose queues share one quota.
 pub(crate) type Backlog = (String, String);
@@ -35,9 +33,6 @@ pub(crate) struct JobContext {
     pub(crate) news: Mutex<HashSet<String>>,
     /// The jobs that were sent since the spiller last looked.
     pub(crate) sent: Mutex<HashMap<Backlog, u64>>,
-    /// Not the runtime's seed, which replicas may share.
-    entropy: RandomState,
-    draws: AtomicU64,
 }
 
 impl JobContext {
@@ -50,8 +45,6 @@ impl JobContext {
             wake: Notify::new(),
             news: Mutex::default(),
             sent: Mutex::default(),
-            entropy: RandomState::new(),
-            draws: AtomicU64::new(0),
         }
     }
 
@@ -63,19 +56,16 @@ impl JobContext {
         self.gate.registry().job_config()
     }
 
-    /// 32 hex digits that nobody else comes up with.
-    pub(crate) fn unique(&self) -> String {
-        format!("{:016x}{:016x}", self.draw(), self.draw())
-    }
-
-    /// From 0 to 1.
-    pub(crate) fn chance(&self) -> f64 {
-        self.draw() as f64 / u64::MAX as f64
-    }
-
-    fn draw(&self) -> u64 {
-        self.entropy
-            .hash_one(self.draws.fetch_add(1, Ordering::Relaxed))
+    /// The page of the store's queues that follows `after`, which moves on to its last name. After
+    /// the final page it is `None`, and so starts over.
+    pub(crate) async fn queues(
+        &self,
+        after: &mut Option<String>,
+    ) -> Result<Vec<QueueLoad>, StoreError> {
+        let last = after.clone().unwrap_or_default();
+        let page = self.store.queues(self.now(), last, QUEUES_PER_PAGE).await?;
+        *after = page.get(QUEUES_PER_PAGE - 1).map(|it| it.name.clone());
+        Ok(page)
     }
 
     pub(crate) fn announce(&self, queues: impl IntoIterator<Item = String>) {
@@ -108,9 +98,8 @@ impl JobContext {
             feature: queue.feature.as_deref().map(Into::into),
             prompt_version: None,
         };
-        self.gate
-            .registry()
-            .emit(&queue.model, &queue.lane, &tags, event);
+        let registry = self.gate.registry();
+        registry.emit(&queue.model, &queue.lane, &tags, event);
     }
 
     /// When `lane` hands jobs to a batch API, if it does.
@@ -142,16 +131,12 @@ pub(crate) fn put_back(id: String, holder: &str) -> Move {
     }
 }
 
-/// 32 hex digits. No part can pass for the start of the next.
-pub(crate) fn digest(parts: &[&[u8]]) -> String {
-    let mut hash = Sha256::new();
-    for part in parts {
-        hash.update((part.len() as u64).to_le_bytes());
-        hash.update(part);
-    }
-    (hash.finalize().iter().take(16)).fold(String::new(), |mut hex, byte| {
-        // Writing to a string cannot fail.
-        let _ = write!(hex, "{byte:02x}");
-        hex
-    })
+/// Not from the runtime's seed, which replicas may share.
+pub(crate) fn random() -> u64 {
+    RandomState::new().hash_one(())
+}
+
+/// 32 hex digits that nobody else comes up with.
+pub(crate) fn unique() -> String {
+    format!("{:016x}{:016x}", random(), random())
 }

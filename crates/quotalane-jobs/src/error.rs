@@ -2,7 +2,6 @@
 
 use quotalane_core::JobState;
 use quotalane_runtime::Error;
-use quotalane_store::jobs::StoreError;
 
 /// Why something could not be done with jobs. What befalls a job later is in its
 /// [`cause`](super::Job::cause).
@@ -80,28 +79,9 @@ impl JobError {
         Self::Runtime { error }
     }
 
-    pub(crate) fn of_task(error: tokio::task::JoinError) -> Self {
-        Self::runtime(quotalane_runtime::layers::errors::of_task(error))
-    }
-
-    pub(crate) fn shutting_down() -> Self {
-        Self::runtime(Error::ShuttingDown)
-    }
-}
-
-pub(crate) fn failed(error: impl std::fmt::Display) -> JobError {
-    JobError::Store {
-        problem: error.to_string(),
-    }
-}
-
-/// Keeps the store's own error type out of the public API.
-pub(crate) trait OrFailed<T> {
-    fn or_failed(self) -> Result<T, JobError>;
-}
-
-impl<T> OrFailed<T> for Result<T, StoreError> {
-    fn or_failed(self) -> Result<T, JobError> {
-        self.map_err(failed)
+    /// Not `From`, which would put the store's own error type in the public API.
+    pub(crate) fn store(error: impl std::fmt::Display) -> Self {
+        let problem = error.to_string();
+        Self::Store { problem }
     }
 }

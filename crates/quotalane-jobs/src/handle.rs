@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, Response};
-use quotalane_http::BoxError;
-use quotalane_runtime::Gate;
+use quotalane_http::{BoxError, off_runtime};
 use quotalane_runtime::layers::GateExt;
-use quotalane_store::jobs::{Listing, Move, NewJob, Payload, Scope, StoredJob, Submitted};
+use quotalane_runtime::{Error, Gate};
+use quotalane_store::jobs::{Listing, NewJob, Payload, Scope, StoreError, StoredJob, Submitted};
 use tokio::sync::watch;
 
 use crate::context::{JobContext, put_back};
-use crate::error::OrFailed;
 use crate::record::{About, Queue, Record};
 use crate::sender::{ReplyBody, Sender, with_reqwest};
 use crate::{Job, JobCounts, JobError, JobPage, JobQuery, JobRequest, JobState, Receipt, runner};
@@ -99,18 +98,12 @@ impl Jobs {
         let ids: Vec<_> = jobs.iter().map(|job| job.id.clone()).collect();
         let queues: HashSet<_> = jobs.iter().map(|job| job.queue.clone()).collect();
         let max_jobs = context.config().settings.max_jobs;
-        match context
-            .store
-            .submit(context.now(), jobs, max_jobs)
-            .await
-            .or_failed()?
-        {
+        let submitted = context.store.submit(context.now(), jobs, max_jobs).await;
+        match submitted.map_err(JobError::store)? {
             Submitted::Kept(are_new) => {
                 context.announce(queues);
-                let receipts = std::iter::zip(ids, are_new);
-                Ok(receipts
-                    .map(|(id, is_new)| Receipt { id, is_new })
-                    .collect())
+                let receipt = |(id, is_new)| Receipt { id, is_new };
+                Ok(std::iter::zip(ids, are_new).map(receipt).collect())
             }
             Submitted::Conflict(index) => Err(conflict(index)),
             Submitted::Full => Err(JobError::Full { max_jobs }),
@@ -121,12 +114,8 @@ impl Jobs {
     pub async fn check(&self, requests: Vec<JobRequest>) -> Result<(), JobError> {
         let jobs = self.screen(requests).await?;
         let ids = jobs.iter().map(|job| job.id.clone()).collect();
-        let stored = self
-            .context
-            .store
-            .get(ids, Payload::None)
-            .await
-            .or_failed()?;
+        let stored = self.context.store.get(ids, Payload::None).await;
+        let stored = stored.map_err(JobError::store)?;
         let mut digests: HashMap<_, _> = stored.iter().map(|it| (&it.id, &it.digest)).collect();
         let differs = (jobs.iter())
             .position(|job| *digests.entry(&job.id).or_insert(&job.digest) != &job.digest);
@@ -135,7 +124,7 @@ impl Jobs {
 
     /// How a job stands, with its response if it has one.
     pub async fn get(&self, id: &str) -> Result<Job, JobError> {
-        Job::new(self.context.now(), self.stored(id, Payload::Reply).await?)
+        self.job(self.stored(id, Payload::Reply).await?)
     }
 
     /// Waits until a job is finished, on whichever replica. It asks the store every two seconds at least.
@@ -154,23 +143,16 @@ impl Jobs {
     /// One page of jobs.
     pub async fn list(&self, query: JobQuery) -> Result<JobPage, JobError> {
         let (stored, next) = self.page(query).await?;
-        let jobs = stored
-            .into_iter()
-            .map(|job| Job::new(self.context.now(), job));
-        Ok(JobPage {
-            jobs: jobs.collect::<Result<_, _>>()?,
-            next,
-        })
+        let jobs = stored.into_iter().map(|job| self.job(job));
+        let jobs = jobs.collect::<Result<_, _>>()?;
+        Ok(JobPage { jobs, next })
     }
 
     /// How many jobs there are in `group`, or in all.
     pub async fn counts(&self, group: Option<&str>) -> Result<JobCounts, JobError> {
-        let counts = self
-            .context
-            .store
-            .counts(self.scope(group.map(Into::into))?)
-            .await;
-        counts.map(JobCounts::new).or_failed()
+        let scope = self.scope(group.map(Into::into))?;
+        let counts = self.context.store.counts(scope).await;
+        counts.map(JobCounts::new).map_err(JobError::store)
     }
 
     /// Cancels a job that is not finished. A call that is at the provider is cut off within a
@@ -198,7 +180,7 @@ impl Jobs {
 
     async fn screen(&self, mut requests: Vec<JobRequest>) -> Result<Vec<NewJob>, JobError> {
         if *self.context.gate.registry().closing().borrow() {
-            return Err(JobError::shutting_down());
+            return Err(JobError::runtime(Error::ShuttingDown));
         }
         if requests.len() > Self::MAX_AT_ONCE {
             let problem = "at most 1,000 jobs can be submitted at once".into();
@@ -208,8 +190,8 @@ impl Jobs {
             requests = requests.into_iter().map(|it| it.tenant(&tenant)).collect();
         }
         let context = Arc::clone(&self.context);
-        let screened = tokio::task::spawn_blocking(move || context.screen(requests));
-        screened.await.map_err(JobError::of_task)?
+        let screened = off_runtime(move || context.screen(requests));
+        screened.await.map_err(JobError::runtime)?
     }
 
     /// To a store, an empty name would mean all.
@@ -222,35 +204,38 @@ impl Jobs {
         Ok(Scope { tenant, group })
     }
 
+    fn job(&self, stored: StoredJob) -> Result<Job, JobError> {
+        Job::new(self.context.now(), stored).map_err(JobError::store)
+    }
+
     async fn stored(&self, id: &str, payload: Payload) -> Result<StoredJob, JobError> {
         let found = self.context.store.get(vec![id.into()], payload).await;
-        let job = found.or_failed()?.pop().ok_or(JobError::NotFound)?;
-        let is_visible = self.tenant.is_none() || self.tenant == Queue::read(&job.queue)?.tenant;
+        let job = (found.map_err(JobError::store)?.pop()).ok_or(JobError::NotFound)?;
+        let is_visible = self.tenant.is_none()
+            || self.tenant == Queue::read(&job.queue).map_err(JobError::store)?.tenant;
         is_visible.then_some(job).ok_or(JobError::NotFound)
     }
 
     async fn page(&self, query: JobQuery) -> Result<(Vec<StoredJob>, Option<u64>), JobError> {
+        let limit = query.limit.unwrap_or(DEFAULT_PAGE);
         let listing = Listing {
             scope: self.scope(query.group)?,
             state: query.state,
             after: query.after,
-            limit: query
-                .limit
-                .unwrap_or(DEFAULT_PAGE)
-                .clamp(1, Self::MAX_AT_ONCE),
+            limit: limit.clamp(1, Self::MAX_AT_ONCE),
             payload: if query.has_responses {
                 Payload::Reply
             } else {
                 Payload::None
             },
         };
-        self.context.store.list(listing).await.or_failed()
+        let page = self.context.store.list(listing).await;
+        page.map_err(JobError::store)
     }
 
     async fn order_one(&self, order: Order, id: &str) -> Result<Job, JobError> {
-        let changed = self
-            .order(order, vec![self.stored(id, Payload::None).await?])
-            .await?;
+        let jobs = vec![self.stored(id, Payload::None).await?];
+        let changed = self.order(order, jobs).await.map_err(JobError::store)?;
         let job = self.get(id).await?;
         match (changed, order, job.state) {
             (1.., ..) | (_, Order::Cancel, JobState::Cancelled) => Ok(job),
@@ -261,41 +246,34 @@ impl Jobs {
     async fn order_all(&self, order: Order, query: JobQuery) -> Result<u64, JobError> {
         let (mut next, mut changed) = (Some(query.after), 0);
         while let Some(after) = next {
+            let query = query.clone().after(after).limit(Self::MAX_AT_ONCE);
             let jobs;
-            (jobs, next) = self
-                .page(query.clone().after(after).limit(Self::MAX_AT_ONCE))
-                .await?;
-            changed += self.order(order, jobs).await?;
+            (jobs, next) = self.page(query).await?;
+            changed += self.order(order, jobs).await.map_err(JobError::store)?;
         }
         Ok(changed)
     }
 
     /// Says how many of `jobs` were in a state for it.
-    async fn order(&self, order: Order, jobs: Vec<StoredJob>) -> Result<u64, JobError> {
+    async fn order(&self, order: Order, jobs: Vec<StoredJob>) -> Result<u64, StoreError> {
         let queues = jobs.iter().map(|job| Queue::read(&job.queue));
         let queues = queues.collect::<Result<Vec<_>, _>>()?;
         let (context, mut filled, mut moves) = (&self.context, HashSet::new(), Vec::new());
         for (job, queue) in std::iter::zip(jobs, &queues) {
-            let change = Move {
-                holder: None,
-                ..put_back(job.id, "")
-            };
-            let change = match order {
-                Order::Cancel => Move {
-                    from: &[JobState::Queued, JobState::Running, JobState::Batched],
-                    ..context.finish(change, JobState::Cancelled)
-                },
-                Order::Retry => {
-                    filled.insert(job.queue);
-                    Move {
-                        from: &[JobState::Failed, JobState::Cancelled],
-                        due: About::read(&job.about)?.due(context.now()),
-                        attempts: Some(0),
-                        note: Some(String::new()),
-                        ..change
-                    }
+            let mut change = put_back(job.id, "");
+            change.holder = None;
+            match order {
+                Order::Cancel => {
+                    change.from = &[JobState::Queued, JobState::Running, JobState::Batched];
+                    change = context.finish(change, JobState::Cancelled);
                 }
-            };
+                Order::Retry => {
+                    change.from = &[JobState::Failed, JobState::Cancelled];
+                    change.due = About::read(&job.about)?.due(context.now());
+                    (change.attempts, change.note) = (Some(0), Some(String::new()));
+                    filled.insert(job.queue);
+                }
+            }
             moves.push((change, queue));
         }
         let made = context.commit(moves).await?;

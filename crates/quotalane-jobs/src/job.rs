@@ -2,12 +2,12 @@
 
 use jiff::Timestamp;
 use quotalane_core::Moment;
-use quotalane_store::jobs::{Counts, StoredJob};
+use quotalane_store::jobs::{Counts, StoreError, StoredJob};
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
+use crate::JobState;
 use crate::record::{About, Note, Queue, Record};
-use crate::{JobError, JobState};
 
 /// A job is stored, and will be run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,17 +105,15 @@ pub struct JobPage {
 }
 
 impl Job {
-    pub(crate) fn new(now: Moment, stored: StoredJob) -> Result<Self, JobError> {
+    pub(crate) fn new(now: Moment, stored: StoredJob) -> Result<Self, StoreError> {
         let (queue, note) = (Queue::read(&stored.queue)?, Note::read(&stored.note)?);
         let is_finished = stored.state.is_finished();
-        let response = note
-            .status
-            .zip(stored.payload)
-            .and_then(|(status_code, body)| {
-                let as_text = |_| to_raw_value(&String::from_utf8_lossy(&body));
-                let body = serde_json::from_slice(&body).or_else(as_text).ok()?;
-                Some(JobResponse { status_code, body })
-            });
+        let reply = note.status.zip(stored.payload);
+        let response = reply.and_then(|(status_code, body)| {
+            let as_text = |_| to_raw_value(&String::from_utf8_lossy(&body));
+            let body = serde_json::from_slice(&body).or_else(as_text).ok()?;
+            Some(JobResponse { status_code, body })
+        });
         Ok(Self {
             id: stored.id,
             state: stored.state,

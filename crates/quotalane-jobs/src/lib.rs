@@ -8,7 +8,6 @@ mod error;
 mod handle;
 mod job;
 mod outcome;
-mod pager;
 mod record;
 mod request;
 mod runner;

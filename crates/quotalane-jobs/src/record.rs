@@ -8,11 +8,9 @@ use quotalane_http::host_for;
 use quotalane_providers::Endpoint;
 use quotalane_runtime::layers::errors::invalid;
 use quotalane_runtime::{Call, Error};
+use quotalane_store::jobs::StoreError;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::JobError;
-use crate::error::failed;
 
 pub(crate) trait Record: Serialize + DeserializeOwned {
     fn write(&self) -> String {
@@ -20,9 +18,10 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
         serde_json::to_string(self).unwrap_or_default()
     }
 
-    fn read(text: &str) -> Result<Self, JobError> {
+    fn read(text: &str) -> Result<Self, StoreError> {
         let text = if text.is_empty() { "{}" } else { text };
-        serde_json::from_str(text).map_err(|_| failed("it has a record that cannot be read"))
+        serde_json::from_str(text)
+            .map_err(|_| StoreError("it has a record that cannot be read".into()))
     }
 }
 

@@ -79,12 +79,9 @@ impl JobRequest {
         if line.method.is_some() && !text("method", line.method)?.eq_ignore_ascii_case("POST") {
             return Err(invalid("its `method` must be POST"));
         }
-        let body = line
-            .body
-            .map(RawValue::get)
-            .filter(|it| it.starts_with('{'));
+        let body = line.body.filter(|it| it.get().starts_with('{'));
         let body = body.ok_or_else(|| invalid("it needs a `body` that is a JSON object"))?;
-        Ok(Self::new(url, body.to_owned()).custom_id(custom_id))
+        Ok(Self::new(url, body.get().to_owned()).custom_id(custom_id))
     }
 
     /// The lane to run in. The default is `lane` under `[jobs]`, or else the lowest.
@@ -148,11 +145,8 @@ impl JobRequest {
         let mut others = HeaderMap::new();
         for (name, value) in headers.iter().filter(|(_, value)| !value.is_empty()) {
             let wrong = |wanted| invalid(format_args!("header `{name}` must be {wanted}"));
-            let text = || {
-                str::from_utf8(value.as_bytes())
-                    .map(str::trim)
-                    .map_err(|_| wrong("UTF-8"))
-            };
+            let text = str::from_utf8(value.as_bytes()).map(str::trim);
+            let text = || text.map_err(|_| wrong("UTF-8"));
             match name.as_str() {
                 "x-quotalane-group" => self.group = Some(text()?.into()),
                 "x-quotalane-off-peak" => {

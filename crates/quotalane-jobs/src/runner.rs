@@ -20,9 +20,8 @@ use tokio::task::{AbortHandle, Id, JoinError, JoinHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
 use crate::attempt::{ActiveQueue, Attempt};
-use crate::context::{JobContext, MAX_QUEUES};
+use crate::context::{JobContext, MAX_QUEUES, unique};
 use crate::outcome::Outcome;
-use crate::pager::QueuePager;
 use crate::record::{About, Queue, Record};
 use crate::{JobState, spill};
 
@@ -36,11 +35,11 @@ struct Runner {
     /// Each with whether it may have a job that is due.
     lines: BTreeMap<String, (Arc<ActiveQueue>, bool)>,
     /// The queues take turns, both to be looked at and to be served.
-    pager: QueuePager,
+    last_listed: Option<String>,
     last_served: String,
     last_look: Moment,
     tasks: JoinSet<()>,
-    held: HashMap<Id, Held>,
+    held: HashMap<Id, (Arc<Attempt>, AbortHandle)>,
     room: Room,
     /// For jobs whose task did not come to its end.
     unwritten: Vec<Move>,
@@ -56,18 +55,12 @@ struct Claim {
     jobs: JoinHandle<Result<Vec<StoredJob>, StoreError>>,
 }
 
-struct Held {
-    attempt: Arc<Attempt>,
-    bytes: usize,
-    task: AbortHandle,
-}
-
 /// Runs until the runtime shuts down, or `handles` has no sender left.
 pub(crate) fn start(context: &Arc<JobContext>, handles: &watch::Receiver<()>) {
     let runner = Arc::new(tokio::sync::Mutex::new(Some(Runner {
         context: Arc::clone(context),
         lines: BTreeMap::new(),
-        pager: QueuePager::default(),
+        last_listed: None,
         last_served: String::new(),
         last_look: context.now(),
         tasks: JoinSet::new(),
@@ -76,26 +69,20 @@ pub(crate) fn start(context: &Arc<JobContext>, handles: &watch::Receiver<()>) {
         unwritten: Vec::new(),
         claim: None,
     })));
-    supervise(
-        ActorKind::JobRunner,
-        context,
-        handles,
-        move |context, stop| {
-            let (runner, awaited) = (
-                Arc::clone(&runner),
-                context.gate.registry().hold_store_open(),
-            );
-            async move {
-                let mut slot = runner.lock().await;
-                if let Some(runner) = &mut *slot {
-                    runner.rebuild().await;
-                    runner.work_until(stop).await;
-                    runner.wind_down().await;
-                }
-                drop((slot.take(), awaited));
+    let run = move |context: Arc<JobContext>, stop| {
+        let runner = Arc::clone(&runner);
+        let awaited = context.gate.registry().hold_store_open();
+        async move {
+            let mut slot = runner.lock().await;
+            if let Some(runner) = &mut *slot {
+                runner.rebuild().await;
+                runner.work_until(stop).await;
+                runner.wind_down().await;
             }
-        },
-    );
+            drop((slot.take(), awaited));
+        }
+    };
+    supervise(ActorKind::JobRunner, context, handles, run);
     supervise(ActorKind::JobSpiller, context, handles, |context, stop| {
         until(stop, spill::run(context))
     });
@@ -114,11 +101,8 @@ fn supervise<F: Future<Output = ()> + Send + 'static>(
     handles: &watch::Receiver<()>,
     task: impl Fn(Arc<JobContext>, Stop) -> F + Send + 'static,
 ) {
-    let (registry, context, handles) = (
-        context.gate.registry(),
-        Arc::downgrade(context),
-        handles.clone(),
-    );
+    let registry = context.gate.registry();
+    let (context, handles) = (Arc::downgrade(context), handles.clone());
     let closing = registry.closing();
     registry.keep_running(kind, move || {
         let (mut closing, mut handles) = (closing.clone(), handles.clone());
@@ -148,9 +132,9 @@ async fn until(stop: Stop, work: impl Future<Output = ()>) {
 impl Runner {
     /// A predecessor may have died in mid-step, so only the jobs that it held are trusted.
     async fn rebuild(&mut self) {
-        (self.pager, self.room) = Default::default();
-        for held in self.held.values() {
-            self.room.take(&held.attempt.line.queue, held.bytes);
+        (self.last_listed, self.room) = Default::default();
+        for (attempt, _) in self.held.values() {
+            self.room.take(attempt);
         }
         self.lines.clear();
         // The runner tells of a store that fails.
@@ -219,13 +203,12 @@ impl Runner {
         if self.held.is_empty() {
             return Ok(());
         }
-        let leases =
-            (self.held.values()).map(|it| (it.attempt.id.clone(), it.attempt.holder.clone()));
+        let leases = (self.held.values()).map(|(it, _)| (it.id.clone(), it.holder.clone()));
         let renewed = self.context.store.renew(leases.collect()).await?;
-        for (held, is_renewed) in std::iter::zip(self.held.values(), renewed) {
+        for ((attempt, task), is_renewed) in std::iter::zip(self.held.values(), renewed) {
             // One that has just stored its own result has yet to tell of it.
-            if !is_renewed && !held.attempt.is_concluded.load(Ordering::Relaxed) {
-                held.task.abort();
+            if !is_renewed && !attempt.is_concluded.load(Ordering::Relaxed) {
+                task.abort();
             }
         }
         Ok(())
@@ -237,7 +220,7 @@ impl Runner {
             // The clock was set back, and queues that rest would do so for that much longer.
             self.lines.clear();
         }
-        let loads = self.pager.next(&self.context).await?;
+        let loads = self.context.queues(&mut self.last_listed).await?;
         for load in loads.into_iter().filter(|load| load.due <= now) {
             self.note_work(load.name);
         }
@@ -262,11 +245,8 @@ impl Runner {
     }
 
     async fn serve(&mut self, name: String, line: &Arc<ActiveQueue>) -> Result<(), StoreError> {
-        let (now, settings, intake) = (
-            self.context.now(),
-            self.context.config().settings,
-            *line.intake.lock(),
-        );
+        let (now, settings) = (self.context.now(), self.context.config().settings);
+        let intake = *line.intake.lock();
         let (jobs, bytes) = self.room.left_for(&line.queue, settings.max_running);
         let jobs = jobs.min(intake.wanted(now));
         if jobs == 0 || bytes == 0 {
@@ -274,7 +254,7 @@ impl Runner {
         }
         let hours = settings.off_peak.as_ref().filter(|_| line.queue.off_peak);
         let (opens, closes) = hours.map_or((now, Moment::NEVER), |hours| hours.window_at(now));
-        let holder = self.context.unique();
+        let holder = unique();
         let claim = TakeJobs {
             queue: name.clone(),
             jobs,
@@ -310,55 +290,40 @@ impl Runner {
             return Ok((0, 0));
         };
         let claimed = claimed?;
-        let size = claimed
-            .iter()
-            .flat_map(|job| &job.payload)
-            .map(Vec::len)
-            .sum();
-        let count = claimed.len();
+        let (count, size) = (claimed.len(), claimed.iter().map(StoredJob::bytes).sum());
         claim.line.intake.lock().on_brought(count);
         for job in claimed {
-            self.hold(&claim.line, job, &claim.holder, claim.patience);
+            self.hold(&claim, job);
         }
         Ok((count, size))
     }
 
-    fn hold(&mut self, line: &Arc<ActiveQueue>, job: StoredJob, holder: &str, patience: Duration) {
+    fn hold(&mut self, claim: &Claim, job: StoredJob) {
         let attempt = Arc::new(Attempt {
             context: Arc::clone(&self.context),
-            line: Arc::clone(line),
+            line: Arc::clone(&claim.line),
+            bytes: job.bytes(),
             id: job.id,
-            holder: holder.to_owned(),
+            holder: claim.holder.clone(),
             attempts: job.attempts,
             began: self.context.now(),
             is_sent: AtomicBool::new(false),
             is_concluded: AtomicBool::new(false),
         });
-        let (about, body) = (
-            About::read(&job.about).unwrap_or_default(),
-            job.payload.unwrap_or_default(),
-        );
-        let bytes = body.len();
-        let task = self
-            .tasks
-            .spawn(Arc::clone(&attempt).run(about, body.into(), patience));
-        self.room.take(&line.queue, bytes);
-        self.held.insert(
-            task.id(),
-            Held {
-                attempt,
-                bytes,
-                task,
-            },
-        );
+        let about = About::read(&job.about).unwrap_or_default();
+        let body = job.payload.unwrap_or_default().into();
+        let run = Arc::clone(&attempt).run(about, body, claim.patience);
+        let task = self.tasks.spawn(run);
+        self.room.take(&attempt);
+        self.held.insert(task.id(), (attempt, task));
     }
 
     fn release(&mut self, ended: Result<(Id, ()), JoinError>) {
         let id = ended.as_ref().map_or_else(JoinError::id, |(id, ())| *id);
-        let Some(Held { attempt, bytes, .. }) = self.held.remove(&id) else {
+        let Some((attempt, _)) = self.held.remove(&id) else {
             return;
         };
-        self.room.free(&attempt.line.queue, bytes);
+        self.room.free(&attempt);
         let outcome = match ended {
             Ok(_) => return,
             Err(error) if error.is_cancelled() => Outcome::TurnedBack,
@@ -369,10 +334,8 @@ impl Runner {
 
     async fn write_back(&mut self) -> Result<(), StoreError> {
         if !self.unwritten.is_empty() {
-            self.context
-                .store
-                .apply(self.context.now(), self.unwritten.clone())
-                .await?;
+            let moves = self.unwritten.clone();
+            self.context.store.apply(self.context.now(), moves).await?;
             self.unwritten.clear();
         }
         Ok(())
@@ -380,11 +343,11 @@ impl Runner {
 
     /// Calls that are at the provider get the config's `shutdown_timeout`.
     async fn wind_down(&mut self) {
-        let waiting = self
-            .held
-            .values()
-            .filter(|it| !it.attempt.is_sent.load(Ordering::Relaxed));
-        waiting.for_each(|it| it.task.abort());
+        for (attempt, task) in self.held.values() {
+            if !attempt.is_sent.load(Ordering::Relaxed) {
+                task.abort();
+            }
+        }
         // What is left when either time is up comes back with its lease, or at the next start.
         let _ = timeout(self.context.config().shutdown_timeout, self.drain()).await;
         self.tasks.abort_all();

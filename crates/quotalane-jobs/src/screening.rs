@@ -8,7 +8,7 @@ use quotalane_runtime::layers::{JobConfig, Options, check_name};
 use quotalane_store::jobs::NewJob;
 use serde::de::IgnoredAny;
 
-use crate::context::{JobContext, digest};
+use crate::context::{JobContext, unique};
 use crate::record::{About, Queue, Record};
 use crate::{JobError, JobRequest};
 
@@ -36,29 +36,27 @@ impl JobContext {
         check(config, &request)?;
         let mut queue = queue(config, &request)?;
         let (endpoint, sent) = queue.request(queue.call(), request.body.clone())?;
-        let examined = self.relay.examine(endpoint, sent)?;
-        if examined.is_stream() {
+        let original = self.relay.examine(endpoint, sent)?.original;
+        if original.is_stream {
             return Err(invalid(
                 "a job's reply is stored whole, so it cannot ask for a stream",
             ));
         }
-        examined.model().clone_into(&mut queue.model);
+        queue.model = original.model;
 
         let tenant = queue.tenant.clone().unwrap_or_default();
         let group = request.group.unwrap_or_default();
         let name = request.custom_id.as_deref().unwrap_or_default().as_bytes();
         let id = match &request.idempotency_key {
             Some(key) => digest(&[tenant.as_bytes(), key]),
-            None if group.is_empty() || name.is_empty() => self.unique(),
+            None if group.is_empty() || name.is_empty() => unique(),
             None => digest(&[tenant.as_bytes(), group.as_bytes(), name]),
         };
         let digest = digest(&[queue.path.as_bytes(), group.as_bytes(), name, &request.body]);
+        let tags = Options::take(request.call).tags;
         let about = About {
             custom_id: request.custom_id,
-            prompt_version: Options::take(request.call)
-                .tags
-                .prompt_version
-                .map(Into::into),
+            prompt_version: tags.prompt_version.map(Into::into),
             not_before: request.not_before,
         };
         Ok(NewJob {
@@ -72,6 +70,13 @@ impl JobContext {
             digest,
         })
     }
+}
+
+/// 32 hex digits.
+fn digest(parts: &[&[u8]]) -> String {
+    let whole = quotalane_http::digest(parts.iter().copied());
+    let first_half = std::array::from_fn(|index| whole[index]);
+    format!("{:032x}", u128::from_be_bytes(first_half))
 }
 
 impl About {
@@ -130,9 +135,7 @@ fn queue(config: &JobConfig, request: &JobRequest) -> Result<Queue, Error> {
 
     // The rest of a query could hold a key.
     let (path, query) = request.path.split_once('?').unwrap_or((&request.path, ""));
-    let version = query
-        .split('&')
-        .find(|pair| pair.starts_with("api-version="));
+    let version = query.split('&').find(|it| it.starts_with("api-version="));
     let mut headers = request.headers.clone();
     if path == "/v1/messages" && headers.iter().all(|(name, _)| name != ANTHROPIC_VERSION.0) {
         headers.push((ANTHROPIC_VERSION.0.into(), ANTHROPIC_VERSION.1.into()));

@@ -31,10 +31,8 @@ pub(crate) async fn with_reqwest(
 ) -> Result<Response<ReplyBody>, BoxError> {
     let reply = async { client.execute(request.try_into()?).await };
     let reply = Response::from(reply.await.map_err(reqwest::Error::without_url)?);
-    Ok(reply.map(|body| {
-        body.map_err(|error| error.without_url().into())
-            .boxed_unsync()
-    }))
+    let without_url = |error: reqwest::Error| error.without_url().into();
+    Ok(reply.map(|body| body.map_err(without_url).boxed_unsync()))
 }
 
 impl Sender {

@@ -11,13 +11,10 @@ mod polling;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use batch::Batch;
+use batch::{Batch, BatchError};
 use quotalane_core::{Moment, Spill};
 
-use crate::JobError;
 use crate::context::{Backlog, JobContext, MAX_QUEUES};
-use crate::error::OrFailed;
-use crate::pager::QueuePager;
 use crate::record::{Queue, Record};
 
 /// How many rounds a backlog sits out after a batch of it has failed.
@@ -53,7 +50,7 @@ pub(crate) async fn run(context: Arc<JobContext>) {
 }
 
 impl Spiller {
-    async fn round(&mut self) -> Result<(), JobError> {
+    async fn round(&mut self) -> Result<(), BatchError> {
         let mut open: HashMap<String, usize> = HashMap::new();
         for mut batch in Batch::all(&self.context).await? {
             let progress = batch.tend().await?;
@@ -87,21 +84,17 @@ impl Spiller {
         spill: Spill,
         mut excess: u64,
         open: &mut usize,
-    ) -> Result<(), JobError> {
+    ) -> Result<(), BatchError> {
         for (name, queue, mut ready) in queues {
             while !queue.direct && excess.min(ready) > 0 && *open < spill.max_batches {
-                let (from, most) = self
-                    .cautions
-                    .get(backlog)
-                    .copied()
-                    .unwrap_or((Moment::default(), u64::MAX));
+                let caution = self.cautions.get(backlog).copied();
+                let (from, most) = caution.unwrap_or((Moment::default(), u64::MAX));
                 if self.context.now() < from {
                     return Ok(());
                 }
                 let mut batch = Batch::new(&self.context, name.clone(), queue.clone());
-                let progress = batch
-                    .open(excess.min(ready).min(spill.batch_size).min(most))
-                    .await?;
+                let size = excess.min(ready).min(spill.batch_size).min(most);
+                let progress = batch.open(size).await?;
                 if !self.learn(&batch, &progress) {
                     break;
                 }
@@ -127,31 +120,27 @@ impl Spiller {
                     self.cautions.clear();
                 }
                 let rest = self.context.config().settings.poll_interval * ROUNDS_OF_REST;
-                self.cautions.insert(
-                    backlog,
-                    (self.context.now() + rest, (batch.record.size / 2).max(1)),
-                );
+                let caution = (self.context.now() + rest, (batch.record.size / 2).max(1));
+                self.cautions.insert(backlog, caution);
             }
         }
         false
     }
 
     /// The queues that may spill, with how many of their jobs are due.
-    async fn backlogs(&self) -> Result<BTreeMap<Backlog, Vec<(String, Queue, u64)>>, JobError> {
+    async fn backlogs(&self) -> Result<BTreeMap<Backlog, Vec<(String, Queue, u64)>>, BatchError> {
         let (context, config) = (&self.context, self.context.config());
         let (mut backlogs, mut kept) = (BTreeMap::<_, Vec<_>>::new(), 0);
         let mut has_more = config.lanes.policies.iter().any(|it| it.spill.is_some());
-        let mut pager = QueuePager::default();
+        let mut after = None;
         while has_more && kept < MAX_QUEUES {
-            let loads = pager.next(context).await.or_failed()?;
-            has_more = pager.has_more();
+            let loads = context.queues(&mut after).await?;
+            has_more = after.is_some();
             for load in loads.into_iter().filter(|load| load.ready > 0) {
                 let queue = Queue::read(&load.name)?;
                 if !queue.off_peak && self.context.spill(&queue.lane).is_some() {
-                    backlogs
-                        .entry(queue.backlog())
-                        .or_default()
-                        .push((load.name, queue, load.ready));
+                    let queues = backlogs.entry(queue.backlog()).or_default();
+                    queues.push((load.name, queue, load.ready));
                     kept += 1;
                 }
             }

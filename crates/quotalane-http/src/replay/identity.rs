@@ -44,10 +44,8 @@ impl Identity {
         tenant: Option<&str>,
         is_caching: bool,
     ) -> Result<Option<Self>, Error> {
-        let key = head
-            .headers
-            .get(IDEMPOTENCY_KEY)
-            .filter(|key| !key.is_empty());
+        let key = head.headers.get(IDEMPOTENCY_KEY);
+        let key = key.filter(|key| !key.is_empty());
         if key.is_some_and(|key| key.len() > MAX_KEY_BYTES) {
             return Err(invalid(format_args!(
                 "header `{IDEMPOTENCY_KEY}` is over {MAX_KEY_BYTES} bytes long"
@@ -76,11 +74,11 @@ fn has_directive(head: &Parts, directive: &str) -> bool {
     listed_in(&head.headers, "cache-control").any(|it| it.eq_ignore_ascii_case(directive))
 }
 
-/// Lengths keep the end of one part from passing for the start of the next.
-fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Digest {
+/// SHA-256. Lengths keep the end of one part from passing for the start of the next.
+pub fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Digest {
     let mut hasher = Sha256::new();
     for part in parts {
-        hasher.update(part.len().to_le_bytes());
+        hasher.update((part.len() as u64).to_le_bytes());
         hasher.update(part);
     }
     hasher.finalize().into()

@@ -1,27 +1,36 @@
 //! A reply as it was passed on, to be passed on again.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{Response, StatusCode};
+use serde::{Deserialize, Serialize};
 
 use super::ReplySlot;
 use crate::{Replayed, Served};
 
 pub(crate) struct Recording {
-    status: StatusCode,
-    /// Only those that describe the body. The others, such as quota figures, go stale.
-    headers: HeaderMap,
+    head: Head,
     body: Bytes,
-    served: Served,
+}
+
+/// In a shared store it goes before the body, as one line of JSON.
+#[derive(Serialize, Deserialize)]
+struct Head {
+    status: u16,
+    /// Only those that describe the body. The others, such as quota figures, go stale.
+    headers: Vec<(String, String)>,
+    model: String,
+    provider: Option<String>,
 }
 
 /// Copies a reply as it goes by.
 pub(crate) struct Recorder {
     claim: ReplySlot,
-    head: Recording,
+    head: Head,
     /// `None` once it is too large.
     body: Option<Vec<u8>>,
 }
@@ -33,76 +42,46 @@ impl Recording {
 
     pub(crate) fn replay(&self, source: Replayed, waited: Duration) -> Response<Bytes> {
         let mut reply = Response::new(self.body.clone());
-        (*reply.status_mut(), *reply.headers_mut()) = (self.status, self.headers.clone());
+        *reply.status_mut() = StatusCode::from_u16(self.head.status).unwrap_or_default();
+        *reply.headers_mut() = (self.head.headers.iter())
+            .filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)))
+            .collect();
         reply.extensions_mut().insert(Served {
+            model: self.head.model.clone(),
+            provider: self.head.provider.clone(),
             attempts: 0,
             waited,
             replayed: Some(source),
-            ..self.served.clone()
         });
         reply
     }
-}
 
-/// What goes before the body in a shared store: one line of JSON.
-#[cfg(feature = "redis")]
-#[derive(serde::Serialize, serde::Deserialize)]
-struct StoredHead {
-    status: u16,
-    headers: Vec<(String, String)>,
-    model: String,
-    provider: Option<String>,
-}
-
-#[cfg(feature = "redis")]
-impl Recording {
+    #[cfg(feature = "redis")]
     pub(super) fn encode(&self) -> Vec<u8> {
-        let headers = (self.headers.iter())
-            .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
-        let head = StoredHead {
-            status: self.status.as_u16(),
-            headers: headers.collect(),
-            model: self.served.model.clone(),
-            provider: self.served.provider.clone(),
-        };
-        let head = serde_json::to_vec(&head).unwrap_or_default();
+        let head = serde_json::to_vec(&self.head).unwrap_or_default();
         [&*head, b"\n", &self.body].concat()
     }
 
+    #[cfg(feature = "redis")]
     pub(super) fn decode(stored: Vec<u8>) -> Option<Self> {
         let head_length = stored.iter().position(|byte| *byte == b'\n')?;
-        let head: StoredHead = serde_json::from_slice(&stored[..head_length]).ok()?;
-        let headers = (head.headers.into_iter())
-            .filter_map(|(name, value)| Some((name.parse().ok()?, value.parse().ok()?)));
-        Some(Self {
-            status: StatusCode::from_u16(head.status).ok()?,
-            headers: headers.collect(),
-            body: Bytes::from(stored).slice(head_length + 1..),
-            served: Served {
-                model: head.model,
-                provider: head.provider,
-                attempts: 0,
-                waited: Duration::ZERO,
-                replayed: None,
-            },
-        })
+        let head: Head = serde_json::from_slice(&stored[..head_length]).ok()?;
+        let body = Bytes::from(stored).slice(head_length + 1..);
+        (StatusCode::from_u16(head.status).is_ok()).then_some(Self { head, body })
     }
 }
 
 impl Recorder {
     pub(crate) fn new(claim: ReplySlot, reply: &Parts, served: Served) -> Self {
-        // A value that was only cloned would keep the connection's whole buffer alive.
-        let headers = [CONTENT_TYPE, CONTENT_ENCODING]
-            .into_iter()
-            .filter_map(|name| {
-                let value = HeaderValue::from_bytes(reply.headers.get(&name)?.as_bytes());
-                Some((name, value.ok()?))
-            });
-        let head = Recording {
-            status: reply.status,
-            headers: headers.collect(),
-            body: Bytes::new(),
-            served,
+        let headers = [CONTENT_TYPE, CONTENT_ENCODING].map(|name| {
+            let value = reply.headers.get(&name)?.to_str().ok()?;
+            Some((name.to_string(), value.to_owned()))
+        });
+        let head = Head {
+            status: reply.status.as_u16(),
+            headers: headers.into_iter().flatten().collect(),
+            model: served.model,
+            provider: served.provider,
         };
         let body = Some(Vec::new());
         Self { claim, head, body }
@@ -116,13 +95,13 @@ impl Recorder {
     }
 
     pub(crate) fn is_compressed(&self) -> bool {
-        self.head.headers.contains_key(CONTENT_ENCODING)
+        (self.head.headers.iter()).any(|(name, _)| name == CONTENT_ENCODING.as_str())
     }
 
     /// The reply has ended well.
     pub(crate) fn finish(self) {
-        let body = self.body.map(|body| body.into_boxed_slice().into());
-        self.claim
-            .fulfil(body.map(|body| Recording { body, ..self.head }));
+        let Self { claim, head, body } = self;
+        let body = body.map(|body| body.into_boxed_slice().into());
+        claim.fulfil(body.map(|body| Arc::new(Recording { head, body })));
     }
 }

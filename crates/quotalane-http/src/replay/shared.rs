@@ -1,10 +1,9 @@
 //! Makes idempotency keys hold on all replicas.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use quotalane_runtime::Error;
-use quotalane_store::redis::{Known, Replies};
+use quotalane_store::redis::Known;
 use tokio::time::{Instant, sleep_until};
 
 use super::identity::Digest;
@@ -18,10 +17,9 @@ impl ReplySlot {
     /// Takes the key on all replicas, or gives the reply of the one that had it first.
     pub(super) async fn share(
         &mut self,
-        replies: &Arc<Replies>,
         deadline: Option<Instant>,
     ) -> Result<Option<Recording>, Error> {
-        let Some(key) = self.identity.key else {
+        let (Some(replies), Some(key)) = (&self.replays.shared, self.identity.key) else {
             return Ok(None);
         };
         let mut pause = FIRST_PAUSE;

@@ -12,6 +12,7 @@ const ENTRY_BYTES: usize = 1_024;
 
 type Serial = u64;
 
+#[derive(Default)]
 pub(super) struct TtlCache<T> {
     pub(super) retention: Retention,
     entries: HashMap<Digest, Entry<T>>,
@@ -28,21 +29,6 @@ struct Entry<T> {
     tenant: Digest,
     serial: Serial,
     size: usize,
-}
-
-impl<T> Default for TtlCache<T> {
-    fn default() -> Self {
-        Self {
-            retention: Retention::default(),
-            entries: HashMap::new(),
-            by_age: BTreeMap::new(),
-            by_tenant: BTreeMap::new(),
-            held: HashMap::new(),
-            by_held: BTreeSet::new(),
-            next_serial: 0,
-            size: 0,
-        }
-    }
 }
 
 impl<T> TtlCache<T> {
@@ -67,15 +53,13 @@ impl<T> TtlCache<T> {
         self.change_held(tenant, |held| held + size);
         self.by_age.insert(serial, (now, key));
         self.by_tenant.insert((tenant, serial), key);
-        self.entries.insert(
-            key,
-            Entry {
-                value,
-                tenant,
-                serial,
-                size,
-            },
-        );
+        let entry = Entry {
+            value,
+            tenant,
+            serial,
+            size,
+        };
+        self.entries.insert(key, entry);
         self.trim(now)
     }
 
@@ -97,17 +81,11 @@ impl<T> TtlCache<T> {
     }
 
     fn remove(&mut self, key: &Digest) {
-        if let Some(Entry {
-            tenant,
-            serial,
-            size,
-            ..
-        }) = self.entries.remove(key)
-        {
-            self.by_age.remove(&serial);
-            self.by_tenant.remove(&(tenant, serial));
-            self.change_held(tenant, |held| held - size);
-            self.size -= size;
+        if let Some(entry) = self.entries.remove(key) {
+            self.by_age.remove(&entry.serial);
+            self.by_tenant.remove(&(entry.tenant, entry.serial));
+            self.change_held(entry.tenant, |held| held - entry.size);
+            self.size -= entry.size;
         }
     }
 

@@ -1,9 +1,10 @@
 //! Shares out what a process may hold, among the pairs of a tenant and a model.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 
 use quotalane_core::fair_room;
 
+use crate::attempt::Attempt;
 use crate::record::Queue;
 
 /// For the requests of all jobs that are held. The last one may go beyond it.
@@ -38,22 +39,21 @@ impl Room {
         )
     }
 
-    pub(super) fn take(&mut self, queue: &Queue, bytes: usize) {
-        for taken in [&mut self.all, self.owners.entry(owner(queue)).or_default()] {
-            (taken.jobs, taken.bytes) = (taken.jobs + 1, taken.bytes + bytes);
+    pub(super) fn take(&mut self, job: &Attempt) {
+        let own = self.owners.entry(owner(&job.line.queue)).or_default();
+        for taken in [&mut self.all, own] {
+            (taken.jobs, taken.bytes) = (taken.jobs + 1, taken.bytes + job.bytes);
         }
     }
 
-    pub(super) fn free(&mut self, queue: &Queue, bytes: usize) {
-        let owner = owner(queue);
-        for taken in [&mut self.all]
-            .into_iter()
-            .chain(self.owners.get_mut(&owner))
-        {
-            (taken.jobs, taken.bytes) = (taken.jobs - 1, taken.bytes - bytes);
-        }
-        if self.owners.get(&owner).is_some_and(|taken| taken.jobs == 0) {
-            self.owners.remove(&owner);
+    pub(super) fn free(&mut self, job: &Attempt) {
+        if let Entry::Occupied(mut own) = self.owners.entry(owner(&job.line.queue)) {
+            for taken in [&mut self.all, own.get_mut()] {
+                (taken.jobs, taken.bytes) = (taken.jobs - 1, taken.bytes - job.bytes);
+            }
+            if own.get().jobs == 0 {
+                own.remove();
+            }
         }
     }
 }

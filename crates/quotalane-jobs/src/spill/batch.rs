@@ -4,19 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{Request, StatusCode};
 use jiff::Timestamp;
 use quotalane_core::{Spend, Who};
 use quotalane_http::BoxError;
+use quotalane_providers::Endpoint;
 use quotalane_providers::batch::{BatchApi, Call, Unexpected};
 use quotalane_runtime::layers::{GateExt, events};
-use quotalane_store::jobs::{Move, StoredBatch};
+use quotalane_store::jobs::{Move, StoreError, StoredBatch};
 use serde::{Deserialize, Serialize};
 
 use super::Progress;
 use crate::JobError;
-use crate::context::{JobContext, put_back};
-use crate::error::OrFailed;
+use crate::context::{JobContext, put_back, random};
 use crate::record::{Queue, Record};
 use crate::sender::describe;
 
@@ -69,7 +69,7 @@ pub(super) enum Stage {
     Presumed(String),
 }
 
-/// Why the provider did not do what it was asked.
+/// Why a step of a batch was not taken.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum BatchError {
     #[error("the provider's batch API answered {}", .0.as_u16())]
@@ -80,15 +80,16 @@ pub(super) enum BatchError {
     Unexpected(#[from] Unexpected),
     #[error("the model's provider has no batch API for these calls")]
     NoApi,
+    #[error("{}", JobError::store(.0))]
+    Store(#[from] StoreError),
     #[error(transparent)]
-    Store(#[from] JobError),
+    Task(#[from] quotalane_runtime::Error),
 }
 
 impl Record for BatchRecord {}
 
 impl Batch {
     pub(super) fn new(context: &Arc<JobContext>, queue_name: String, queue: Queue) -> Self {
-        let unique: String = context.unique().chars().take(16).collect();
         let record = BatchRecord {
             queue: queue_name,
             opened: context.now().into(),
@@ -96,15 +97,15 @@ impl Batch {
         };
         Self {
             context: Arc::clone(context),
-            name: format!("qlb_{unique}"),
+            name: format!("qlb_{:016x}", random()),
             version: 0,
             queue,
             record,
         }
     }
 
-    pub(super) async fn all(context: &Arc<JobContext>) -> Result<Vec<Self>, JobError> {
-        let batches = context.store.batches().await.or_failed()?;
+    pub(super) async fn all(context: &Arc<JobContext>) -> Result<Vec<Self>, BatchError> {
+        let batches = context.store.batches().await?;
         let read = |stored: StoredBatch| {
             let record = BatchRecord::read(&stored.record)?;
             let (context, queue) = (Arc::clone(context), Queue::read(&record.queue)?);
@@ -125,47 +126,39 @@ impl Batch {
     }
 
     /// Stores it, to be left alone for `a_while`. False if another replica has it by now.
-    pub(super) async fn save(&mut self, a_while: Duration) -> Result<bool, JobError> {
+    pub(super) async fn save(&mut self, a_while: Duration) -> Result<bool, BatchError> {
         self.record.next_look = (self.context.now() + a_while).into();
         let is_saved = self.put(self.version, self.record.write()).await?;
         self.version += u64::from(is_saved);
         Ok(is_saved)
     }
 
-    async fn put(&self, version: u64, record: String) -> Result<bool, JobError> {
+    async fn put(&self, version: u64, record: String) -> Result<bool, BatchError> {
         let id = self.name.clone();
-        self.context
-            .store
-            .put_batch(StoredBatch {
-                id,
-                version,
-                record,
-            })
-            .await
-            .or_failed()
+        let stored = StoredBatch {
+            id,
+            version,
+            record,
+        };
+        Ok(self.context.store.put_batch(stored).await?)
+    }
+
+    /// One of its calls, without a body.
+    pub(super) fn blank_request(&self) -> Result<(Endpoint, Request<Bytes>), BatchError> {
+        (self.queue.request(self.queue.call(), Bytes::new())).map_err(|_| BatchError::NoApi)
     }
 
     /// Its provider's API, with the key that is in force now.
     pub(super) fn api(&self) -> Result<BatchApi, BatchError> {
-        let api = || {
-            let (endpoint, request) = self.queue.request(self.queue.call(), Bytes::new()).ok()?;
-            let (mut head, _) = request.into_parts();
-            let api = self
-                .context
-                .relay
-                .address_to(&self.record.model, &endpoint, &mut head)
-                .ok()?;
-            BatchApi::beside(api, &head)
-        };
-        api().ok_or(BatchError::NoApi)
+        let (endpoint, request) = self.blank_request()?;
+        let (mut head, _) = request.into_parts();
+        let api = (self.context.relay).address_to(&self.record.model, &endpoint, &mut head);
+        (api.ok().and_then(|api| BatchApi::beside(api, &head))).ok_or(BatchError::NoApi)
     }
 
     pub(super) async fn ask(&self, call: Call, timeout: Duration) -> Result<Bytes, BatchError> {
-        let reply = self
-            .context
-            .sender
-            .fetch(call.ok_or(Unexpected)?, timeout, MAX_REPLY_BYTES)
-            .await?;
+        let (sender, request) = (&self.context.sender, call.ok_or(Unexpected)?);
+        let reply = sender.fetch(request, timeout, MAX_REPLY_BYTES).await?;
         match reply.status() {
             status if status.is_success() => Ok(reply.into_body()),
             status => Err(BatchError::Status(status)),
@@ -185,20 +178,16 @@ impl Batch {
         &self,
         jobs: &[String],
         other: Option<String>,
-    ) -> Result<(), JobError> {
+    ) -> Result<(), BatchError> {
+        let context = &self.context;
         for jobs in jobs.chunks(JOBS_PER_STEP) {
             let moves = jobs.iter().map(|id| Move {
                 queue: other.clone(),
                 ..put_back(id.clone(), &self.name)
             });
-            self.context
-                .store
-                .apply(self.context.now(), moves.collect())
-                .await
-                .or_failed()?;
+            context.store.apply(context.now(), moves.collect()).await?;
         }
-        self.context
-            .announce([other.unwrap_or_else(|| self.record.queue.clone())]);
+        context.announce([other.unwrap_or_else(|| self.record.queue.clone())]);
         Ok(())
     }
 
@@ -207,29 +196,18 @@ impl Batch {
         &self,
         spent: Spend,
         failure: Option<String>,
-    ) -> Result<Progress, JobError> {
-        let left = self
-            .context
-            .store
-            .members(self.name.clone())
-            .await
-            .or_failed()?;
+    ) -> Result<Progress, BatchError> {
+        let left = self.context.store.members(self.name.clone()).await?;
         // A direct call tells why an item fails, and counts its attempts.
         let has_run = failure.is_none()
             && matches!(self.record.stage, Stage::Submitted(_) | Stage::Presumed(_));
-        let direct = has_run.then(|| {
-            Queue {
-                direct: true,
-                ..self.queue.clone()
-            }
-            .write()
-        });
-        self.requeue(&left, direct).await?;
+        let mut direct = self.queue.clone();
+        direct.direct = true;
+        self.requeue(&left, has_run.then(|| direct.write())).await?;
 
-        let progress = if failure.is_some() {
-            Progress::Failed
-        } else {
-            Progress::Done
+        let progress = match failure {
+            Some(_) => Progress::Failed,
+            None => Progress::Done,
         };
         // Others may have looked at it meanwhile. Whoever removes it settles it.
         loop {
@@ -244,24 +222,18 @@ impl Batch {
         if let Some((reserved, at)) = self.record.reserved {
             let registry = self.context.gate.registry();
             let (tenants, ledger) = registry.tenants();
-            tenants.settle_batch(
-                registry.now(),
-                &ledger,
-                &self.who(),
-                at.into(),
-                [reserved, spent],
-            );
+            let (now, who) = (registry.now(), self.who());
+            tenants.settle_batch(now, &ledger, &who, at.into(), [reserved, spent]);
         }
         if self.record.size > 0 || failure.is_some() {
-            let (batch, requeued) = (self.name.clone(), left.len() as u64);
-            self.context
-                .emit(&self.queue, events::batch_ended(batch, requeued, failure));
+            let ended = events::batch_ended(self.name.clone(), left.len() as u64, failure);
+            self.context.emit(&self.queue, ended);
         }
         Ok(progress)
     }
 
     /// For a batch that cost nothing, as far as can be known.
-    pub(super) async fn fail(&self, cause: impl std::fmt::Display) -> Result<Progress, JobError> {
+    pub(super) async fn fail(&self, cause: impl std::fmt::Display) -> Result<Progress, BatchError> {
         self.close(Spend::default(), Some(cause.to_string())).await
     }
 }

@@ -12,10 +12,9 @@ use quotalane_store::jobs::{Move, Payload};
 use tokio::time::timeout;
 
 use super::batch::{Batch, BatchError, JOBS_PER_STEP, MAX_REPLY_BYTES, Stage};
+use crate::JobState;
 use crate::context::put_back;
-use crate::error::OrFailed;
 use crate::record::Note;
-use crate::{JobError, JobState};
 
 const BYTES_PER_STEP: usize = 4 << 20;
 
@@ -35,11 +34,9 @@ impl Batch {
         api: &BatchApi,
         ended: Ended,
     ) -> Result<Option<Spend>, BatchError> {
-        let (endpoint, _) =
-            (self.queue.request(self.queue.call(), Bytes::new())).map_err(|_| BatchError::NoApi)?;
         let mut collector = Collector {
             batch: self,
-            endpoint,
+            endpoint: self.blank_request()?.0,
             unwritten: Vec::new(),
             spent: Spend::default(),
             has_stranger: false,
@@ -67,18 +64,15 @@ impl Collector<'_> {
     ) -> Result<(), BatchError> {
         let context = &self.batch.context;
         let patience = context.config().settings.timeout;
-        let mut reply = timeout(patience, (context.sender.send)(request))
-            .await
-            .map_err(BoxError::from)??;
+        let reply = timeout(patience, (context.sender.send)(request)).await;
+        let mut reply = reply.map_err(BoxError::from)??;
         if !reply.status().is_success() {
             return Err(BatchError::Status(reply.status()));
         }
         let mut line = Vec::new();
         while !self.is_mistaken() {
-            let frame = timeout(patience, reply.frame())
-                .await
-                .map_err(BoxError::from)?
-                .transpose()?;
+            let frame = timeout(patience, reply.frame()).await;
+            let frame = frame.map_err(BoxError::from)?.transpose()?;
             let is_over = frame.is_none();
             let data = frame.map_or(Bytes::from_static(b"\n"), |it| {
                 it.into_data().unwrap_or_default()
@@ -102,7 +96,7 @@ impl Collector<'_> {
         Ok(())
     }
 
-    async fn take(&mut self, result: ItemResult) -> Result<(), JobError> {
+    async fn take(&mut self, result: ItemResult) -> Result<(), BatchError> {
         let job = (result.id.strip_prefix(&self.batch.name)).and_then(|it| it.strip_prefix('-'));
         self.has_stranger |= job.is_none();
         let Some((job, reply)) = job.zip(result.reply) else {
@@ -124,9 +118,8 @@ impl Collector<'_> {
         let Some((reserved, _)) = record.reserved else {
             return Spend::default();
         };
-        let mut reader =
-            self.endpoint
-                .reader(Some("application/json"), false, context.now().into());
+        let now = context.now().into();
+        let mut reader = self.endpoint.reader(Some("application/json"), false, now);
         reader.feed(reply);
         reader.flush();
         let priced = reader.usage().and_then(|usage| {
@@ -136,10 +129,10 @@ impl Collector<'_> {
         priced.unwrap_or(reserved.split(record.size))
     }
 
-    async fn write(&mut self) -> Result<(), JobError> {
+    async fn write(&mut self) -> Result<(), BatchError> {
         let (batch, context) = (self.batch, &self.batch.context);
         let ids = self.unwritten.iter().map(|(id, _)| id.clone()).collect();
-        let stored = context.store.get(ids, Payload::None).await.or_failed()?;
+        let stored = context.store.get(ids, Payload::None).await?;
         let moves = self.unwritten.drain(..).map(|(id, reply)| {
             let job = stored.iter().find(|job| job.id == id);
             let change = Move {
@@ -150,6 +143,7 @@ impl Collector<'_> {
             };
             (change, &batch.queue)
         });
-        context.commit(moves.collect()).await.map(drop)
+        context.commit(moves.collect()).await?;
+        Ok(())
     }
 }

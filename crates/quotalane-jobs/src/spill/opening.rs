@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quotalane_core::{LaneId, Pricing, Spend};
+use quotalane_http::off_runtime;
 use quotalane_providers::batch::BatchApi;
 use quotalane_runtime::layers::{GateExt, Target, events};
 use quotalane_store::jobs::{StoredJob, TakeJobs};
 
 use super::Progress;
 use super::batch::{Batch, BatchError, JOBS_PER_STEP, Stage};
+use crate::JobState;
 use crate::context::JobContext;
-use crate::error::OrFailed;
 use crate::record::Queue;
-use crate::{JobError, JobState};
 
 /// Gemini takes 20 MB in all.
 const MAX_BYTES: usize = 12 << 20;
@@ -28,18 +28,16 @@ struct BatchBuilder {
 }
 
 impl Batch {
-    pub(super) async fn open(&mut self, most: u64) -> Result<Progress, JobError> {
+    pub(super) async fn open(&mut self, most: u64) -> Result<Progress, BatchError> {
         self.save(self.grace()).await?;
-        let (ids, builder) = self
-            .fill(usize::try_from(most).unwrap_or(usize::MAX))
-            .await?;
+        let most = usize::try_from(most).unwrap_or(usize::MAX);
+        let (ids, builder) = self.fill(most).await?;
         let Some((model, lane, api)) = builder.place else {
             let failure = (!ids.is_empty()).then(|| BatchError::NoApi.to_string());
             return self.close(Spend::default(), failure).await;
         };
-        let size = self
-            .reserve(&model.most_spends(lane, &builder.pricings).await)
-            .await;
+        let spends = model.most_spends(lane, &builder.pricings).await;
+        let size = self.reserve(&spends).await;
         (self.record.model, self.record.size) = (model.name().to_string(), size as u64);
         if size == 0 || !self.save(self.grace()).await? {
             return self.close(Spend::default(), None).await;
@@ -51,7 +49,7 @@ impl Batch {
         }
         match self.submit(&api, items).await {
             Ok(progress) => Ok(progress),
-            Err(BatchError::Store(error)) => Err(error),
+            Err(error @ BatchError::Store(_)) => Err(error),
             Err(BatchError::Status(status)) if status.is_client_error() => {
                 self.fail(BatchError::Status(status)).await
             }
@@ -61,7 +59,7 @@ impl Batch {
         }
     }
 
-    async fn fill(&self, most: usize) -> Result<(Vec<String>, BatchBuilder), JobError> {
+    async fn fill(&self, most: usize) -> Result<(Vec<String>, BatchBuilder), BatchError> {
         let (mut jobs, mut bytes) = (Vec::<StoredJob>::new(), 0);
         while jobs.len() < most && bytes < MAX_BYTES {
             let claim = TakeJobs {
@@ -71,34 +69,24 @@ impl Batch {
                 state: JobState::Batched,
                 holder: self.name.clone(),
             };
-            let claimed = self
-                .context
-                .store
-                .claim(self.context.now(), claim)
-                .await
-                .or_failed()?;
+            let claimed = self.context.store.claim(self.context.now(), claim).await?;
             if claimed.is_empty() {
                 break;
             }
             // With its id and framing.
-            bytes += claimed
-                .iter()
-                .map(|job| job.payload.as_ref().map_or(0, Vec::len) + 128)
-                .sum::<usize>();
+            bytes += claimed.iter().map(|job| job.bytes() + 128).sum::<usize>();
             jobs.extend(claimed);
         }
         let ids = jobs.iter().map(|job| job.id.clone()).collect();
         let (context, queue) = (Arc::clone(&self.context), self.queue.clone());
-        let builder = tokio::task::spawn_blocking(move || {
+        let builder = off_runtime(move || {
             let mut builder = BatchBuilder::default();
-            let bodies = jobs.into_iter().map(|job| job.payload.unwrap_or_default());
+            let mut bodies = jobs.into_iter().map(|job| job.payload.unwrap_or_default());
             // It ends at the first that cannot go with the others.
-            let _ = bodies
-                .into_iter()
-                .try_for_each(|body| builder.add(&context, &queue, body.into()));
+            let _ = bodies.try_for_each(|body| builder.add(&context, &queue, body.into()));
             builder
         });
-        Ok((ids, builder.await.map_err(JobError::of_task)?))
+        Ok((ids, builder.await?))
     }
 
     /// Says how many of the jobs the budgets allow.
@@ -110,10 +98,8 @@ impl Batch {
         }
         registry.store.refresh().await;
         let (size, at) = tenants.reserve_batch(registry.now(), &ledger, &who, spends);
-        let reserved = spends[..size]
-            .iter()
-            .copied()
-            .fold(Spend::default(), Spend::plus);
+        let allowed = spends[..size].iter().copied();
+        let reserved = allowed.fold(Spend::default(), Spend::plus);
         self.record.reserved = (size > 0).then(|| (reserved, at.into()));
         size
     }
@@ -130,7 +116,7 @@ impl Batch {
         };
         self.record.stage = Stage::Submitting;
         if !self.save(self.grace()).await? {
-            return Ok(self.close(Spend::default(), None).await?);
+            return self.close(Spend::default(), None).await;
         }
         let created = self.ask(api.create(&self.name, &input), timeout).await;
         if matches!(&created, Err(BatchError::Status(status)) if status.is_client_error()) {
@@ -143,12 +129,11 @@ impl Batch {
     }
 
     /// The provider has it.
-    pub(super) async fn found(&mut self, stage: Stage) -> Result<(), JobError> {
+    pub(super) async fn found(&mut self, stage: Stage) -> Result<(), BatchError> {
         self.record.stage = stage;
         if self.save(std::time::Duration::ZERO).await? && self.record.strangers.is_empty() {
-            let (batch, jobs) = (self.name.clone(), self.record.size);
-            self.context
-                .emit(&self.queue, events::batch_submitted(batch, jobs));
+            let submitted = events::batch_submitted(self.name.clone(), self.record.size);
+            self.context.emit(&self.queue, submitted);
         }
         Ok(())
     }
@@ -158,21 +143,17 @@ impl BatchBuilder {
     fn add(&mut self, context: &JobContext, queue: &Queue, body: Bytes) -> Option<()> {
         let (endpoint, request) = queue.request(queue.call(), body).ok()?;
         let examined = context.relay.examine(endpoint, request).ok()?;
-        let lane = examined.target.lanes.find(Some(&queue.lane))?;
-        let (head, body) = examined.addressed().ok()?.into_parts();
+        let (original, target) = (examined.original, examined.target);
+        let lane = target.lanes.find(Some(&queue.lane))?;
+        let (head, body) = original.rewrite(&target).ok()?.request.into_parts();
+        let pricing = target.pricing(&examined.call);
         match &self.place {
-            Some((model, ..)) if model.name() != examined.target.name() => return None,
+            Some((model, ..)) if model.name() != target.name() => return None,
             Some(_) => {}
-            None => {
-                self.place = Some((
-                    Arc::clone(&examined.target),
-                    lane,
-                    BatchApi::beside(examined.api(), &head)?,
-                ))
-            }
+            None => self.place = Some((target, lane, BatchApi::beside(original.api, &head)?)),
         }
         self.bodies.push(body);
-        self.pricings.push(examined.pricing());
+        self.pricings.push(pricing);
         Some(())
     }
 }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use http::StatusCode;
 use quotalane_core::{Moment, Spend};
+use quotalane_http::BoxError;
 use quotalane_providers::batch::{BatchApi, Listed};
 
 use super::Progress;
 use super::batch::{Batch, BatchError, Stage};
-use crate::JobError;
 
 /// Providers end a batch within two days.
 const GIVE_UP_AFTER: Duration = Duration::from_hours(4 * 24);
@@ -20,11 +20,9 @@ const MAX_PAGES: usize = 50;
 const MAX_STRANGERS: usize = 200;
 
 impl Batch {
-    pub(super) async fn tend(&mut self) -> Result<Progress, JobError> {
-        let (now, interval) = (
-            self.context.now(),
-            self.context.config().settings.poll_interval,
-        );
+    pub(super) async fn tend(&mut self) -> Result<Progress, BatchError> {
+        let now = self.context.now();
+        let interval = self.context.config().settings.poll_interval;
         let misses = std::mem::take(&mut self.record.misses);
         // Saving it keeps other replicas away, and whoever was filling it from going on.
         if now < self.record.next_look.into() || !self.save(interval.mul_f64(0.9)).await? {
@@ -37,7 +35,7 @@ impl Batch {
         };
         let is_overdue = now.since(self.record.opened.into()) > GIVE_UP_AFTER;
         match step {
-            Err(BatchError::Store(error)) => Err(error),
+            Err(error @ BatchError::Store(_)) => Err(error),
             Err(gone @ BatchError::Status(StatusCode::NOT_FOUND)) if misses + 1 >= MAX_MISSES => {
                 self.give_up(&gone.to_string()).await
             }
@@ -57,7 +55,7 @@ impl Batch {
     }
 
     /// It may have run all the same, so its budgets stay charged.
-    async fn give_up(&self, cause: &str) -> Result<Progress, JobError> {
+    async fn give_up(&self, cause: &str) -> Result<Progress, BatchError> {
         let reserved = self.record.reserved.map(|(spend, _)| spend);
         self.close(reserved.unwrap_or_default(), Some(cause.into()))
             .await
@@ -66,7 +64,7 @@ impl Batch {
     /// The request to create it got no answer.
     async fn look_for(&mut self) -> Result<Progress, BatchError> {
         let Some(stage) = self.search(&self.api()?).await? else {
-            return Ok(self.fail("the provider did not create it").await?);
+            return self.fail("the provider did not create it").await;
         };
         self.found(stage).await?;
         Ok(Progress::Open)
@@ -79,15 +77,10 @@ impl Batch {
                 others.push(id);
             }
         }
-        let opened = Moment::from(self.record.opened);
-        let is_older = |it: &Listed| {
-            it.created
-                .is_some_and(|at| Moment::from(at) + SKEW < opened)
-        };
-        let distance = |it: &Listed| {
-            it.created
-                .map(|at| at.duration_since(self.record.opened).abs())
-        };
+        let opened = self.record.opened;
+        let is_early = |at| Moment::from(at) + SKEW < Moment::from(opened);
+        let is_older = |it: &Listed| it.created.is_some_and(is_early);
+        let distance = |it: &Listed| it.created.map(|at| at.duration_since(opened).abs());
         let (mut after, mut alike) = (None, Vec::new());
         for _ in 0..MAX_PAGES {
             let (page, next) =
@@ -112,9 +105,7 @@ impl Batch {
         let (api, timeout) = (self.api()?, self.context.config().settings.timeout);
         let reply = self.ask(api.poll(&id), timeout).await?;
         let read = tokio::task::spawn_blocking(move || (api.read_poll(&reply), api));
-        let (ended, api) = read
-            .await
-            .map_err(|error| BatchError::Silence(error.into()))?;
+        let (ended, api) = read.await.map_err(BoxError::from)?;
         let Some(mut ended) = ended? else {
             return Ok(Progress::Open);
         };
