@@ -91,13 +91,8 @@ impl Iterator for Jobs {
         let total = nearest_count(self.rng.sample(kind.total)).clamp(1, kind.at_most);
         let output = kind.output_share.of(total).min(total - 1);
         let input = total - output;
-        let further = kind
-            .further_output
-            .map(|it| nearest_count(self.rng.sample(it)));
-        let output = output.saturating_add(further.unwrap_or(0));
-        Some(Job::estimated(
-            Usage::new(input, output),
-            self.mix.estimate_factor,
-        ))
+        let further = (kind.further_output).map_or(0, |it| nearest_count(self.rng.sample(it)));
+        let actual = Usage::new(input, output.saturating_add(further));
+        Some(Job::estimated(actual, self.mix.estimate_factor))
     }
 }

@@ -17,14 +17,12 @@
 //! # Ok::<(), quotalane_sim::workload::WorkloadError>(())
 //! ```
 
-mod arrivals;
 mod description;
 mod jobs;
 mod scenario;
 mod traffic;
 
-pub use arrivals::{Arrival, Arrivals};
 pub use description::{Load, Output, Poisson, Size, Source, Spike, Workload};
 pub use jobs::{Job, Jobs};
 pub use scenario::{Scenario, night_batch};
-pub use traffic::{Demand, Traffic, WorkloadError};
+pub use traffic::{Arrival, Arrivals, Demand, Traffic, WorkloadError};
