@@ -52,15 +52,9 @@ pub(super) struct Account {
 
 impl Account {
     pub(super) fn new(limits: &[Limit], unseen_share: Share) -> Self {
-        let open = |limit: &Limit| {
-            (
-                Meter::new(*limit),
-                Neighbour::new(unseen_share.of(limit.amount)),
-            )
-        };
-        Self {
-            meters: limits.iter().map(open).collect(),
-        }
+        let open = |it: &Limit| (Meter::new(*it), Neighbour::new(unseen_share.of(it.amount)));
+        let meters = limits.iter().map(open).collect();
+        Self { meters }
     }
 
     pub(super) fn advance(&mut self, now: Duration) {

@@ -29,13 +29,6 @@ pub struct Totals {
     pub peak_concurrency: u64,
 }
 
-/// What a call in flight takes from the limits beyond its charge.
-#[derive(Debug)]
-pub(super) struct Hold {
-    since: Duration,
-    amount: Charge,
-}
-
 /// A provider's record of what each model has spent. No I/O; time is an argument.
 ///
 /// An instant earlier than one already seen is read as the later one.
@@ -49,7 +42,7 @@ pub struct Books {
     accounts: Vec<Account>,
     max_accounts: usize,
     history: History,
-    totals: Totals,
+    pub(super) totals: Totals,
 }
 
 impl Books {
@@ -75,7 +68,6 @@ impl Books {
     /// An accepted call is in flight until [`finish`](Self::finish).
     pub fn admit(&mut self, now: Instant, model: &str, charge: Charge) -> Result<(), Refusal> {
         self.admit_holding(now, model, charge, Charge::default())
-            .map(drop)
     }
 
     /// Also takes `held` from the limits, until it is [released](Self::release). It is in no total.
@@ -85,31 +77,24 @@ impl Books {
         model: &str,
         charge: Charge,
         held: Charge,
-    ) -> Result<Hold, Refusal> {
-        let account = self
-            .account_at(now, model)
-            .and_then(|account| {
-                self.accounts[account]
-                    .check(charge + held)
-                    .map(|()| account)
-            })
-            .inspect_err(|_| self.totals.refused += 1)?;
+    ) -> Result<(), Refusal> {
+        let found = self.account_at(now, model);
+        let verdict = found.and_then(|it| self.accounts[it].check(charge + held).map(|()| it));
+        let account = verdict.inspect_err(|_| self.totals.refused += 1)?;
         self.accounts[account].charge(held);
         self.post(account, charge);
         self.totals.accepted += 1;
         self.totals.in_flight += 1;
         self.totals.peak_concurrency = self.totals.peak_concurrency.max(self.totals.in_flight);
-        Ok(Hold {
-            since: self.age,
-            amount: held,
-        })
+        Ok(())
     }
 
-    pub(super) fn release(&mut self, now: Instant, model: &str, hold: &Hold) {
-        if hold.amount != Charge::default()
+    pub(super) fn release(&mut self, now: Instant, model: &str, since: Instant, held: Charge) {
+        if held != Charge::default()
             && let Ok(account) = self.account_at(now, model)
         {
-            self.accounts[account].refund(hold.since, hold.amount);
+            let since = self.age_at(since);
+            self.accounts[account].refund(since, held);
         }
     }
 
@@ -160,22 +145,16 @@ impl Books {
     /// Finds or opens the model's account and brings it up to date.
     fn account_at(&mut self, now: Instant, model: &str) -> Result<usize, Refusal> {
         self.age = self.age.max(self.age_at(now));
-        let account = match self.account_numbers.get(model) {
-            Some(&account) => account,
-            None => self.open_account(model)?,
-        };
-        self.accounts[account].advance(self.age);
-        Ok(account)
-    }
-
-    fn open_account(&mut self, model: &str) -> Result<usize, Refusal> {
-        let account = self.accounts.len();
+        let known = self.account_numbers.get(model).copied();
+        let account = known.unwrap_or(self.accounts.len());
         if account == self.max_accounts {
             return Err(Refusal::TooManyModels);
+        } else if known.is_none() {
+            let opened = Account::new(&self.default_limits, self.unseen_share);
+            self.accounts.push(opened);
+            self.account_numbers.insert(model.to_owned(), account);
         }
-        self.accounts
-            .push(Account::new(&self.default_limits, self.unseen_share));
-        self.account_numbers.insert(model.to_owned(), account);
+        self.accounts[account].advance(self.age);
         Ok(account)
     }
 

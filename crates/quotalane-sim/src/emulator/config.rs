@@ -1,5 +1,6 @@
 use std::{collections::BTreeMap, num::NonZeroU32, time::Duration};
 
+use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
 use super::{Charging, Limit, Shape, Tokenizer};
@@ -175,6 +176,10 @@ impl Latency {
             min: delay,
             max: delay,
         }
+    }
+
+    pub(crate) fn draw(self, rng: &mut impl Rng) -> Duration {
+        rng.random_range(self.min..=self.max)
     }
 }
 

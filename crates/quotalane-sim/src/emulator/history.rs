@@ -44,16 +44,10 @@ impl History {
         if self.forgotten_through.is_some_and(|at| at >= period.start) {
             return None;
         }
-        let first = self
-            .entries
-            .partition_point(|entry| entry.at < period.start);
-        let sum = self
-            .entries
-            .range(first..)
-            .take_while(|entry| entry.at < period.end)
-            .filter(|entry| entry.account == account)
-            .fold(Charge::default(), |sum, entry| sum + entry.charge);
-        Some(sum)
+        let first = self.entries.partition_point(|it| it.at < period.start);
+        let within = (self.entries.range(first..)).take_while(|it| it.at < period.end);
+        let own = within.filter(|entry| entry.account == account);
+        Some(own.fold(Charge::default(), |sum, entry| sum + entry.charge))
     }
 }
 

@@ -114,7 +114,7 @@ impl Limit {
         })
     }
 
-    const fn sliding(unit: Unit, amount: u64, per: Duration) -> Self {
+    pub(crate) const fn sliding(unit: Unit, amount: u64, per: Duration) -> Self {
         Self {
             unit,
             amount,

@@ -4,10 +4,8 @@ use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tokio::time::{Instant, sleep};
 
-use super::{
-    Books, Charge, Config, ConfigError, Latency, Level, Refusal, Request, Totals, Usage,
-    books::Hold, charge::Bill,
-};
+use super::charge::Bill;
+use super::{Books, Charge, Config, ConfigError, Level, Refusal, Request, Totals, Usage};
 
 /// Why a call got no reply.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
@@ -37,7 +35,6 @@ struct Shared {
 struct State {
     books: Books,
     rng: Xoshiro256PlusPlus,
-    overloaded: u64,
 }
 
 impl Provider {
@@ -47,7 +44,6 @@ impl Provider {
         let state = Mutex::new(State {
             books: Books::new(started, &config)?,
             rng: Xoshiro256PlusPlus::seed_from_u64(config.seed),
-            overloaded: 0,
         });
         Ok(Self(Arc::new(Shared {
             config,
@@ -84,11 +80,7 @@ impl Provider {
 
     /// The counts so far.
     pub fn totals(&self) -> Totals {
-        let state = self.0.state.lock();
-        Totals {
-            overloaded: state.overloaded,
-            ..state.books.totals()
-        }
+        self.0.state.lock().books.totals()
     }
 
     /// See [`Books::charged_between`].
@@ -108,7 +100,7 @@ impl Provider {
     }
 
     pub(super) async fn travel(&self) {
-        let trip = self.0.state.lock().draw(self.config().trip);
+        let trip = self.config().trip.draw(&mut self.0.state.lock().rng);
         pass(trip).await;
     }
 
@@ -121,29 +113,20 @@ impl Provider {
         let mut state = self.0.state.lock();
         let now = Instant::now();
         let age = now.saturating_duration_since(self.started());
-        let mut overloads = self
-            .config()
-            .overloads
-            .iter()
-            .filter(|overload| overload.covers(model, age));
+        let mut overloads = (self.config().overloads.iter()).filter(|it| it.covers(model, age));
         if overloads.any(|overload| state.rng.random_bool(overload.share.get())) {
-            state.overloaded += 1;
+            state.books.totals.overloaded += 1;
             return Err(Rejection::Overloaded);
         }
-        let hold = (state.books).admit_holding(now, model, bill.on_arrival, bill.held)?;
+        (state.books).admit_holding(now, model, bill.on_arrival, bill.held)?;
+        let latency = self.config().generation.draw(&mut state.rng);
         Ok(Generation {
-            takes: state.draw(self.config().generation) + self.config().time_to_generate(output),
+            takes: latency + self.config().time_to_generate(output),
             provider: self.clone(),
             model: model.to_owned(),
-            hold,
-            owed: bill.on_completion,
+            since: now,
+            bill,
         })
-    }
-}
-
-impl State {
-    fn draw(&mut self, latency: Latency) -> Duration {
-        self.rng.random_range(latency.min..=latency.max)
     }
 }
 
@@ -153,15 +136,15 @@ pub(crate) struct Generation {
     pub(crate) takes: Duration,
     provider: Provider,
     model: String,
-    hold: Hold,
-    owed: Charge,
+    since: Instant,
+    bill: Bill,
 }
 
 impl Drop for Generation {
     fn drop(&mut self) {
         let (books, now) = (&mut self.provider.0.state.lock().books, Instant::now());
-        books.release(now, &self.model, &self.hold);
-        books.finish(now, &self.model, self.owed);
+        books.release(now, &self.model, self.since, self.bill.held);
+        books.finish(now, &self.model, self.bill.on_completion);
     }
 }
 

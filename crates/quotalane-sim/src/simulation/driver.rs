@@ -19,7 +19,7 @@ use super::client::Client;
 use super::feed::{Feed, Timed, Worker};
 use super::plan::{Order, Plan};
 use super::recorder::{Ending, Recorder};
-use crate::emulator::in_process::{self, Judged};
+use crate::emulator::in_process;
 use crate::emulator::{Api, Generation, Provider, Rejection};
 
 /// A worker whose call failed does not take its next job in the same instant.
@@ -217,13 +217,10 @@ impl OpenCall {
 
     /// Makes one attempt at `model`, which answers in the words of `api`.
     pub(super) async fn exchange(&self, model: usize, api: Api) -> Response {
-        let judged = Judged {
-            api,
-            is_stream: self.order.is_stream,
-            request: self.plan().participants.models[model].request(&self.order),
-            verdict: self.send(model).await,
-        };
-        in_process::reply(&self.world.providers[model], judged, self.wall_time()).await
+        let request = self.plan().participants.models[model].request(&self.order);
+        let verdict = self.send(model).await;
+        let (provider, now) = (&self.world.providers[model], self.wall_time());
+        in_process::reply(provider, api, &request, self.order.is_stream, verdict, now).await
     }
 
     /// Makes one attempt at `model`, as far as the provider's verdict.

@@ -3,10 +3,10 @@
 use std::slice;
 
 use axum::http::HeaderMap;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::route::{Endpoint, Route};
-use crate::emulator::{Config, Request, Tokenizer, Usage, charge::Bill};
+use crate::emulator::{Charging, Config, Request, Tokenizer, Usage, charge::Bill};
 
 /// Sets how many tokens the reply has, up to the request's own cap. At most 200,000.
 pub const OUTPUT_TOKENS_HEADER: &str = "x-emulator-output-tokens";
@@ -64,17 +64,21 @@ pub(super) struct Call {
 pub(super) enum Form {
     Plain,
     Base64,
-    Stream { include_usage: bool },
+    Stream,
+    StreamWithoutUsage,
 }
 
 impl Call {
-    pub(super) fn read(
-        route: Route<'_>,
-        headers: &HeaderMap,
-        body: &[u8],
-        config: &Config,
-    ) -> Result<Self, Malformed> {
-        Self::of(route, headers, &serde_json::from_slice(body)?, config)
+    pub(super) fn new(request: &Request<'_>, charging: Charging, form: Form) -> Self {
+        let usage = request.capped_usage();
+        Self {
+            model: request.model.to_owned(),
+            usage,
+            bill: charging.bill(request),
+            truncated: usage.output < request.usage.output,
+            inputs: Vec::new(),
+            form,
+        }
     }
 
     pub(super) fn of(
@@ -103,24 +107,31 @@ impl Call {
             };
         }
 
-        let mut bill = config.charging.unwrap_or(route.charging()).bill(&request);
+        let charging = config.charging.unwrap_or(route.charging());
+        let mut call = Self::new(&request, charging, form(route.endpoint, body));
         if route.endpoint == Endpoint::BatchEmbedContents {
             // Gemini counts each item of a batch as a request.
-            bill.on_arrival.requests = inputs.len() as u64;
+            call.bill.on_arrival.requests = inputs.len() as u64;
         }
-        let usage = request.capped_usage();
-        Ok(Self {
-            model: model.to_owned(),
-            usage,
-            bill,
-            truncated: usage.output < request.usage.output,
-            inputs,
-            form: form(route.endpoint, body),
-        })
+        Ok(Self { inputs, ..call })
     }
 }
 
-pub(super) fn model<'a>(route: Route<'a>, body: &'a Value) -> Result<&'a str, Malformed> {
+/// The reply of a token-counting endpoint.
+pub(super) fn count(route: Route<'_>, body: &Value, config: &Config) -> Result<Value, Malformed> {
+    model(route, body)?;
+    // Gemini takes either the contents or a whole request.
+    let request = body.get("generateContentRequest").unwrap_or(body);
+    prompt(route.endpoint, request)?;
+    let tokens = config.tokenizer.tokens_in(prompt_chars(request, false));
+    Ok(match route.endpoint {
+        Endpoint::GenerateContent => json!({ "totalTokens": tokens }),
+        Endpoint::Responses => json!({ "object": "response.input_tokens", "input_tokens": tokens }),
+        _ => json!({ "input_tokens": tokens }),
+    })
+}
+
+fn model<'a>(route: Route<'a>, body: &'a Value) -> Result<&'a str, Malformed> {
     let model = route
         .model
         .or(body["model"].as_str())
@@ -129,7 +140,7 @@ pub(super) fn model<'a>(route: Route<'a>, body: &'a Value) -> Result<&'a str, Ma
     Ok(model)
 }
 
-pub(super) fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
+fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malformed> {
     let key = match endpoint {
         Endpoint::Chat | Endpoint::Messages => "messages",
         Endpoint::Responses | Endpoint::Embeddings => "input",
@@ -146,7 +157,7 @@ pub(super) fn prompt(endpoint: Endpoint, body: &Value) -> Result<&Value, Malform
 }
 
 /// The recursion is as deep as the JSON, which the parser bounds.
-pub(super) fn prompt_chars(value: &Value, is_text: bool) -> u64 {
+fn prompt_chars(value: &Value, is_text: bool) -> u64 {
     match value {
         Value::String(text) if is_text => text.chars().count() as u64,
         Value::Array(items) => items.iter().map(|item| prompt_chars(item, is_text)).sum(),
@@ -166,12 +177,7 @@ fn embedding_inputs(
     prompt: &Value,
     tokenizer: Tokenizer,
 ) -> Result<Vec<u64>, Malformed> {
-    let token_ids = |value: &Value| {
-        value
-            .as_array()
-            .filter(|ids| ids.first().is_some_and(Value::is_number))
-            .map(Vec::len)
-    };
+    let token_ids = |value: &Value| value[0].is_number().then_some(value.as_array()?.len());
     let items = match prompt {
         Value::Array(items) if token_ids(prompt).is_none() => items.as_slice(),
         single => slice::from_ref(single),
@@ -179,12 +185,10 @@ fn embedding_inputs(
     if items.is_empty() {
         return Err(Malformed::Missing("input"));
     }
-    let max = if endpoint == Endpoint::BatchEmbedContents {
-        100
-    } else {
-        2_048
-    };
-    at_most(max, items.len() as u64, "input")?;
+    match endpoint {
+        Endpoint::BatchEmbedContents => at_most(100, items.len() as u64, "input")?,
+        _ => at_most(2_048, items.len() as u64, "input")?,
+    }
     let tokens = |item| match token_ids(item) {
         Some(ids) => ids as u64,
         None => tokenizer.tokens_in(prompt_chars(item, true)),
@@ -195,10 +199,8 @@ fn embedding_inputs(
 fn output_cap(endpoint: Endpoint, body: &Value) -> Result<Option<u64>, Malformed> {
     for pointer in CAP_POINTERS {
         if let Some(cap) = body.pointer(pointer).filter(|cap| !cap.is_null()) {
-            return cap
-                .as_u64()
-                .map(Some)
-                .ok_or(Malformed::NotACount(pointer.trim_start_matches('/')));
+            let key = pointer.trim_start_matches('/');
+            return cap.as_u64().map(Some).ok_or(Malformed::NotACount(key));
         }
     }
     match endpoint {
@@ -208,16 +210,12 @@ fn output_cap(endpoint: Endpoint, body: &Value) -> Result<Option<u64>, Malformed
 }
 
 fn form(endpoint: Endpoint, body: &Value) -> Form {
+    let is_stream = body["stream"] == true;
+    let wants_usage = body["stream_options"]["include_usage"] == true;
     match endpoint {
-        Endpoint::Chat if body["stream"] == true => Form::Stream {
-            include_usage: body["stream_options"]["include_usage"] == true,
-        },
-        Endpoint::Responses | Endpoint::Messages if body["stream"] == true => Form::Stream {
-            include_usage: true,
-        },
-        Endpoint::GenerateContentEvents | Endpoint::GenerateContentArray => Form::Stream {
-            include_usage: true,
-        },
+        Endpoint::Chat if is_stream && !wants_usage => Form::StreamWithoutUsage,
+        Endpoint::Chat | Endpoint::Responses | Endpoint::Messages if is_stream => Form::Stream,
+        Endpoint::GenerateContentEvents | Endpoint::GenerateContentArray => Form::Stream,
         Endpoint::Embeddings if body["encoding_format"] == "base64" => Form::Base64,
         _ => Form::Plain,
     }

@@ -1,8 +1,9 @@
-//! Sends an accepted call's reply over the time that it takes to generate.
+//! Sends a call's reply over the time that it takes to generate.
 
 use std::{collections::VecDeque, io, time::Duration};
 
 use axum::{
+    Json,
     body::{Body, Bytes},
     http::header::CONTENT_TYPE,
     response::{IntoResponse, Response},
@@ -11,9 +12,9 @@ use futures_util::stream;
 
 use super::{
     Latch,
-    wire::{Answer, JSON, Problem, Reply},
+    wire::{Answer, JSON, Problem, Reply, headers},
 };
-use crate::emulator::provider::{Generation, pass};
+use crate::emulator::provider::{Generation, Provider, Rejection, pass};
 
 /// hyper discards what it has not flushed when a body fails.
 const FLUSH_BEFORE_CUT: Duration = Duration::from_millis(5);
@@ -33,35 +34,38 @@ enum Step {
     Cut,
 }
 
-pub(super) async fn deliver(
+/// The reply or the error, with headers that show the limits as the verdict left them.
+pub(super) async fn respond(
+    provider: &Provider,
     answer: &Answer<'_>,
-    generation: Generation,
+    verdict: Result<Generation, Rejection>,
     mishap: Option<Mishap>,
 ) -> Response {
+    let (route, model) = (answer.route, &answer.call.model);
+    let quota_headers = headers::rate_limits(route.host, provider, model, answer.now);
+    let response = match verdict {
+        Ok(generation) => deliver(answer, generation, mishap).await,
+        Err(rejection) => Problem::from(rejection).response(route, model),
+    };
+    (quota_headers, response).into_response()
+}
+
+async fn deliver(answer: &Answer<'_>, generation: Generation, mishap: Option<Mishap>) -> Response {
     let (content_type, chunks, gap) = match answer.reply() {
-        Reply::Stream {
-            content_type,
-            chunks,
-        } => {
+        Reply::Stream(content_type, chunks) => {
             let gaps = u32::try_from(chunks.len().saturating_sub(1)).unwrap_or(u32::MAX);
-            (
-                content_type,
-                chunks.into_iter().map(Bytes::from).collect(),
-                generation.takes / gaps.max(1),
-            )
+            let chunks = chunks.into_iter().map(Bytes::from).collect();
+            (content_type, chunks, generation.takes / gaps.max(1))
         }
         Reply::Whole(body) => {
             pass(generation.takes).await;
-            let whole = |body: String| ([(CONTENT_TYPE, JSON)], body).into_response();
-            match &mishap {
-                None => return whole(body.to_string()),
-                Some(Mishap::Error(problem)) => {
-                    return whole(answer.error_body(problem).to_string());
-                }
-                Some(Mishap::Cut | Mishap::Pause(_)) => {
-                    (JSON, halves(body.to_string().into()), Duration::ZERO)
-                }
-            }
+            let mut body = match &mishap {
+                None => return Json(body).into_response(),
+                Some(Mishap::Error(it)) => return Json(answer.error_body(it)).into_response(),
+                Some(Mishap::Cut | Mishap::Pause(_)) => Bytes::from(body.to_string()),
+            };
+            let halves = vec![body.split_to(body.len() / 2), body];
+            (JSON, halves, Duration::ZERO)
         }
     };
 
@@ -78,10 +82,6 @@ pub(super) async fn deliver(
         ]),
     }
     ([(CONTENT_TYPE, content_type)], play(steps, generation)).into_response()
-}
-
-fn halves(mut body: Bytes) -> Vec<Bytes> {
-    vec![body.split_to(body.len() / 2), body]
 }
 
 /// The body owns the generation, so a client that leaves ends the call.

@@ -1,10 +1,14 @@
-use std::time::Duration;
+//! Failures that a test asks for.
+
+use std::{collections::VecDeque, time::Duration};
 
 use axum::{
     body::Bytes,
     http::{HeaderMap, StatusCode},
 };
 use tokio::sync::watch;
+
+const MAX_SCRIPTED_FAULTS: usize = 1_024;
 
 /// What happens to one call in place of the usual reply, in the words of the API that it used.
 ///
@@ -52,7 +56,36 @@ pub enum Fault {
     },
 }
 
-/// Holds [paused streams](Fault::PausedStream) and [batches](super::BatchFault) until any clone of it is released.
+/// What happens to one batch in place of the usual course, in the words of the API that it used.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum BatchFault {
+    /// Creation answers 400 and makes no batch.
+    Refused,
+    /// Creation answers 503 and makes no batch.
+    Unavailable,
+    /// The batch is made, but creation answers 500.
+    ReplyLost,
+    /// The batch is made at once, and creation answers only when the latch is released.
+    ReplyHeld(Latch),
+    /// The batch stays in progress until the latch is released or the batch is cancelled.
+    Held(Latch),
+    /// The batch ends failed as a whole, as with OpenAI's `token_limit_exceeded`. Anthropic has no
+    /// such state, so there every item is errored.
+    Failed,
+    /// The batch expires. Gemini leaves the unfinished items out of its results.
+    Expired {
+        /// How many items, from the first on, have results.
+        finished: usize,
+    },
+    /// Some items fail with a server error.
+    ItemErrors {
+        /// 3 fails the third item, the sixth and so on. 0 fails none.
+        every: usize,
+    },
+}
+
+/// Holds [paused streams](Fault::PausedStream) and [batches](BatchFault) until any clone of it is released.
 #[derive(Clone, Debug, Default)]
 pub struct Latch(watch::Sender<bool>);
 
@@ -75,4 +108,33 @@ impl Latch {
         // The channel cannot close, because `self` is a sender.
         let _ = self.0.subscribe().wait_for(|released| *released).await;
     }
+}
+
+/// The faults that are yet to come.
+#[derive(Debug, Default)]
+pub(super) struct Script {
+    pub(super) direct: VecDeque<Fault>,
+    pub(super) batches: VecDeque<BatchFault>,
+    /// Every so many direct calls fail. 0 fails none.
+    pub(super) nth: u64,
+    /// Since `nth` was set.
+    pub(super) calls: u64,
+}
+
+impl Script {
+    pub(super) fn on_call(&mut self) -> Option<Fault> {
+        self.calls += 1;
+        let periodic = match self.calls.checked_div(self.nth) {
+            _ if !self.calls.is_multiple_of(self.nth) => None,
+            Some(failures) if failures.is_multiple_of(2) => Some(Fault::ServerError),
+            _ => Some(Fault::Overload),
+        };
+        self.direct.pop_front().or(periodic)
+    }
+}
+
+pub(super) fn enqueue<F>(faults: &mut VecDeque<F>, fault: F) {
+    let has_room = faults.len() < MAX_SCRIPTED_FAULTS;
+    assert!(has_room, "too many scripted faults are waiting");
+    faults.push_back(fault);
 }

@@ -3,34 +3,26 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    Router,
+    Json,
     body::{Body, to_bytes},
     extract::{Request, State},
-    http::{HeaderMap, Method, Uri, header::RETRY_AFTER},
+    http::{HeaderMap, Method, header::RETRY_AFTER},
     response::{IntoResponse, Response},
 };
-use jiff::Timestamp;
 use tokio::time::Instant;
 
 use super::{
-    Fault, Received, Shared,
-    batch::{self, BatchRoute},
-    call::Call,
-    count,
-    delivery::{Mishap, deliver},
+    Fault, Received, Shared, batch,
+    call::{self, Call, Malformed},
+    delivery::{Mishap, respond},
     journal::Serial,
-    route::{Endpoint, Host, Route},
+    route::Route,
     wire::{Answer, Problem, headers},
 };
 
 const MAX_BODY_BYTES: usize = 32 << 20;
 
-pub(super) fn router(shared: Arc<Shared>) -> Router {
-    // Google's `{model}:{verb}` does not fit axum's path patterns, so `Route` reads every path.
-    Router::new().fallback(handle).with_state(shared)
-}
-
-async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response {
+pub(super) async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response {
     let arrived = Instant::now();
     let (head, body) = request.into_parts();
     let body = to_bytes(body, MAX_BODY_BYTES).await.ok();
@@ -46,13 +38,11 @@ async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response
 
     let response = match (Route::of(&head.uri), body) {
         (Some(route), Some(body)) if head.method == Method::POST => {
-            answer(&shared, serial, route, &head.headers, &body).await
+            let answered = answer(&shared, serial, route, &head.headers, &body).await;
+            answered.unwrap_or_else(|malformed| Problem::from(malformed).response(route, ""))
         }
         (Some(route), None) => Problem::BodyTooLong.response(route, ""),
-        (_, body) => match BatchRoute::of(&head.method, &head.uri) {
-            Some(route) => batch::answer(&shared, route, &head, body).await,
-            None => not_found(&head.method, &head.uri),
-        },
+        (_, body) => batch::answer(&shared, &head, body).await,
     };
     shared.journal.lock().answered(serial, response.status());
     response
@@ -64,36 +54,26 @@ async fn answer(
     route: Route<'_>,
     request_headers: &HeaderMap,
     body: &[u8],
-) -> Response {
-    let provider = &shared.provider;
-    let config = provider.config();
+) -> Result<Response, Malformed> {
+    let (provider, config) = (&shared.provider, shared.provider.config());
+    let body = serde_json::from_slice(body)?;
     if route.only_counts {
-        return count::answer(route, body, config.tokenizer);
+        return Ok(Json(call::count(route, &body, config)?).into_response());
     }
-    let call = match Call::read(route, request_headers, body, config) {
-        Ok(call) => call,
-        Err(malformed) => return Problem::from(malformed).response(route, ""),
-    };
+    let call = Call::of(route, request_headers, &body, config)?;
+    drop(body);
     // Taken before the trip, whose random length would shuffle the order.
-    let periodic = shared.flakiness.lock().on_call();
-    let fault = shared.faults.lock().pop_front().or(periodic);
+    let fault = shared.script.lock().on_call();
     provider.travel().await;
 
     let mishap = match fault.map(|fault| effect_of(fault, route, &call.model)) {
-        Some(Effect::Replace(response)) => return response,
+        Some(Effect::Replace(response)) => return Ok(response),
         Some(Effect::Disturb(mishap)) => Some(mishap),
         None => None,
     };
     let verdict = provider.judge(&call.model, call.bill, call.usage.output);
-    let quota_headers = headers::rate_limits(route.host, provider, &call.model, Timestamp::now());
-    let response = match verdict {
-        Ok(generation) => {
-            let text = config.tokenizer.text(call.usage.output);
-            deliver(&Answer::new(serial, route, call, text), generation, mishap).await
-        }
-        Err(rejection) => Problem::from(rejection).response(route, &call.model),
-    };
-    (quota_headers, response).into_response()
+    let answer = Answer::new(serial, route, call, config);
+    Ok(respond(provider, &answer, verdict, mishap).await)
 }
 
 enum Effect {
@@ -106,11 +86,9 @@ fn effect_of(fault: Fault, route: Route<'_>, model: &str) -> Effect {
     match fault {
         Fault::RateLimit { retry_after } => refuse(Problem::minute_spent(retry_after)),
         Fault::RateLimitWithDate { retry_after } => {
-            let mut response = Problem::minute_spent(None).response(route, model);
-            response
-                .headers_mut()
-                .extend(headers::http_date_in(retry_after).map(|date| (RETRY_AFTER, date)));
-            Effect::Replace(response)
+            let response = Problem::minute_spent(None).response(route, model);
+            let date = headers::http_date_in(retry_after).map(|date| [(RETRY_AFTER, date)]);
+            Effect::Replace((date, response).into_response())
         }
         Fault::InsufficientQuota => refuse(Problem::OutOfCredit),
         Fault::DailyQuota => refuse(Problem::day_spent(Duration::from_secs(5))),
@@ -127,10 +105,4 @@ fn effect_of(fault: Fault, route: Route<'_>, model: &str) -> Effect {
             body,
         } => Effect::Replace((status, headers, Body::from(body)).into_response()),
     }
-}
-
-/// In OpenAI's form, since an unknown path belongs to no provider.
-fn not_found(method: &Method, uri: &Uri) -> Response {
-    let route = Route::new(Host::OpenAi, Endpoint::Chat);
-    Problem::NotFound(format!("nothing is served at {method} {}", uri.path())).response(route, "")
 }

@@ -1,6 +1,6 @@
 //! Owns the sockets. `axum::serve` detaches its connections, which would outlive the emulator.
 
-use std::{io, net::Ipv4Addr, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::Router;
 use hyper_util::{
@@ -14,16 +14,16 @@ use tokio::{
     time::sleep,
 };
 
+use super::{Shared, handler::handle};
+
 const MAX_CONNECTIONS: usize = 4_096;
 /// Accepting fails when file descriptors run out, and retrying at once would spin.
 const PAUSE_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(50);
 
-pub(super) async fn bind() -> io::Result<TcpListener> {
-    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await
-}
-
 /// Runs until it is dropped, and takes its connections with it.
-pub(super) async fn serve(listener: TcpListener, router: Router) {
+pub(super) async fn serve(listener: TcpListener, shared: Arc<Shared>) {
+    // Google's `{model}:{verb}` does not fit axum's path patterns, so `Route` reads every path.
+    let router = Router::new().fallback(handle).with_state(shared);
     let mut connections = JoinSet::new();
     loop {
         while connections.try_join_next().is_some() {}

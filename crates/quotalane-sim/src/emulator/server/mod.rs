@@ -2,10 +2,8 @@
 
 mod batch;
 mod call;
-mod count;
 mod delivery;
 mod fault;
-mod flakiness;
 mod handler;
 #[cfg(feature = "simulation")]
 pub(crate) mod in_process;
@@ -14,21 +12,22 @@ mod listener;
 mod route;
 mod wire;
 
-use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc};
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
 
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::{net::TcpListener, task::JoinHandle};
 
-pub use batch::BatchFault;
 pub use call::{CACHED_TOKENS_HEADER, OUTPUT_TOKENS_HEADER};
-pub use fault::{Fault, Latch};
-use flakiness::Flakiness;
+pub use fault::{BatchFault, Fault, Latch};
+use fault::{Script, enqueue};
 use journal::Journal;
 pub use journal::Received;
 
 use super::{Config, ConfigError, Provider, Totals};
-
-const MAX_SCRIPTED_FAULTS: usize = 1_024;
 
 /// A [`Provider`] behind the providers' own HTTP APIs, on a free loopback port.
 ///
@@ -79,8 +78,7 @@ pub struct Emulator {
 struct Shared {
     provider: Provider,
     address: SocketAddr,
-    faults: Mutex<VecDeque<Fault>>,
-    flakiness: Mutex<Flakiness>,
+    script: Mutex<Script>,
     batches: Mutex<batch::Store>,
     journal: Mutex<Journal>,
 }
@@ -100,19 +98,15 @@ impl Emulator {
     /// Starts serving on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let provider = Provider::new(config)?;
-        let socket = listener::bind().await?;
+        let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let shared = Arc::new(Shared {
             provider,
             address: socket.local_addr()?,
-            faults: Mutex::default(),
-            flakiness: Mutex::default(),
+            script: Mutex::default(),
             batches: Mutex::default(),
             journal: Mutex::default(),
         });
-        let server = tokio::spawn(listener::serve(
-            socket,
-            handler::router(Arc::clone(&shared)),
-        ));
+        let server = tokio::spawn(listener::serve(socket, Arc::clone(&shared)));
         Ok(Self { shared, server })
     }
 
@@ -142,13 +136,14 @@ impl Emulator {
     ///
     /// If 1,024 faults are waiting, since a test that lost one could pass by mistake.
     pub fn script(&self, fault: Fault) {
-        enqueue(&mut self.shared.faults.lock(), fault);
+        enqueue(&mut self.shared.script.lock().direct, fault);
     }
 
     /// Makes every `nth` well-formed direct call from now on fail, in turn as [`Fault::Overload`]
     /// and as [`Fault::ServerError`]. 0 turns it off. A scripted fault takes precedence.
     pub fn fail_every(&self, nth: u64) {
-        *self.shared.flakiness.lock() = Flakiness::every(nth);
+        let mut script = self.shared.script.lock();
+        (script.nth, script.calls) = (nth, 0);
     }
 
     /// Queues a fault. Each well-formed request to create a batch takes the oldest one.
@@ -157,7 +152,7 @@ impl Emulator {
     ///
     /// If 1,024 batch faults are waiting, since a test that lost one could pass by mistake.
     pub fn script_batch(&self, fault: BatchFault) {
-        enqueue(&mut self.shared.batches.lock().faults, fault);
+        enqueue(&mut self.shared.script.lock().batches, fault);
     }
 
     /// The item ids (`custom_id` or `metadata.key`) of each batch that was made, oldest first.
@@ -171,12 +166,6 @@ impl Emulator {
     pub fn requests(&self) -> Vec<Received> {
         self.shared.journal.lock().recent()
     }
-}
-
-fn enqueue<F>(faults: &mut VecDeque<F>, fault: F) {
-    let has_room = faults.len() < MAX_SCRIPTED_FAULTS;
-    assert!(has_room, "too many scripted faults are waiting");
-    faults.push_back(fault);
 }
 
 impl Drop for Emulator {

@@ -40,6 +40,13 @@ impl Endpoint {
     }
 }
 
+impl Host {
+    /// Words the errors of what is no direct call. Only `Messages` would word them otherwise.
+    pub(super) fn dialect(self) -> Route<'static> {
+        Route::new(self, Endpoint::Chat)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Route<'a> {
     pub(super) host: Host,

@@ -6,23 +6,18 @@ use axum::body::Bytes;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::{
-    Api, Batch, Draft, Items, invalid,
-    item::parsed,
-    job::{Outcome, State},
-    json_lines,
-};
-use crate::emulator::server::{route::Endpoint, wire::Problem};
+use super::job::{Outcome, State, parsed};
+use super::{Batch, Draft, Endpoint, Host, Problem, Route, invalid, json_lines};
 
 const MAX_ITEMS: usize = 100_000;
 const LIFETIME: SignedDuration = SignedDuration::from_hours(24);
 
-pub(super) fn draft(body: &Value, mut items: Items<'_>) -> Result<Draft, Problem> {
+pub(super) fn read(body: &Value, draft: &mut Draft<'_>) -> Result<(), Problem> {
     let requests = body["requests"]
         .as_array()
         .filter(|requests| (1..=MAX_ITEMS).contains(&requests.len()))
         .ok_or_else(|| invalid(format!("requests: must have 1 to {MAX_ITEMS} items")))?;
-    let route = Api::Anthropic.route(Endpoint::Messages, None);
+    let route = Route::new(Host::Anthropic, Endpoint::Messages);
     let mut seen = HashSet::new();
     for (place, request) in requests.iter().enumerate() {
         let refuse = |reason| Err(invalid(format!("requests.{place}.{reason}")));
@@ -35,13 +30,9 @@ pub(super) fn draft(body: &Value, mut items: Items<'_>) -> Result<Draft, Problem
         if !request["params"].is_object() {
             return refuse("params: Field required");
         }
-        items.push(route, id, None, &request["params"])?;
+        draft.push(route, id, None, &request["params"])?;
     }
-    Ok(Draft {
-        items: items.list,
-        echo: json!({}),
-        errors: Vec::new(),
-    })
+    Ok(())
 }
 
 fn is_custom_id(id: &str) -> bool {
@@ -51,8 +42,8 @@ fn is_custom_id(id: &str) -> bool {
 
 pub(super) fn describe(batch: &Batch, address: SocketAddr) -> Value {
     let (status, processing) = match batch.state {
-        State::New | State::Running => ("in_progress", batch.draft.items.len()),
-        State::Cancelling => ("canceling", batch.draft.items.len()),
+        State::New | State::Running => ("in_progress", batch.items.len()),
+        State::Cancelling => ("canceling", batch.items.len()),
         _ => ("ended", 0),
     };
     let time = |time: Timestamp| format!("{time:.6}");
@@ -85,7 +76,7 @@ pub(super) fn results(batch: &Batch) -> Result<Bytes, Problem> {
         let result = match outcome {
             Outcome::Replied(reply) => json!({ "type": "succeeded", "message": parsed(reply) }),
             Outcome::Errored(problem) => {
-                json!({ "type": "errored", "error": problem.body(batch.api.dialect(), "") })
+                json!({ "type": "errored", "error": problem.body(batch.host.dialect(), "") })
             }
             Outcome::Expired => json!({ "type": "expired" }),
             Outcome::Cancelled => json!({ "type": "canceled" }),

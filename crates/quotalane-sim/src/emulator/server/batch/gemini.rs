@@ -2,13 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{
-    Api, Batch, Draft, Items, invalid,
-    item::parsed,
-    job::{Outcome, State},
-    page::Page,
-};
-use crate::emulator::server::{call::Malformed, route::Endpoint, wire::Problem};
+use super::job::{Outcome, State, parsed};
+use super::{Batch, Draft, Endpoint, Host, Malformed, Problem, Route, invalid};
 
 const TYPES: &str = "type.googleapis.com/google.ai.generativelanguage.v1main";
 
@@ -19,7 +14,7 @@ const DEADLINE_EXCEEDED: u8 = 4;
 const RESOURCE_EXHAUSTED: u8 = 8;
 const INTERNAL: u8 = 13;
 
-pub(super) fn draft(model: &str, body: &Value, mut items: Items<'_>) -> Result<Draft, Problem> {
+pub(super) fn read(model: &str, body: &Value, draft: &mut Draft<'_>) -> Result<(), Problem> {
     // Google reads a field under either spelling.
     let field = |camel: &str, snake: &str| body["batch"].get(camel).or(body["batch"].get(snake));
     let name = field("displayName", "display_name")
@@ -29,16 +24,14 @@ pub(super) fn draft(model: &str, body: &Value, mut items: Items<'_>) -> Result<D
         .and_then(|input| input["requests"]["requests"].as_array())
         .filter(|requests| !requests.is_empty())
         .ok_or_else(|| invalid("`batch.inputConfig` must have inline requests"))?;
-    let route = Api::Gemini.route(Endpoint::GenerateContent, Some(model));
+    let mut route = Route::new(Host::Gemini, Endpoint::GenerateContent);
+    route.model = Some(model);
     for request in requests {
         let key = request["metadata"]["key"].as_str().unwrap_or_default();
-        items.push(route, key, request.get("metadata"), &request["request"])?;
+        draft.push(route, key, request.get("metadata"), &request["request"])?;
     }
-    Ok(Draft {
-        items: items.list,
-        echo: json!({ "model": format!("models/{model}"), "displayName": name }),
-        errors: Vec::new(),
-    })
+    draft.batch.echo = json!({ "model": format!("models/{model}"), "displayName": name });
+    Ok(())
 }
 
 pub(super) fn describe(batch: &Batch) -> Value {
@@ -56,11 +49,11 @@ pub(super) fn describe(batch: &Batch) -> Value {
 }
 
 /// Leaves out empty fields, as Protobuf's JSON does.
-pub(super) fn list(page: &Page<'_>) -> Value {
+pub(super) fn list(batches: &[&Batch], has_more: bool) -> Value {
     let mut list = json!({});
-    if let Some(last) = page.batches.last() {
-        list["operations"] = page.batches.iter().copied().map(summary).collect();
-        if page.has_more {
+    if let Some(last) = batches.last() {
+        list["operations"] = batches.iter().copied().map(summary).collect();
+        if has_more {
             list["nextPageToken"] = last.id.as_str().into();
         }
     }
@@ -69,25 +62,20 @@ pub(super) fn list(page: &Page<'_>) -> Value {
 
 /// The operation without its results.
 fn summary(batch: &Batch) -> Value {
+    let error = |code, message| Some(status(code, message));
     let (state, error) = match batch.state {
         State::New => ("PENDING", None),
         State::Running | State::Cancelling => ("RUNNING", None),
         State::Completed => ("SUCCEEDED", None),
         State::Failed => (
             "FAILED",
-            Some(status(RESOURCE_EXHAUSTED, "Too many tokens are enqueued.")),
+            error(RESOURCE_EXHAUSTED, "Too many tokens are enqueued."),
         ),
-        State::Expired => (
-            "EXPIRED",
-            Some(status(DEADLINE_EXCEEDED, "The batch expired.")),
-        ),
-        State::Cancelled => (
-            "CANCELLED",
-            Some(status(CANCELLED, "The batch was cancelled.")),
-        ),
+        State::Expired => ("EXPIRED", error(DEADLINE_EXCEEDED, "The batch expired.")),
+        State::Cancelled => ("CANCELLED", error(CANCELLED, "The batch was cancelled.")),
     };
     let name = format!("batches/{}", batch.id);
-    let mut metadata = batch.draft.echo.clone();
+    let mut metadata = batch.echo.clone();
     metadata["@type"] = format!("{TYPES}.GenerateContentBatch").into();
     metadata["name"] = name.as_str().into();
     metadata["state"] = format!("BATCH_STATE_{state}").into();
@@ -107,7 +95,7 @@ fn summary(batch: &Batch) -> Value {
 
 /// Protobuf's JSON writes 64-bit counts as strings, and omits zeros.
 fn stats(batch: &Batch) -> Value {
-    let all = batch.draft.items.len();
+    let all = batch.items.len();
     let successful = batch.count(|outcome| matches!(outcome, Outcome::Replied(_)));
     let failed = batch.count(|outcome| matches!(outcome, Outcome::Errored(_)));
     [

@@ -1,31 +1,42 @@
-//! One batch's course, which polls advance in place of time.
+//! One batch: its items, and its course, which polls advance in place of time.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use axum::http::HeaderMap;
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::{Api, BatchFault, invalid, item::Item};
-use crate::emulator::server::wire::Problem;
+use super::{BatchFault, Host, MAX_BYTES, Problem, Route, invalid};
+use crate::emulator::Config;
+use crate::emulator::server::wire::{Answer, Reply};
+use crate::emulator::server::{call::Call, journal::Serial};
 
-/// A batch as its request describes it.
+/// Starts far beyond the journal's serials, so that no two replies share an id.
+static NEXT_SERIAL: AtomicUsize = AtomicUsize::new(1_000_000_000);
+
 #[derive(Debug)]
-pub(super) struct Draft {
+pub(super) struct Batch {
+    pub(super) host: Host,
+    pub(super) id: String,
     pub(super) items: Vec<Item>,
     /// An object of the fields that every description of the batch repeats.
     pub(super) echo: Value,
     /// What is wrong with the input file. OpenAI makes the batch anyway, and then fails it.
     pub(super) errors: Vec<Value>,
-}
-
-#[derive(Debug)]
-pub(super) struct Batch {
-    pub(super) api: Api,
-    pub(super) id: String,
-    pub(super) draft: Draft,
     pub(super) fault: Option<BatchFault>,
     pub(super) state: State,
     pub(super) created: Timestamp,
     pub(super) cancelled: Option<Timestamp>,
     pub(super) ended: Option<Timestamp>,
+}
+
+#[derive(Debug)]
+pub(super) struct Item {
+    pub(super) id: String,
+    /// What Gemini echoes. Like the reply it is kept as text, whose size is known.
+    pub(super) metadata: Option<String>,
+    /// The reply's JSON, or why the item is malformed.
+    pub(super) reply: Result<String, String>,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -46,41 +57,87 @@ pub(super) enum Outcome<'a> {
     Cancelled,
 }
 
-impl Batch {
-    pub(super) fn new(api: Api, number: usize, draft: Draft, fault: Option<BatchFault>) -> Self {
-        let prefix = match api {
-            Api::OpenAi => "batch_",
-            Api::Anthropic => "msgbatch_",
-            Api::Gemini => "b",
-        };
-        Self {
-            api,
-            id: format!("{prefix}{number}"),
-            draft,
-            fault,
+/// A batch whose request is being read. Its items are answered as direct calls would be.
+pub(super) struct Draft<'a> {
+    pub(super) batch: Batch,
+    /// What the items take.
+    pub(super) bytes: usize,
+    headers: &'a HeaderMap,
+    config: &'a Config,
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn new(host: Host, headers: &'a HeaderMap, config: &'a Config) -> Self {
+        let batch = Batch {
+            host,
+            id: String::new(),
+            items: Vec::new(),
+            echo: Value::Null,
+            errors: Vec::new(),
+            fault: None,
             state: State::New,
             created: Timestamp::now(),
             cancelled: None,
             ended: None,
+        };
+        Self {
+            batch,
+            bytes: 0,
+            headers,
+            config,
         }
     }
 
-    pub(super) fn poll(&mut self) {
-        let ending = match (self.state, &self.fault) {
-            (State::New, _) => {
-                self.state = State::Running;
-                return;
-            }
+    pub(super) fn push(
+        &mut self,
+        route: Route<'_>,
+        id: &str,
+        metadata: Option<&Value>,
+        body: &Value,
+    ) -> Result<(), Problem> {
+        let (id, metadata) = (id.to_owned(), metadata.map(Value::to_string));
+        let reply = self.reply(route, body);
+        // Checked item by item, because a short request can ask for a long reply.
+        let (Ok(text) | Err(text)) = &reply;
+        self.bytes += size_of::<Item>() + id.len() + text.len();
+        self.bytes += metadata.as_ref().map_or(0, String::len);
+        if self.bytes > MAX_BYTES {
+            return Err(invalid(
+                "the batch's results are too large for the emulator",
+            ));
+        }
+        self.batch.items.push(Item {
+            id,
+            metadata,
+            reply,
+        });
+        Ok(())
+    }
+
+    fn reply(&self, route: Route<'_>, body: &Value) -> Result<String, String> {
+        let call = Call::of(route, self.headers, body, self.config).map_err(|it| it.to_string())?;
+        let serial = Serial(NEXT_SERIAL.fetch_add(1, Ordering::Relaxed));
+        match Answer::new(serial, route, call, self.config).reply() {
+            Reply::Whole(reply) => Ok(reply.to_string()),
+            Reply::Stream(..) => Err("`stream` is not supported in a batch".to_owned()),
+        }
+    }
+}
+
+impl Batch {
+    pub(super) fn poll(&mut self) -> &Self {
+        self.state = match (self.state, &self.fault) {
+            (State::New, _) => State::Running,
             (State::Cancelling, _) => State::Cancelled,
-            (State::Running, Some(BatchFault::Held(latch))) if !latch.is_released() => return,
-            (State::Running, _) if !self.draft.errors.is_empty() => State::Failed,
+            (State::Running, Some(BatchFault::Held(latch))) if !latch.is_released() => return self,
+            (State::Running, _) if !self.errors.is_empty() => State::Failed,
             (State::Running, Some(BatchFault::Failed)) => State::Failed,
             (State::Running, Some(BatchFault::Expired { .. })) => State::Expired,
             (State::Running, _) => State::Completed,
-            _ => return,
+            _ => return self,
         };
-        self.state = ending;
-        self.ended = Some(Timestamp::now());
+        self.ended = (self.state != State::Running).then(Timestamp::now);
+        self
     }
 
     pub(super) fn cancel(&mut self) -> Result<(), Problem> {
@@ -94,18 +151,13 @@ impl Batch {
 
     /// Empty until the batch ends. Last item first, to catch a client that matches by position.
     pub(super) fn results(&self) -> impl Iterator<Item = (&Item, Outcome<'_>)> {
-        let items = match self.ended {
-            Some(_) => self.draft.items.as_slice(),
-            None => &[],
-        };
+        let items = self.ended.map_or(&[][..], |_| &self.items);
         let result = |(place, item)| (item, self.outcome(place, item));
         items.iter().enumerate().rev().map(result)
     }
 
     pub(super) fn count(&self, wanted: impl Fn(&Outcome<'_>) -> bool) -> usize {
-        self.results()
-            .filter(|(_, outcome)| wanted(outcome))
-            .count()
+        self.results().filter(|(_, it)| wanted(it)).count()
     }
 
     fn outcome<'a>(&self, place: usize, item: &'a Item) -> Outcome<'a> {
@@ -120,4 +172,9 @@ impl Batch {
             (_, Err(reason)) => Outcome::Errored(invalid(reason)),
         }
     }
+}
+
+/// Reads back JSON that an item keeps as text.
+pub(super) fn parsed(json: &str) -> Value {
+    serde_json::from_str(json).unwrap_or_default()
 }

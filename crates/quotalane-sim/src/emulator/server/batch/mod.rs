@@ -1,100 +1,110 @@
-//! The providers' batch APIs, which never touch the books.
+//! The providers' batch APIs, which never touch the books. Azure and Vertex have none here.
 
 mod anthropic;
-mod fault;
+mod files;
 mod gemini;
-mod item;
 mod job;
 mod openai;
-mod page;
-mod route;
 mod store;
 
 use axum::{
     Json,
     body::Bytes,
-    http::{header::CONTENT_TYPE, request::Parts},
+    http::{StatusCode, header::CONTENT_TYPE, request::Parts},
     response::{IntoResponse, Response},
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 
-pub use fault::BatchFault;
-use item::Items;
 use job::{Batch, Draft};
-pub(super) use route::BatchRoute;
-use route::{Action, Api};
 pub(super) use store::Store;
 
-use super::{Shared, call::Malformed, wire::Problem};
+use super::route::{Endpoint, Host, Route};
+use super::{BatchFault, Shared, call::Malformed, wire::Problem};
 
-pub(super) async fn answer(
-    shared: &Shared,
-    route: BatchRoute<'_>,
-    head: &Parts,
-    body: Option<Bytes>,
-) -> Response {
-    let result = match body {
-        Some(body) => act(shared, route, head, &body).await,
-        None => Err(Problem::BodyTooLong),
+/// For all batches, and again for all uploads.
+const MAX_BYTES: usize = 256 << 20;
+
+/// Answers whatever is no direct call. `body` is `None` if it was too long.
+pub(super) async fn answer(shared: &Shared, head: &Parts, body: Option<Bytes>) -> Response {
+    let segments: Vec<_> = head.uri.path().split('/').skip(1).collect();
+    let (host, path) = match segments.as_slice() {
+        ["v1", "messages", path @ ..] => (Host::Anthropic, path),
+        ["v1beta", path @ ..] => (Host::Gemini, path),
+        ["v1", path @ ..] => (Host::OpenAi, path),
+        _ => return not_found(head),
     };
-    result.unwrap_or_else(|problem| problem.response(route.api.dialect(), ""))
+    let result = act(shared, host, path, head, body).await;
+    result.unwrap_or_else(|problem| problem.response(host.dialect(), ""))
 }
 
 async fn act(
     shared: &Shared,
-    BatchRoute { api, action }: BatchRoute<'_>,
+    host: Host,
+    path: &[&str],
     head: &Parts,
-    body: &Bytes,
+    body: Option<Bytes>,
 ) -> Result<Response, Problem> {
     let store = || shared.batches.lock();
-    let reply = match action {
-        Action::Create { model } => {
-            let body: Value = serde_json::from_slice(body).map_err(Malformed::from)?;
-            let items = Items::new(&head.headers, shared.provider.config());
-            let draft = match api {
-                Api::OpenAi => openai::draft(&body, &store().files, items),
-                Api::Anthropic => anthropic::draft(&body, items),
-                Api::Gemini => gemini::draft(model.unwrap_or_default(), &body, items),
-            }?;
-            create(shared, api, draft).await?
+    let body = body.ok_or(Problem::BodyTooLong);
+    let reply = match (host, head.method.as_str(), path) {
+        (Host::OpenAi, "POST", ["files"]) => {
+            let form = files::read_form(&head.headers, body?).await;
+            let form = form.map_err(|_| invalid("the body is not valid multipart/form-data"))?;
+            store().files.upload(form)?
         }
-        Action::Poll(id) => {
+        (Host::OpenAi, "GET", ["files", id, "content"]) => return store().download(id).map(file),
+        (Host::OpenAi, "DELETE", ["files", id]) => store().delete(id)?,
+        (Host::Anthropic, "GET", ["batches", id, "results"]) => {
+            return anthropic::results(store().find(host, id)?).map(file);
+        }
+        (Host::OpenAi | Host::Anthropic, "POST", ["batches"]) => {
+            create(shared, host, None, head, &body?).await?
+        }
+        (Host::OpenAi | Host::Anthropic, "POST", ["batches", id, "cancel"]) => {
             let mut store = store();
-            let batch = store.find(api, id)?;
-            batch.poll();
-            describe(shared, batch)
-        }
-        Action::List => {
-            let store = store();
-            let page = page::read(api, head.uri.query(), store.newest_first(api))?;
-            match api {
-                Api::OpenAi | Api::Anthropic => page.list(api, |batch| describe(shared, batch)),
-                Api::Gemini => gemini::list(&page),
+            let batch = store.find(host, id)?;
+            match batch.cancel() {
+                Err(problem) if host == Host::OpenAi => {
+                    let response = problem.response(host.dialect(), "");
+                    return Ok((StatusCode::CONFLICT, response).into_response());
+                }
+                cancelled => cancelled.map(|()| describe(shared, batch))?,
             }
         }
-        Action::Cancel(id) => {
-            let mut store = store();
-            let batch = store.find(api, id)?;
-            match (api, batch.cancel()) {
-                // Google's cancellation is best effort, and says nothing of how it went.
-                (Api::Gemini, _) => serde_json::json!({}),
-                (_, Ok(())) => describe(shared, batch),
-                (Api::OpenAi, Err(problem)) => return Ok(openai::conflict(&problem)),
-                (Api::Anthropic, Err(problem)) => return Err(problem),
-            }
+        (Host::Gemini, "POST", ["models", action])
+            if let Some(model) = action.strip_suffix(":batchGenerateContent") =>
+        {
+            create(shared, host, Some(model), head, &body?).await?
         }
-        Action::Results(id) => return anthropic::results(store().find(api, id)?).map(file),
-        Action::Upload => store().files.upload(&head.headers, body)?,
-        Action::Download(id) => return openai::download(&store(), id).map(file),
-        Action::Delete(id) => openai::delete(&mut store(), id)?,
+        (Host::Gemini, "POST", ["batches", it]) if let Some(id) = it.strip_suffix(":cancel") => {
+            // Google's cancellation is best effort, and says nothing of how it went.
+            let _ = store().find(host, id)?.cancel();
+            json!({})
+        }
+        (_, "GET", ["batches"]) => list(shared, host, head.uri.query().unwrap_or_default())?,
+        (_, "GET", ["batches", id]) => describe(shared, store().find(host, id)?.poll()),
+        _ => return Ok(not_found(head)),
     };
     Ok(Json(reply).into_response())
 }
 
-async fn create(shared: &Shared, api: Api, draft: Draft) -> Result<Value, Problem> {
+async fn create(
+    shared: &Shared,
+    host: Host,
+    model: Option<&str>,
+    head: &Parts,
+    body: &[u8],
+) -> Result<Value, Problem> {
+    let body: Value = serde_json::from_slice(body).map_err(Malformed::from)?;
+    let mut draft = Draft::new(host, &head.headers, shared.provider.config());
+    match (host, model) {
+        (Host::Gemini, Some(model)) => gemini::read(model, &body, &mut draft)?,
+        (Host::Anthropic, _) => anthropic::read(&body, &mut draft)?,
+        _ => openai::read(&body, &shared.batches.lock().files, &mut draft)?,
+    }
     let (reply, fault) = {
         let mut store = shared.batches.lock();
-        let batch = store.create(api, draft)?;
+        let batch = store.create(draft, &mut shared.script.lock().batches)?;
         (describe(shared, batch), batch.fault.clone())
     };
     match fault {
@@ -105,12 +115,36 @@ async fn create(shared: &Shared, api: Api, draft: Draft) -> Result<Value, Proble
     Ok(reply)
 }
 
-fn describe(shared: &Shared, batch: &Batch) -> Value {
-    match batch.api {
-        Api::OpenAi => openai::describe(batch),
-        Api::Anthropic => anthropic::describe(batch, shared.address),
-        Api::Gemini => gemini::describe(batch),
+fn list(shared: &Shared, host: Host, query: &str) -> Result<Value, Problem> {
+    let store = shared.batches.lock();
+    let (batches, has_more) = store.page(host, query)?;
+    if host == Host::Gemini {
+        return Ok(gemini::list(&batches, has_more));
     }
+    let mut list = json!({
+        "data": batches.iter().map(|batch| describe(shared, batch)).collect::<Vec<_>>(),
+        "first_id": batches.first().map(|batch| &batch.id),
+        "last_id": batches.last().map(|batch| &batch.id),
+        "has_more": has_more,
+    });
+    if host == Host::OpenAi {
+        list["object"] = "list".into();
+    }
+    Ok(list)
+}
+
+fn describe(shared: &Shared, batch: &Batch) -> Value {
+    match batch.host {
+        Host::Anthropic => anthropic::describe(batch, shared.address),
+        Host::Gemini => gemini::describe(batch),
+        _ => openai::describe(batch),
+    }
+}
+
+/// In OpenAI's form, since an unknown path belongs to no provider.
+fn not_found(head: &Parts) -> Response {
+    let reason = format!("nothing is served at {} {}", head.method, head.uri.path());
+    Problem::NotFound(reason).response(Host::OpenAi.dialect(), "")
 }
 
 fn file(content: Bytes) -> Response {
@@ -118,18 +152,10 @@ fn file(content: Bytes) -> Response {
 }
 
 fn json_lines(lines: impl Iterator<Item = Value>) -> Bytes {
-    lines
-        .map(|line| line.to_string() + "\n")
-        .collect::<String>()
-        .into()
+    let text: String = lines.map(|line| line.to_string() + "\n").collect();
+    text.into()
 }
 
 fn invalid(reason: impl Into<String>) -> Problem {
     Problem::BadRequest(reason.into())
-}
-
-impl From<Malformed> for Problem {
-    fn from(malformed: Malformed) -> Self {
-        invalid(malformed.to_string())
-    }
 }

@@ -2,21 +2,22 @@
 
 use serde_json::{Value, json};
 
-use super::{Answer, data_event};
+use super::{Answer, Form, data_event};
 
 pub(super) fn whole(answer: &Answer<'_>) -> Value {
     let choice = json!({
         "index": 0,
         "message": { "role": "assistant", "content": answer.text, "refusal": null },
         "logprobs": null,
-        "finish_reason": finish_reason(answer),
+        "finish_reason": answer.ending("stop", "length"),
     });
     let mut completion = envelope(answer, "chat.completion", &[choice]);
     completion["usage"] = usage(answer);
     completion
 }
 
-pub(super) fn stream(answer: &Answer<'_>, include_usage: bool) -> Vec<String> {
+pub(super) fn stream(answer: &Answer<'_>) -> Vec<String> {
+    let include_usage = answer.call.form == Form::Stream;
     let chunk = |choices: &[Value], usage: Value| {
         let mut chunk = envelope(answer, "chat.completion.chunk", choices);
         if include_usage {
@@ -31,13 +32,10 @@ pub(super) fn stream(answer: &Answer<'_>, include_usage: bool) -> Vec<String> {
     };
 
     let mut chunks = vec![delta(json!({ "role": "assistant", "content": "" }), None)];
-    chunks.extend(
-        answer
-            .pieces()
-            .iter()
-            .map(|piece| delta(json!({ "content": piece }), None)),
-    );
-    chunks.push(delta(json!({}), Some(finish_reason(answer))));
+    for piece in answer.pieces() {
+        chunks.push(delta(json!({ "content": piece }), None));
+    }
+    chunks.push(delta(json!({}), Some(answer.ending("stop", "length"))));
     if include_usage {
         chunks.push(chunk(&[], usage(answer)));
     }
@@ -49,18 +47,10 @@ fn envelope(answer: &Answer<'_>, object: &str, choices: &[Value]) -> Value {
     json!({
         "id": format!("chatcmpl-{}", answer.serial),
         "object": object,
-        "created": answer.created,
+        "created": answer.now.as_second(),
         "model": answer.call.model,
         "choices": choices,
     })
-}
-
-fn finish_reason(answer: &Answer<'_>) -> &'static str {
-    if answer.call.truncated {
-        "length"
-    } else {
-        "stop"
-    }
 }
 
 fn usage(answer: &Answer<'_>) -> Value {

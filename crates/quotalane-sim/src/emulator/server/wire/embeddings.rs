@@ -24,11 +24,11 @@ pub(super) fn openai(call: &Call) -> Value {
     })
 }
 
-pub(super) fn embed_content(call: &Call) -> Value {
+pub(super) fn single(call: &Call) -> Value {
     with_gemini_usage(call, json!({ "embedding": { "values": VECTOR } }))
 }
 
-pub(super) fn batch_embed_contents(call: &Call) -> Value {
+pub(super) fn batch(call: &Call) -> Value {
     let embeddings = vec![json!({ "values": VECTOR }); call.inputs.len()];
     with_gemini_usage(call, json!({ "embeddings": embeddings }))
 }

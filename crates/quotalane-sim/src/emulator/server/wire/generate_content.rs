@@ -9,38 +9,27 @@ pub(super) fn whole(answer: &Answer<'_>) -> Value {
 }
 
 pub(super) fn events(answer: &Answer<'_>) -> Vec<String> {
-    partial_responses(answer)
-        .iter()
-        .map(|response| format!("data: {response}\r\n\r\n"))
-        .collect()
+    let event = |response| format!("data: {response}\r\n\r\n");
+    partial_responses(answer).map(event).collect()
 }
 
 pub(super) fn array(answer: &Answer<'_>) -> Vec<String> {
-    let element = |(place, response): (usize, &Value)| {
+    let element = |(place, response)| {
         let lead = if place == 0 { "[" } else { ",\r\n" };
         format!("{lead}{response:#}")
     };
-    partial_responses(answer)
-        .iter()
-        .enumerate()
-        .map(element)
-        .chain(["]".to_owned()])
-        .collect()
+    let elements = partial_responses(answer).enumerate().map(element);
+    elements.chain(["]".to_owned()]).collect()
 }
 
 /// Each carries the usage so far.
-fn partial_responses(answer: &Answer<'_>) -> Vec<Value> {
+fn partial_responses(answer: &Answer<'_>) -> impl Iterator<Item = Value> {
     let pieces = answer.pieces();
     let count = pieces.len() as u64;
-    let partial = |(sent, piece)| {
-        response(
-            answer,
-            piece,
-            answer.call.usage.output.saturating_mul(sent) / count,
-            sent == count,
-        )
-    };
-    (1..).zip(pieces).map(partial).collect()
+    (1..).zip(pieces).map(move |(sent, piece)| {
+        let output_so_far = answer.call.usage.output.saturating_mul(sent) / count;
+        response(answer, piece, output_so_far, sent == count)
+    })
 }
 
 fn response(answer: &Answer<'_>, text: &str, output_so_far: u64, is_last: bool) -> Value {
@@ -48,12 +37,7 @@ fn response(answer: &Answer<'_>, text: &str, output_so_far: u64, is_last: bool) 
     let mut candidate =
         json!({ "content": { "role": "model", "parts": [{ "text": text }] }, "index": 0 });
     if is_last {
-        candidate["finishReason"] = if answer.call.truncated {
-            "MAX_TOKENS"
-        } else {
-            "STOP"
-        }
-        .into();
+        candidate["finishReason"] = answer.ending("STOP", "MAX_TOKENS").into();
     }
     let mut metadata = json!({
         "promptTokenCount": usage.input,

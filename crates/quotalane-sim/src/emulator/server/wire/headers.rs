@@ -39,10 +39,9 @@ pub(super) fn retry_after(host: Host, wait: Duration) -> HeaderMap {
 }
 
 pub(in crate::emulator::server) fn http_date_in(wait: Duration) -> Option<HeaderValue> {
-    let date = DateTimePrinter::new()
-        .timestamp_to_rfc9110_string(&second_after(Timestamp::now(), wait)?)
-        .ok()?;
-    date.try_into().ok()
+    let time = second_after(Timestamp::now(), wait)?;
+    let date = DateTimePrinter::new().timestamp_to_rfc9110_string(&time);
+    date.ok()?.try_into().ok()
 }
 
 fn openai(headers: &mut HeaderMap, host: Host, levels: &[Level]) {
@@ -83,17 +82,11 @@ fn anthropic(headers: &mut HeaderMap, levels: &[Level], now: Timestamp) {
             // Anthropic gives tokens to the nearest thousand.
             _ => level.remaining.saturating_add(500) / 1_000 * 1_000,
         };
-        let mut put = |field: &str, value: &dyn ToString| {
-            put(
-                headers,
-                &format!("anthropic-ratelimit-{name}-{field}"),
-                value,
-            );
-        };
-        put("limit", &level.limit.amount);
-        put("remaining", &remaining);
+        let prefix = format!("anthropic-ratelimit-{name}");
+        put(headers, &format!("{prefix}-limit"), &level.limit.amount);
+        put(headers, &format!("{prefix}-remaining"), &remaining);
         if let Some(full_at) = second_after(now, level.full_in) {
-            put("reset", &full_at);
+            put(headers, &format!("{prefix}-reset"), &full_at);
         }
     }
 }
@@ -106,11 +99,8 @@ fn summed(mut sum: Level, other: Level) -> Level {
 }
 
 fn shortest_window(levels: &[Level], unit: Unit) -> Option<Level> {
-    levels
-        .iter()
-        .filter(|level| level.limit.unit == unit)
-        .min_by_key(|level| level.limit.per)
-        .copied()
+    let of_unit = levels.iter().filter(|level| level.limit.unit == unit);
+    of_unit.min_by_key(|level| level.limit.per).copied()
 }
 
 fn put(headers: &mut HeaderMap, name: &str, value: &dyn ToString) {

@@ -56,11 +56,7 @@ fn begun(answer: &Answer<'_>) -> Value {
 }
 
 fn stop_reason(answer: &Answer<'_>) -> &'static str {
-    if answer.call.truncated {
-        "max_tokens"
-    } else {
-        "end_turn"
-    }
+    answer.ending("end_turn", "max_tokens")
 }
 
 fn usage(answer: &Answer<'_>, output_so_far: u64) -> Value {

@@ -19,6 +19,7 @@ use super::{
     journal::Serial,
     route::{Endpoint, Route},
 };
+use crate::emulator::Config;
 
 pub(super) const JSON: &str = "application/json";
 const EVENT_STREAM: &str = "text/event-stream";
@@ -26,68 +27,53 @@ const TEXT_PIECES: usize = 4;
 
 pub(super) enum Reply {
     Whole(Value),
-    Stream {
-        content_type: &'static str,
-        chunks: Vec<String>,
-    },
+    /// The content type and the chunks.
+    Stream(&'static str, Vec<String>),
 }
 
-impl Reply {
-    fn events(chunks: Vec<String>) -> Self {
-        Self::Stream {
-            content_type: EVENT_STREAM,
-            chunks,
-        }
-    }
-}
-
-/// An accepted call and the text generated for it.
+/// A call and the text generated for it.
 pub(super) struct Answer<'a> {
-    serial: usize,
-    route: Route<'a>,
-    call: Call,
-    text: String,
-    created: i64,
+    pub(super) serial: usize,
+    pub(super) route: Route<'a>,
+    pub(super) call: Call,
+    pub(super) text: String,
+    /// What the wall clock shows.
+    pub(super) now: Timestamp,
 }
 
 impl<'a> Answer<'a> {
-    pub(super) fn new(serial: Serial, route: Route<'a>, call: Call, text: String) -> Self {
+    pub(super) fn new(serial: Serial, route: Route<'a>, call: Call, config: &Config) -> Self {
         Self {
             serial: serial.0,
             route,
-            text,
+            text: config.tokenizer.text(call.usage.output),
             call,
-            created: Timestamp::now().as_second(),
+            now: Timestamp::now(),
         }
     }
 
     pub(super) fn reply(&self) -> Reply {
-        match (self.route.endpoint, self.call.form) {
-            (Endpoint::Chat, Form::Stream { include_usage }) => {
-                Reply::events(chat::stream(self, include_usage))
-            }
-            (Endpoint::Chat, _) => Reply::Whole(chat::whole(self)),
-            (Endpoint::Responses, Form::Stream { .. }) => Reply::events(responses::stream(self)),
-            (Endpoint::Responses, _) => Reply::Whole(responses::whole(self)),
-            (Endpoint::Messages, Form::Stream { .. }) => Reply::events(messages::stream(self)),
-            (Endpoint::Messages, _) => Reply::Whole(messages::whole(self)),
-            (Endpoint::GenerateContent, _) => Reply::Whole(generate_content::whole(self)),
-            (Endpoint::GenerateContentEvents, _) => Reply::events(generate_content::events(self)),
-            (Endpoint::GenerateContentArray, _) => Reply::Stream {
-                content_type: JSON,
-                chunks: generate_content::array(self),
-            },
-            (Endpoint::Embeddings, _) => Reply::Whole(embeddings::openai(&self.call)),
-            (Endpoint::EmbedContent, _) => Reply::Whole(embeddings::embed_content(&self.call)),
-            (Endpoint::BatchEmbedContents, _) => {
-                Reply::Whole(embeddings::batch_embed_contents(&self.call))
-            }
-            (Endpoint::Predict, _) => Reply::Whole(embeddings::predict(&self.call)),
+        let is_stream = matches!(self.call.form, Form::Stream | Form::StreamWithoutUsage);
+        let events = |chunks| Reply::Stream(EVENT_STREAM, chunks);
+        match self.route.endpoint {
+            Endpoint::Chat if is_stream => events(chat::stream(self)),
+            Endpoint::Chat => Reply::Whole(chat::whole(self)),
+            Endpoint::Responses if is_stream => events(responses::stream(self)),
+            Endpoint::Responses => Reply::Whole(responses::whole(self)),
+            Endpoint::Messages if is_stream => events(messages::stream(self)),
+            Endpoint::Messages => Reply::Whole(messages::whole(self)),
+            Endpoint::GenerateContent => Reply::Whole(generate_content::whole(self)),
+            Endpoint::GenerateContentEvents => events(generate_content::events(self)),
+            Endpoint::GenerateContentArray => Reply::Stream(JSON, generate_content::array(self)),
+            Endpoint::Embeddings => Reply::Whole(embeddings::openai(&self.call)),
+            Endpoint::EmbedContent => Reply::Whole(embeddings::single(&self.call)),
+            Endpoint::BatchEmbedContents => Reply::Whole(embeddings::batch(&self.call)),
+            Endpoint::Predict => Reply::Whole(embeddings::predict(&self.call)),
         }
     }
 
     pub(super) fn error_body(&self, problem: &Problem) -> Value {
-        errors::body(problem, self.route, &self.call.model)
+        problem.body(self.route, &self.call.model)
     }
 
     /// The error as the second and last chunk of a stream.
@@ -104,19 +90,17 @@ impl<'a> Answer<'a> {
         }
     }
 
+    /// Why the output ended, in an API's words.
+    fn ending(&self, usual: &'static str, capped: &'static str) -> &'static str {
+        if self.call.truncated { capped } else { usual }
+    }
+
     /// The text in the parts that a stream sends; at least one.
     fn pieces(&self) -> Vec<&str> {
-        let size = self.text.len().div_ceil(TEXT_PIECES);
-        let mut pieces = Vec::new();
-        let mut rest = self.text.as_str();
-        loop {
-            let (piece, tail) = rest.split_at(rest.ceil_char_boundary(size));
-            pieces.push(piece);
-            rest = tail;
-            if rest.is_empty() {
-                return pieces;
-            }
-        }
+        let size = self.text.len().div_ceil(TEXT_PIECES).max(1);
+        let starts = (0..self.text.len().max(1)).step_by(size);
+        let boundary = |at| self.text.ceil_char_boundary(at);
+        (starts.map(|at| &self.text[boundary(at)..boundary(at + size)])).collect()
     }
 }
 
@@ -126,8 +110,6 @@ fn data_event(data: &Value) -> String {
 
 /// An event that is named after its `type`.
 fn named_event(data: &Value) -> String {
-    format!(
-        "event: {}\ndata: {data}\n\n",
-        data["type"].as_str().unwrap_or_default()
-    )
+    let name = data["type"].as_str().unwrap_or_default();
+    format!("event: {name}\ndata: {data}\n\n")
 }

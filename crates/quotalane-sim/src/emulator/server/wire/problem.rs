@@ -7,26 +7,17 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Endpoint, Route, errors, headers};
-use crate::emulator::{Limit, Refusal, Rejection};
+use super::{Endpoint, Route, headers};
+use crate::emulator::{Limit, Refusal, Rejection, server::call::Malformed};
 
 const MINUTE: Duration = Duration::from_secs(60);
 pub(super) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Debug)]
 pub(in crate::emulator::server) enum Problem {
-    RateLimited {
-        limit: Limit,
-        used: u64,
-        requested: u64,
-        retry_after: Option<Duration>,
-    },
-    TooLarge {
-        limit: Limit,
-        requested: u64,
-    },
+    OverLimit(Excess),
     OutOfCredit,
     Overloaded,
     BadRequest(String),
@@ -35,52 +26,62 @@ pub(in crate::emulator::server) enum Problem {
     Internal,
 }
 
+/// A call that does not fit a limit.
+#[derive(Debug)]
+pub(in crate::emulator::server) struct Excess {
+    pub(super) limit: Limit,
+    pub(super) requested: u64,
+    /// `None` if the call would not fit even with nothing used.
+    pub(super) used: Option<u64>,
+    pub(super) retry_after: Option<Duration>,
+}
+
 impl From<Rejection> for Problem {
     fn from(rejection: Rejection) -> Self {
-        match rejection {
-            Rejection::Overloaded => Self::Overloaded,
-            Rejection::Refused(Refusal::RateLimited {
+        let Rejection::Refused(refusal) = rejection else {
+            return Self::Overloaded;
+        };
+        match refusal {
+            Refusal::RateLimited {
                 limit,
                 used,
                 requested,
                 retry_after,
-            }) => Self::RateLimited {
-                limit,
-                used,
-                requested,
-                retry_after: Some(retry_after),
-            },
-            Rejection::Refused(Refusal::TooLarge { limit, requested }) => {
-                Self::TooLarge { limit, requested }
-            }
-            Rejection::Refused(refusal @ Refusal::TooManyModels) => {
-                Self::NotFound(refusal.to_string())
-            }
+            } => Self::over(limit, requested, Some(used), Some(retry_after)),
+            Refusal::TooLarge { limit, requested } => Self::over(limit, requested, None, None),
+            Refusal::TooManyModels => Self::NotFound(refusal.to_string()),
         }
+    }
+}
+
+impl From<Malformed> for Problem {
+    fn from(malformed: Malformed) -> Self {
+        Self::BadRequest(malformed.to_string())
     }
 }
 
 impl Problem {
     /// A scripted refusal, which needs some limit to name.
-    pub(in crate::emulator::server) fn minute_spent(retry_after: Option<Duration>) -> Self {
-        Self::spent(Limit::requests(1_000, MINUTE), retry_after)
+    pub(crate) fn minute_spent(wait: Option<Duration>) -> Self {
+        Self::over(Limit::requests(1_000, MINUTE), 1, Some(1_000), wait)
     }
 
-    pub(in crate::emulator::server) fn day_spent(retry_after: Duration) -> Self {
-        Self::spent(Limit::requests(10_000, DAY), Some(retry_after))
+    pub(crate) fn day_spent(wait: Duration) -> Self {
+        Self::over(Limit::requests(10_000, DAY), 1, Some(10_000), Some(wait))
     }
 
-    fn spent(limit: Limit, retry_after: Option<Duration>) -> Self {
-        Self::RateLimited {
+    fn over(
+        limit: Limit,
+        requested: u64,
+        used: Option<u64>,
+        retry_after: Option<Duration>,
+    ) -> Self {
+        Self::OverLimit(Excess {
             limit,
-            used: limit.amount,
-            requested: 1,
+            requested,
+            used,
             retry_after,
-        }
-    }
-
-    pub(in crate::emulator::server) fn body(&self, route: Route<'_>, model: &str) -> Value {
-        errors::body(self, route, model)
+        })
     }
 
     pub(in crate::emulator::server) fn response(&self, route: Route<'_>, model: &str) -> Response {
@@ -88,42 +89,39 @@ impl Problem {
         if route.endpoint == Endpoint::GenerateContentArray {
             body = json!([body]);
         }
-        let status = match (self, route.endpoint) {
-            (Self::Overloaded, Endpoint::Messages) => {
-                StatusCode::from_u16(529).unwrap_or(self.status())
-            }
-            _ => self.status(),
+        let (status, hint) = match self {
+            Self::Overloaded if route.endpoint == Endpoint::Messages => (529, None),
+            Self::OverLimit(excess) => (self.status(), excess.retry_after),
+            _ => (self.status(), None),
         };
-        let hint = match *self {
-            Self::RateLimited { retry_after, .. } => retry_after,
-            _ => None,
-        };
-        (
-            status,
-            hint.map(|wait| headers::retry_after(route.host, wait)),
-            Json(body),
-        )
-            .into_response()
+        let status = StatusCode::from_u16(status).unwrap_or_default();
+        let hint = hint.map(|wait| headers::retry_after(route.host, wait));
+        (status, hint, Json(body)).into_response()
     }
 
-    pub(in crate::emulator::server) fn status(&self) -> StatusCode {
+    pub(crate) fn status(&self) -> u16 {
+        self.codes().0
+    }
+
+    /// HTTP's status, Anthropic's type and Google's status.
+    pub(super) fn codes(&self) -> (u16, &'static str, &'static str) {
         match self {
-            Self::RateLimited { .. } | Self::TooLarge { .. } | Self::OutOfCredit => {
-                StatusCode::TOO_MANY_REQUESTS
+            Self::OverLimit(_) | Self::OutOfCredit => {
+                (429, "rate_limit_error", "RESOURCE_EXHAUSTED")
             }
-            Self::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
-            Self::BadRequest(_) => StatusCode::BAD_REQUEST,
-            Self::BodyTooLong => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Overloaded => (503, "overloaded_error", "UNAVAILABLE"),
+            Self::BadRequest(_) => (400, "invalid_request_error", "INVALID_ARGUMENT"),
+            Self::BodyTooLong => (413, "request_too_large", "INVALID_ARGUMENT"),
+            Self::NotFound(_) => (404, "not_found_error", "NOT_FOUND"),
+            Self::Internal => (500, "api_error", "INTERNAL"),
         }
     }
 
     /// For the problems whose wording no client depends on.
-    pub(in crate::emulator::server) fn summary(&self) -> &str {
+    pub(crate) fn summary(&self) -> &str {
         match self {
             Self::BadRequest(reason) | Self::NotFound(reason) => reason,
-            Self::RateLimited { .. } | Self::TooLarge { .. } => "A rate limit was exceeded.",
+            Self::OverLimit(_) => "A rate limit was exceeded.",
             Self::OutOfCredit => "The spend limit was reached.",
             Self::Overloaded => "The model is overloaded.",
             Self::BodyTooLong => "The request body is too long.",

@@ -76,7 +76,7 @@ fn begun(answer: &Answer<'_>) -> Value {
     json!({
         "id": format!("resp_{}", answer.serial),
         "object": "response",
-        "created_at": answer.created,
+        "created_at": answer.now.as_second(),
         "model": answer.call.model,
         "status": "in_progress",
         "error": null,
@@ -90,11 +90,7 @@ fn begun(answer: &Answer<'_>) -> Value {
 }
 
 fn final_status(answer: &Answer<'_>) -> &'static str {
-    if answer.call.truncated {
-        "incomplete"
-    } else {
-        "completed"
-    }
+    answer.ending("completed", "incomplete")
 }
 
 fn finished_message(answer: &Answer<'_>) -> Value {
