@@ -35,7 +35,7 @@ impl Bursty {
         self,
         active: Range<Duration>,
         mut rng: Xoshiro256PlusPlus,
-    ) -> impl Iterator<Item = Duration> {
+    ) -> impl Iterator<Item = Duration> + Clone {
         let silence = self.every.saturating_sub(self.lasts);
         let (mut at, mut burst_ends, mut mean_gap) = (active.start, active.start, Duration::ZERO);
         std::iter::from_fn(move || {

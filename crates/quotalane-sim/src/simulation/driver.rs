@@ -16,11 +16,10 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::SimulationError;
 use super::bounds::{MAX_ATTEMPTS, MAX_CALLS, MAX_OPEN_CALLS};
 use super::client::Client;
-use super::feed::{Feed, Timed, Worker};
-use super::plan::{Order, Plan};
+use super::feed::{Feed, Timetable, Worker};
+use super::plan::{Caller, Order, Plan};
 use super::recorder::{Ending, Recorder};
-use crate::emulator::in_process;
-use crate::emulator::{Api, Generation, Provider, Rejection};
+use crate::emulator::{Api, Generation, Provider, Rejection, in_process};
 
 /// A worker whose call failed does not take its next job in the same instant.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -43,12 +42,24 @@ pub(super) fn run(
 ) -> Result<Recorder, SimulationError> {
     let world = in_virtual_time(async {
         let (abort, mut aborted) = mpsc::channel(1);
-        let world = Arc::new(World::new(plan, client.await?, abort)?);
+        let client = client.await?;
+        let providers = (plan.models.iter()).map(|model| Provider::new(model.provider.clone()));
+        let world = Arc::new(World {
+            plan: Arc::clone(plan),
+            client,
+            providers: providers.collect::<Result<_, _>>()?,
+            start: Instant::now(),
+            recorder: Mutex::new(Recorder::new(plan)),
+            calls: AtomicUsize::new(0),
+            open_calls: AtomicUsize::new(0),
+            attempts: AtomicUsize::new(0),
+            abort,
+        });
         let mut feeds = JoinSet::new();
-        for feed in plan.feeds.iter().cloned() {
+        for feed in &plan.feeds {
             match feed {
-                Feed::Timed(timed) => feeds.spawn(Arc::clone(&world).send_on_time(timed)),
-                Feed::Worker(worker) => feeds.spawn(Arc::clone(&world).work(worker)),
+                Feed::Timed(calls) => feeds.spawn(Arc::clone(&world).send_on_time(calls())),
+                Feed::Worker(worker) => feeds.spawn(Arc::clone(&world).work(worker.clone())),
             };
         }
         tokio::select! {
@@ -57,7 +68,9 @@ pub(super) fn run(
             () = sleep_until(world.start + plan.horizon) => {}
             _ = feeds.join_all() => {}
         }
-        world.ask_unseen_consumers();
+        let models = plan.models.iter().zip(&world.providers);
+        let served = models.filter_map(|(model, provider)| provider.unseen_served(&model.name));
+        world.recorder.lock().unseen_served = served.reduce(f64::min);
         Ok(world)
     })?;
     // The runtime has dropped its tasks by now, and each open call has recorded itself.
@@ -79,39 +92,13 @@ struct World {
 }
 
 impl World {
-    fn new(
-        plan: &Arc<Plan>,
-        client: Client,
-        abort: mpsc::Sender<SimulationError>,
-    ) -> Result<Self, SimulationError> {
-        let providers =
-            (plan.participants.models.iter()).map(|model| Provider::new(model.provider.clone()));
-        Ok(Self {
-            plan: Arc::clone(plan),
-            client,
-            providers: providers.collect::<Result<_, _>>()?,
-            start: Instant::now(),
-            recorder: Mutex::new(Recorder::new(plan)),
-            calls: AtomicUsize::new(0),
-            open_calls: AtomicUsize::new(0),
-            attempts: AtomicUsize::new(0),
-            abort,
-        })
-    }
-
     fn now(&self) -> Duration {
         self.start.elapsed()
     }
 
-    fn ask_unseen_consumers(&self) {
-        let models = self.plan.participants.models.iter().zip(&self.providers);
-        let served = models.filter_map(|(model, provider)| provider.unseen_served(&model.name));
-        self.recorder.lock().unseen_served = served.reduce(f64::min);
-    }
-
-    async fn send_on_time(self: Arc<Self>, feed: Timed) {
+    async fn send_on_time(self: Arc<Self>, timetable: Timetable) {
         let mut calls = JoinSet::new();
-        for (at, order) in feed.into_calls() {
+        for (at, order) in timetable {
             if at > self.now() {
                 sleep_until(self.start + at).await;
             }
@@ -126,7 +113,7 @@ impl World {
         calls.join_all().await;
     }
 
-    async fn work(self: Arc<Self>, mut worker: Worker) {
+    async fn work(self: Arc<Self>, mut worker: Box<Worker>) {
         sleep_until(self.start + worker.first_call_at()).await;
         while self.now() < worker.origin.active.end
             && let Some((order, pause)) = worker.next()
@@ -151,7 +138,7 @@ impl World {
             world: Arc::clone(self),
             order,
             began: self.now(),
-            stage: Mutex::new(Stage::Waiting),
+            if_cut_off: Mutex::new(Some((Ending::Waiting, self.plan.horizon))),
         }
     }
 
@@ -166,22 +153,15 @@ impl World {
 /// A call from the moment that it is wanted.
 pub(super) struct OpenCall {
     world: Arc<World>,
-    order: Order,
+    pub(super) order: Order,
     began: Duration,
-    stage: Mutex<Stage>,
-}
-
-#[derive(Clone, Copy)]
-enum Stage {
-    Waiting,
-    /// An attempt that was sent at this time is on its way to the provider.
-    Travelling(Duration),
-    Recorded,
+    /// What to record if the run ends now, and until when it has waited. `None` once recorded.
+    if_cut_off: Mutex<Option<(Ending, Duration)>>,
 }
 
 impl OpenCall {
-    pub(super) fn order(&self) -> Order {
-        self.order
+    pub(super) fn caller(&self) -> &Caller {
+        &self.plan().callers[self.order.caller]
     }
 
     pub(super) fn plan(&self) -> &Plan {
@@ -195,18 +175,16 @@ impl OpenCall {
 
     async fn make(self) -> Ending {
         let call = Arc::new(self);
-        match call.world.client.make(&call).await {
-            Ok(()) => Ending::Served,
-            Err(cause) => {
-                call.end(Ending::Failed(cause), call.world.now());
-                Ending::Failed(cause)
-            }
-        }
+        let Err(cause) = call.world.client.make(&call).await else {
+            return Ending::Served;
+        };
+        call.end(Ending::Failed(cause), call.world.now());
+        Ending::Failed(cause)
     }
 
     /// The model's index in the plan. One that the plan lacks ends the run.
     pub(super) async fn find_model(&self, name: &str) -> usize {
-        let mut models = self.plan().participants.models.iter();
+        let mut models = self.plan().models.iter();
         if let Some(index) = models.position(|model| model.name == name) {
             return index;
         }
@@ -217,7 +195,7 @@ impl OpenCall {
 
     /// Makes one attempt at `model`, which answers in the words of `api`.
     pub(super) async fn exchange(&self, model: usize, api: Api) -> Response {
-        let request = self.plan().participants.models[model].request(&self.order);
+        let request = self.plan().models[model].request(&self.order);
         let verdict = self.send(model).await;
         let (provider, now) = (&self.world.providers[model], self.wall_time());
         in_process::reply(provider, api, &request, self.order.is_stream, verdict, now).await
@@ -230,18 +208,18 @@ impl OpenCall {
             return world.give_up(SimulationError::TooManyCalls).await;
         }
         let sent = world.now();
-        *self.stage.lock() = Stage::Travelling(sent);
-        let request = world.plan.participants.models[model].request(order);
+        *self.if_cut_off.lock() = Some((Ending::Travelling, sent));
+        let request = world.plan.models[model].request(order);
         let provider = &world.providers[model];
         let mut verdict = provider.begin(&request).await;
-        *self.stage.lock() = Stage::Waiting;
+        *self.if_cut_off.lock() = Some((Ending::Waiting, world.plan.horizon));
 
         let (now, caller) = (world.now(), order.caller);
         match &mut verdict {
             Err(Rejection::Refused(_)) => world.recorder.lock().rate_limited(now, caller, model),
             Err(Rejection::Overloaded) => world.recorder.lock().overloaded(caller, model),
             Ok(generation) => {
-                let charge = world.plan.participants.models[model].charge(order);
+                let charge = world.plan.models[model].charge(order);
                 world.recorder.lock().accepted(now, order, model, charge);
                 self.end(Ending::Served, sent);
                 generation.takes = order.takes;
@@ -251,7 +229,7 @@ impl OpenCall {
     }
 
     fn end(&self, ending: Ending, waited_until: Duration) {
-        *self.stage.lock() = Stage::Recorded;
+        *self.if_cut_off.lock() = None;
         let mut recorder = self.world.recorder.lock();
         recorder.ended(self.order.caller, self.began..waited_until, ending);
     }
@@ -261,10 +239,8 @@ impl Drop for OpenCall {
     /// A call that the run cut off counts with its wait so far, so that starving it hides nothing.
     fn drop(&mut self) {
         self.world.open_calls.fetch_sub(1, Relaxed);
-        match *self.stage.get_mut() {
-            Stage::Waiting => self.end(Ending::Waiting, self.world.plan.horizon),
-            Stage::Travelling(sent) => self.end(Ending::Travelling, sent),
-            Stage::Recorded => {}
+        if let Some((ending, waited_until)) = *self.if_cut_off.get_mut() {
+            self.end(ending, waited_until);
         }
     }
 }

@@ -14,43 +14,20 @@ use crate::emulator::{self, Latency, Usage};
 use crate::share::nearest_count;
 use crate::workload::{Arrivals, Job, Jobs};
 
-#[derive(Clone, Debug)]
-pub(super) enum Feed {
-    Timed(Timed),
-    Worker(Worker),
-}
+/// Calls and their times, in order of time.
+pub(super) type Timetable = Box<dyn Iterator<Item = (Duration, Order)> + Send>;
 
-/// Open loop: each call comes at its time, whatever became of the earlier ones.
-#[derive(Clone, Debug)]
-pub(super) enum Timed {
-    Random {
-        arrivals: Box<Arrivals>,
-        origin: Origin,
-    },
-    Bursts {
-        jobs: Jobs,
-        calls: u32,
-        every: Option<Duration>,
-        origin: Origin,
-    },
-    Traced {
-        trace: Trace,
-        estimate_factor: f64,
-        origin: Origin,
-    },
-    Bursty {
-        bursty: Bursty,
-        jobs: Jobs,
-        origin: Origin,
-    },
-    Logged(Arc<[(Duration, Order)]>),
+pub(super) enum Feed {
+    /// Open loop: each call comes at its time, whatever became of the earlier ones.
+    Timed(Box<dyn Fn() -> Timetable + Send + Sync>),
+    Worker(Box<Worker>),
 }
 
 /// Closed loop: the next call follows the last one's end.
 #[derive(Clone, Debug)]
 pub(super) struct Worker {
-    pub(super) jobs: Jobs,
-    pub(super) pause: Latency,
+    jobs: Jobs,
+    pause: Latency,
     pub(super) origin: Origin,
 }
 
@@ -70,57 +47,11 @@ pub(super) struct Origin {
     pub(super) rng: Xoshiro256PlusPlus,
 }
 
-impl Timed {
-    /// The calls in order of time.
-    pub(super) fn into_calls(self) -> Box<dyn Iterator<Item = (Duration, Order)> + Send> {
-        match self {
-            Self::Random {
-                arrivals,
-                mut origin,
-            } => {
-                let active = origin.active.clone();
-                let arrivals = arrivals.filter(move |arrival| active.contains(&arrival.at));
-                Box::new(arrivals.map(move |arrival| (arrival.at, origin.order(arrival.job))))
-            }
-            Self::Bursts {
-                jobs,
-                calls,
-                every,
-                mut origin,
-            } => {
-                let Range { start, end } = origin.active;
-                let times = std::iter::successors(Some(start), move |at| Some(*at + every?))
-                    .take_while(move |at| *at < end)
-                    .flat_map(move |at| (0..calls).map(move |_| at));
-                Box::new(times.zip(jobs.map(move |job| origin.order(job))))
-            }
-            Self::Traced {
-                trace,
-                estimate_factor,
-                mut origin,
-            } => {
-                let Range { start, end } = origin.active;
-                let rows = trace
-                    .into_rows()
-                    .take_while(move |row| start + row.at < end);
-                Box::new(rows.map(move |row| {
-                    let job = Job::estimated(row.usage(), estimate_factor);
-                    (
-                        start + row.at,
-                        origin.order_with(job, row.cached, row.max_tokens),
-                    )
-                }))
-            }
-            Self::Bursty {
-                bursty,
-                jobs,
-                mut origin,
-            } => {
-                let times = bursty.times(origin.active.clone(), origin.rng.fork());
-                Box::new(times.zip(jobs.map(move |job| origin.order(job))))
-            }
-            Self::Logged(calls) => Box::new((0..calls.len()).map(move |index| calls[index])),
-        }
+impl Feed {
+    pub(super) fn timed(
+        calls: impl Iterator<Item = (Duration, Order)> + Clone + Send + Sync + 'static,
+    ) -> Self {
+        Self::Timed(Box::new(move || Box::new(calls.clone())))
     }
 }
 
@@ -134,11 +65,49 @@ impl Worker {
     /// The next call, and the pause after it.
     pub(super) fn next(&mut self) -> Option<(Order, Duration)> {
         let order = self.origin.order(self.jobs.next()?);
-        Some((order, self.origin.draw(self.pause)))
+        Some((order, self.pause.draw(&mut self.origin.rng)))
     }
 }
 
 impl Origin {
+    pub(super) fn random(mut self, arrivals: Arrivals) -> Feed {
+        let active = self.active.clone();
+        let arrivals = arrivals.filter(move |arrival| active.contains(&arrival.at));
+        Feed::timed(arrivals.map(move |arrival| (arrival.at, self.order(arrival.job))))
+    }
+
+    pub(super) fn bursts(mut self, calls: u32, every: Option<Duration>, jobs: Jobs) -> Feed {
+        let Range { start, end } = self.active;
+        let times = std::iter::successors(Some(start), move |at| Some(*at + every?))
+            .take_while(move |at| *at < end)
+            .flat_map(move |at| (0..calls).map(move |_| at));
+        Feed::timed(times.zip(jobs.map(move |job| self.order(job))))
+    }
+
+    pub(super) fn bursty(mut self, bursty: Bursty, jobs: Jobs) -> Feed {
+        let times = bursty.times(self.active.clone(), self.rng.fork());
+        Feed::timed(times.zip(jobs.map(move |job| self.order(job))))
+    }
+
+    pub(super) fn traced(mut self, trace: Trace, estimate_factor: f64) -> Feed {
+        let Range { start, end } = self.active;
+        let rows = (trace.into_rows()).take_while(move |row| start + row.at < end);
+        Feed::timed(rows.map(move |row| {
+            let job = Job::estimated(Usage::new(row.input, row.output), estimate_factor);
+            let order = self.order_with(job, row.cached, row.max_tokens);
+            (start + row.at, order)
+        }))
+    }
+
+    pub(super) fn worker(self, pause: Option<Latency>, jobs: Jobs) -> Feed {
+        let (pause, origin) = (pause.unwrap_or(Latency::exactly(Duration::ZERO)), self);
+        Feed::Worker(Box::new(Worker {
+            jobs,
+            pause,
+            origin,
+        }))
+    }
+
     fn order(&mut self, job: Job) -> Order {
         self.order_with(job, None, None)
     }
@@ -162,7 +131,7 @@ impl Origin {
         Order {
             caller: self.caller,
             job: Job { actual, estimate },
-            takes: self.draw(self.takes) + generating.unwrap_or_default(),
+            takes: self.takes.draw(&mut self.rng) + generating.unwrap_or_default(),
             is_stream: self.is_stream,
             declared: Declared {
                 output_tokens: Some(estimate.output),
@@ -170,9 +139,5 @@ impl Origin {
                 ..Declared::default()
             },
         }
-    }
-
-    fn draw(&mut self, latency: Latency) -> Duration {
-        self.rng.random_range(latency.min..=latency.max)
     }
 }

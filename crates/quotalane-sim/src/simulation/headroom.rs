@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::bounds::DAY;
 use super::plan::Plan;
-use super::render::units::{Millis, Percent};
+use super::render::units::{percent, wait};
 use super::{Run, SimulationError};
 use crate::emulator::Shape;
 
@@ -53,17 +53,13 @@ pub(super) fn search(
     let [top, _, ..] = before.lanes.as_slice() else {
         return Ok(None);
     };
+    let is_top = top.name == Settings::of(&plan.config).top_lane();
     // No headroom shortens the backoff after a 503.
-    if top.figures.overloaded > 0 {
+    let waits_for_quota = top.figures.wait.p99_ms > NO_WAIT_MS && top.figures.overloaded == 0;
+    if !(has_window && is_top && waits_for_quota) {
         return Ok(None);
     }
-    if !has_window
-        || top.figures.wait.p99_ms <= NO_WAIT_MS
-        || top.name != Settings::of(&plan.config).top_lane()
-    {
-        return Ok(None);
-    }
-    let choices = CHOICES.map(|percent| Choice::new(&plan.config, Share::percent(percent)));
+    let choices = CHOICES.map(|it| Choice::new(&plan.config, Share::percent(it)));
     let choices: Vec<_> = choices.into_iter().flatten().collect();
     let try_out = |choice: &Choice| {
         let after = run(choice.config.clone())?;
@@ -132,9 +128,9 @@ impl fmt::Display for HeadroomTrial {
         } else {
             ""
         };
-        let (before, after) = (Percent(self.quota_used_before), Percent(self.quota_used));
+        let (before, after) = (percent(self.quota_used_before), percent(self.quota_used));
         if !self.ends_wait {
-            let wait = Millis(self.p99_ms);
+            let wait = wait(self.p99_ms);
             return write!(
                 f,
                 "No headroom ends the wait in {lane}. With headroom = {headroom}{reserve}, \

@@ -21,12 +21,12 @@ mod driver;
 mod error;
 mod feed;
 mod headroom;
-mod mismatch;
 mod plan;
 mod recorder;
 mod render;
 mod replay;
 mod report;
+mod requests;
 mod scenario;
 mod survey;
 mod trace;
@@ -35,7 +35,6 @@ use std::sync::Arc;
 
 use quotalane::{Config, Mode};
 
-use self::baseline::Baseline;
 use self::bounds::MAX_MODELS;
 use self::client::Client;
 pub use self::error::SimulationError;
@@ -43,6 +42,7 @@ pub use self::headroom::HeadroomTrial;
 use self::plan::Plan;
 use self::recorder::Recorder;
 pub use self::replay::Replay;
+use self::report::millis;
 pub use self::report::{
     Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Report, Run, Waits,
 };
@@ -55,7 +55,11 @@ use crate::emulator::Shape;
 #[must_use]
 pub struct Simulation {
     subject: Subject,
-    overrides: Overrides,
+    // What the caller set in place of the scenario's own values.
+    config: Option<Config>,
+    seed: Option<u64>,
+    shape: Option<Shape>,
+    trace: Option<Trace>,
     with_baselines: bool,
 }
 
@@ -63,24 +67,6 @@ pub struct Simulation {
 enum Subject {
     Scenario(Scenario),
     Replay(Replay, Option<Scenario>),
-}
-
-/// What the caller set in place of the scenario's own values.
-#[derive(Clone, Debug, Default)]
-struct Overrides {
-    config: Option<Config>,
-    seed: Option<u64>,
-    shape: Option<Shape>,
-    trace: Option<Trace>,
-}
-
-impl Overrides {
-    /// A service's config may name its log and its store, and may only observe while it is being
-    /// tried out.
-    fn config_or(&self, own: &Config) -> Config {
-        let config = self.config.as_ref().unwrap_or(own).clone();
-        (config.with_usage_log(None).without_store()).with_mode(Mode::Enforce)
-    }
 }
 
 impl Simulation {
@@ -98,33 +84,36 @@ impl Simulation {
     fn new(subject: Subject) -> Self {
         Self {
             subject,
-            overrides: Overrides::default(),
+            config: None,
+            seed: None,
+            shape: None,
+            trace: None,
             with_baselines: true,
         }
     }
 
     /// Replaces the scenario's config. It is enforced whatever its `mode`, and writes no usage log.
     pub fn config(mut self, config: Config) -> Self {
-        self.overrides.config = Some(config);
+        self.config = Some(config);
         self
     }
 
     /// Replaces the seed of all arrivals, sizes, latencies and jitter.
     pub fn seed(mut self, seed: u64) -> Self {
-        self.overrides.seed = Some(seed);
+        self.seed = Some(seed);
         self
     }
 
     /// Gives this shape to the provider's limits that are shorter than a day. No policy is told.
     pub fn shape(mut self, shape: Shape) -> Self {
-        self.overrides.shape = Some(shape);
+        self.shape = Some(shape);
         self
     }
 
     /// Replaces the times and sizes of the scenario's first source in the top lane. The run then
     /// lasts as long as the trace.
     pub fn trace(mut self, trace: Trace) -> Self {
-        self.overrides.trace = Some(trace);
+        self.trace = Some(trace);
         self
     }
 
@@ -150,17 +139,28 @@ impl Simulation {
                 let (_, recorder) = self.clone().config(config).run_gated()?;
                 Ok(recorder.summarise(Policy::Quotalane, None))
             })?;
-            for baseline in Baseline::all(&plan, &gated) {
-                runs.push(baseline.run(&plan, charted)?);
+            for policy in baseline::ALL {
+                runs.push(baseline::run(policy, &plan, &gated, charted)?);
             }
         }
-        let report = Report::new(&plan, charted, runs);
-        Ok(Report { headroom, ..report })
+        Ok(Report {
+            title: plan.title.clone(),
+            description: plan.description.clone(),
+            seed: plan.seed,
+            warm_up_ms: millis(plan.warm_up),
+            duration_ms: millis(plan.end.saturating_sub(plan.warm_up)),
+            step_ms: millis(plan.step()),
+            charted_limit: charted.map(|limit| plan.describe(limit)),
+            warnings: plan.warnings.clone(),
+            runs,
+            headroom,
+        })
     }
 
     /// What [`run`](Self::run) gives for [`Policy::NoGate`], without charts, in far less time.
     pub fn run_without_gate(&self) -> Result<Run, SimulationError> {
-        Baseline::NoGate.run(&self.plan(&[])?, None)
+        let plan = self.plan(&[])?;
+        baseline::run(Policy::NoGate, &plan, &Recorder::new(&plan), None)
     }
 
     /// Only the gate knows where aliases, fallbacks and downgrades lead. When a call reaches a
@@ -169,7 +169,7 @@ impl Simulation {
         let mut reached = Vec::new();
         loop {
             let plan = self.plan(&reached)?;
-            let has_room = plan.participants.models.len() < MAX_MODELS;
+            let has_room = plan.models.len() < MAX_MODELS;
             match driver::run(&plan, Client::gated(&plan)) {
                 Err(SimulationError::NotEmulated { model }) if has_room => reached.push(model),
                 gated => return Ok((plan, gated?)),
@@ -177,18 +177,23 @@ impl Simulation {
         }
     }
 
+    /// A service's config may name its log and its store, and may only observe while it is being
+    /// tried out.
+    fn config_or(&self, own: &Config) -> Config {
+        let config = self.config.as_ref().unwrap_or(own).clone();
+        (config.with_usage_log(None).without_store()).with_mode(Mode::Enforce)
+    }
+
     fn plan(&self, reached: &[String]) -> Result<Arc<Plan>, SimulationError> {
         let mut plan = match &self.subject {
-            Subject::Scenario(scenario) => scenario.plan(&self.overrides, reached)?,
-            Subject::Replay(log, provider) => {
-                log.plan(provider.as_ref(), &self.overrides, reached)?
-            }
+            Subject::Scenario(scenario) => scenario.plan(self, reached)?,
+            Subject::Replay(log, provider) => log.plan(provider.as_ref(), self, reached)?,
         };
-        if let Some(shape) = self.overrides.shape {
+        if let Some(shape) = self.shape {
             plan.reshape(shape);
         }
         plan.adopt_configured_apis();
-        let mismatches = mismatch::warnings(&plan)?;
+        let mismatches = survey::mismatches(&plan)?;
         plan.warnings.extend(mismatches);
         Ok(plan.into())
     }

@@ -1,6 +1,6 @@
 //! Everything about a run but the policy, so that all policies get the same.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -20,7 +20,7 @@ const STEP_SECONDS: [u64; 17] = [
     1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 1_200, 1_800, 3_600, 7_200, 10_800, 21_600,
 ];
 
-#[derive(Debug)]
+#[derive(Default)]
 pub(super) struct Plan {
     pub(super) title: String,
     pub(super) description: String,
@@ -33,39 +33,37 @@ pub(super) struct Plan {
     pub(super) end: Duration,
     /// Calls that are still open are cut off here.
     pub(super) horizon: Duration,
-    pub(super) participants: Participants,
-    pub(super) feeds: Vec<Feed>,
-    pub(super) entry: Entry,
-    pub(super) tuning: Tuning,
-    pub(super) warnings: Vec<String>,
-}
-
-/// How calls reach Quotalane.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Entry {
-    /// As HTTP requests, which the tower layer estimates.
-    Layer,
-    /// As requests for permits, with the caller's estimates.
-    Permits,
-}
-
-/// Who takes part.
-#[derive(Debug)]
-pub(super) struct Participants {
     pub(super) models: Vec<Model>,
     /// The lanes that have traffic, the top one first.
     pub(super) lanes: Vec<String>,
     pub(super) callers: Vec<Caller>,
+    pub(super) feeds: Vec<Feed>,
+    /// Calls ask for permits, with their own estimates. Otherwise they are HTTP requests, which
+    /// the tower layer estimates.
+    pub(super) uses_permits: bool,
+    pub(super) tuning: Tuning,
+    pub(super) warnings: Vec<String>,
 }
 
-/// A [`Caller`] whose model and lane are still names.
+/// Whose a call is. Figures are kept per role, and summed by any of these fields.
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) struct Role {
+    /// The scenario's source. Logged calls have none.
     pub(super) source: Option<String>,
+    /// The name that the gate is given, which may be an alias.
     pub(super) asks_for: String,
     pub(super) model: String,
     pub(super) lane: String,
-    pub(super) tags: Tags,
+    pub(super) tenant: Option<String>,
+    pub(super) feature: Option<String>,
+    pub(super) prompt_version: Option<String>,
+}
+
+/// A role, with the places of its model and its lane in the plan.
+pub(super) struct Caller {
+    pub(super) role: Role,
+    pub(super) model: usize,
+    pub(super) lane: usize,
 }
 
 /// A model as the provider knows it.
@@ -76,31 +74,10 @@ pub(super) struct Model {
     pub(super) provider: emulator::Config,
 }
 
-/// Whose a call is. Figures are kept per caller, and summed by any of these fields.
-#[derive(Debug)]
-pub(super) struct Caller {
-    /// The scenario's source. Logged calls have none.
-    pub(super) source: Option<String>,
-    /// The name that the gate is given, which may be an alias.
-    pub(super) asks_for: String,
-    /// An index into [`Participants::models`].
-    pub(super) model: usize,
-    /// An index into [`Participants::lanes`].
-    pub(super) lane: usize,
-    pub(super) tags: Tags,
-}
-
-#[derive(Clone, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) struct Tags {
-    pub(super) tenant: Option<String>,
-    pub(super) feature: Option<String>,
-    pub(super) prompt_version: Option<String>,
-}
-
 /// One call to be made.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Order {
-    /// An index into [`Participants::callers`].
+    /// An index into [`Plan::callers`].
     pub(super) caller: usize,
     pub(super) job: Job,
     /// From the provider's acceptance to the end of the reply.
@@ -126,53 +103,7 @@ pub(super) struct ModelLimit {
 }
 
 impl Plan {
-    pub(super) fn reshape(&mut self, shape: Shape) {
-        let limits =
-            (self.participants.models.iter_mut()).flat_map(|model| &mut model.provider.limits);
-        for limit in limits.filter(|limit| limit.per < DAY) {
-            limit.shape = shape;
-        }
-    }
-
-    /// A model whose API the scenario does not state speaks the one that the config gives it.
-    pub(super) fn adopt_configured_apis(&mut self) {
-        for (name, api) in quotalane_config::Settings::of(&self.config).callable_names() {
-            let api = match api {
-                quotalane_providers::Api::OpenAi => Api::OpenAi,
-                quotalane_providers::Api::Azure => Api::Azure,
-                quotalane_providers::Api::Anthropic => Api::Anthropic,
-                quotalane_providers::Api::Gemini => Api::Gemini,
-            };
-            if let Some(model) = self
-                .participants
-                .models
-                .iter_mut()
-                .find(|it| it.name == name)
-            {
-                model.provider.api.get_or_insert(api);
-            }
-        }
-    }
-
-    pub(super) fn limits(&self) -> impl Iterator<Item = ModelLimit> {
-        self.participants
-            .models
-            .iter()
-            .enumerate()
-            .flat_map(|(model, it)| {
-                (it.provider.limits.iter()).map(move |&limit| ModelLimit { model, limit })
-            })
-    }
-
-    /// The time between two points of a chart.
-    pub(super) fn step(&self) -> Duration {
-        let mut steps = STEP_SECONDS.into_iter().map(Duration::from_secs);
-        (steps.find(|step| *step * MAX_STEPS >= self.end)).unwrap_or(DAY)
-    }
-}
-
-impl Participants {
-    /// Callers keep the order of `roles`. Lanes that the config lacks come last.
+    /// Says who takes part. Callers keep the order of `roles`. Lanes that the config lacks come last.
     pub(super) fn new(
         roles: Vec<Role>,
         further_models: &[String],
@@ -190,19 +121,66 @@ impl Participants {
         let names = Vec::from_iter(names);
 
         let mut seeds = Xoshiro256PlusPlus::seed_from_u64(seed.rotate_left(32));
-        let model = |name: &String| Model::new(name, provider, seeds.random());
+        // A seed of its own keeps each model's latencies apart from the others'.
+        let model = |name: &String| Model {
+            name: name.clone(),
+            provider: emulator::Config {
+                limits: provider
+                    .models
+                    .get(name)
+                    .unwrap_or(&provider.limits)
+                    .clone(),
+                models: BTreeMap::new(),
+                seed: seeds.random(),
+                ..provider.clone()
+            },
+        };
         let caller = |role: Role| Caller {
             model: place(&names, &role.model),
             lane: place(&lanes, &role.lane),
-            source: role.source,
-            asks_for: role.asks_for,
-            tags: role.tags,
+            role,
         };
         Self {
+            seed,
             models: names.iter().map(model).collect(),
             callers: roles.into_iter().map(caller).collect(),
             lanes,
+            ..Self::default()
         }
+    }
+
+    pub(super) fn reshape(&mut self, shape: Shape) {
+        let limits = (self.models.iter_mut()).flat_map(|model| &mut model.provider.limits);
+        for limit in limits.filter(|limit| limit.per < DAY) {
+            limit.shape = shape;
+        }
+    }
+
+    /// A model whose API the scenario does not state speaks the one that the config gives it.
+    pub(super) fn adopt_configured_apis(&mut self) {
+        for (name, api) in quotalane_config::Settings::of(&self.config).callable_names() {
+            let api = match api {
+                quotalane_providers::Api::OpenAi => Api::OpenAi,
+                quotalane_providers::Api::Azure => Api::Azure,
+                quotalane_providers::Api::Anthropic => Api::Anthropic,
+                quotalane_providers::Api::Gemini => Api::Gemini,
+            };
+            if let Some(model) = self.models.iter_mut().find(|it| it.name == name) {
+                model.provider.api.get_or_insert(api);
+            }
+        }
+    }
+
+    pub(super) fn limits(&self) -> impl Iterator<Item = ModelLimit> {
+        self.models.iter().enumerate().flat_map(|(model, it)| {
+            (it.provider.limits.iter()).map(move |&limit| ModelLimit { model, limit })
+        })
+    }
+
+    /// The time between two points of a chart.
+    pub(super) fn step(&self) -> Duration {
+        let mut steps = STEP_SECONDS.into_iter().map(Duration::from_secs);
+        (steps.find(|step| *step * MAX_STEPS >= self.end)).unwrap_or(DAY)
     }
 }
 
@@ -212,19 +190,6 @@ fn place(names: &[String], name: &str) -> usize {
 }
 
 impl Model {
-    /// The model as `provider` serves it. The seed keeps its latencies apart from other models'.
-    fn new(name: &str, provider: &emulator::Config, seed: u64) -> Self {
-        let mut provider = provider.clone();
-        provider.seed = seed;
-        if let Some(own) = std::mem::take(&mut provider.models).remove(name) {
-            provider.limits = own;
-        }
-        Self {
-            name: name.to_owned(),
-            provider,
-        }
-    }
-
     /// Unless one is stated, the API whose headers can show the model's limits.
     pub(super) fn api(&self) -> Api {
         let is_split = |it: &Limit| matches!(it.unit, Unit::InputTokens | Unit::OutputTokens);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::client::Cause;
-use super::plan::{Caller, ModelLimit, Order, Plan};
+use super::plan::{Model, ModelLimit, Order, Plan, Role};
 use super::report::{Figures, Group, LaneTimeline, LimitUse, ModelUse, Policy, Run, Waits, millis};
 use crate::emulator::Charge;
 
@@ -26,8 +26,7 @@ pub(super) struct Recorder {
     step: Duration,
     steps: usize,
     callers: Vec<Tally>,
-    models: Vec<ModelTally>,
-    answers: Vec<ModelUse>,
+    pub(super) models: Vec<ModelTally>,
     pub(super) unseen_served: Option<f64>,
     lanes: Vec<LaneTimeline>,
     /// Each step's charges, by model and lane.
@@ -40,10 +39,12 @@ struct Tally {
     waits_ms: Vec<u32>,
 }
 
-/// A model's accepted calls after the warm-up.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(super) struct ModelTally {
+    answers: ModelUse,
+    /// By its accepted calls after the warm-up.
     pub(super) charged: Charge,
+    /// How long those calls took.
     pub(super) busy: Duration,
 }
 
@@ -61,13 +62,10 @@ impl Recorder {
             plan: Arc::clone(plan),
             step,
             steps,
-            callers: vec![Tally::default(); plan.participants.callers.len()],
-            models: vec![ModelTally::default(); plan.participants.models.len()],
-            answers: (plan.participants.models.iter())
-                .map(|model| ModelUse::new(&model.name))
-                .collect(),
+            callers: vec![Tally::default(); plan.callers.len()],
+            models: plan.models.iter().map(|_| ModelTally::default()).collect(),
             unseen_served: None,
-            lanes: plan.participants.lanes.iter().map(lane).collect(),
+            lanes: plan.lanes.iter().map(lane).collect(),
             charges: BTreeMap::new(),
         }
     }
@@ -77,7 +75,7 @@ impl Recorder {
     }
 
     pub(super) fn rate_limited(&mut self, now: Duration, caller: usize, model: usize) {
-        self.answers[model].rate_limited += 1;
+        self.models[model].answers.rate_limited += 1;
         let figures = &mut self.callers[caller].figures;
         figures.attempts += 1;
         figures.rate_limited += 1;
@@ -85,18 +83,18 @@ impl Recorder {
             figures.rate_limited_in_warm_up += 1;
         }
         let step = self.step_at(now);
-        self.lanes[self.plan.participants.callers[caller].lane].rate_limited[step] += 1;
+        self.lanes[self.plan.callers[caller].lane].rate_limited[step] += 1;
     }
 
     pub(super) fn overloaded(&mut self, caller: usize, model: usize) {
-        self.answers[model].overloaded += 1;
+        self.models[model].answers.overloaded += 1;
         let figures = &mut self.callers[caller].figures;
         figures.attempts += 1;
         figures.overloaded += 1;
     }
 
     pub(super) fn accepted(&mut self, now: Duration, order: &Order, model: usize, charge: Charge) {
-        let answers = &mut self.answers[model];
+        let answers = &mut self.models[model].answers;
         answers.served += 1;
         answers.tokens = answers.tokens.saturating_add(charge.tokens);
         let figures = &mut self.callers[order.caller].figures;
@@ -110,10 +108,7 @@ impl Recorder {
             tally.charged = tally.charged + charge;
             tally.busy = tally.busy.saturating_add(order.takes);
         }
-        let (step, lane) = (
-            self.step_at(now),
-            self.plan.participants.callers[order.caller].lane,
-        );
+        let (step, lane) = (self.step_at(now), self.plan.callers[order.caller].lane);
         let charges = self.charges.entry((model, lane));
         let charges = charges.or_insert_with(|| vec![Charge::default(); self.steps]);
         charges[step] = charges[step] + charge;
@@ -133,13 +128,8 @@ impl Recorder {
             Ending::Travelling => {}
         }
         let step = self.step_at(waited.end);
-        let longest =
-            &mut self.lanes[self.plan.participants.callers[caller].lane].longest_wait_ms[step];
+        let longest = &mut self.lanes[self.plan.callers[caller].lane].longest_wait_ms[step];
         *longest = Some(wait_ms).max(*longest);
-    }
-
-    pub(super) fn model(&self, model: usize) -> ModelTally {
-        self.models[model]
     }
 
     pub(super) fn fullest_limit(&self) -> Option<ModelLimit> {
@@ -152,14 +142,13 @@ impl Recorder {
             used: self.used(it),
         };
         let limits: Vec<_> = self.plan.limits().map(limit_use).collect();
-        let lane = |(lane, name): (usize, &String)| {
-            let callers = self.plan.participants.callers.iter().zip(&self.callers);
-            let in_lane = callers.filter(|(caller, _)| caller.lane == lane);
-            Group {
-                name: name.clone(),
-                figures: sum(in_lane.map(|(_, tally)| tally)),
-            }
+        let mut lanes = self.group_by(|role| Some(&role.lane));
+        lanes.sort_by_key(|group| self.plan.lanes.iter().position(|it| *it == group.name));
+        let model_use = |(model, tally): (&Model, &ModelTally)| ModelUse {
+            name: model.name.clone(),
+            ..tally.answers
         };
+        let models = self.plan.models.iter().zip(&self.models).map(model_use);
         let timeline = |(lane, timeline): (usize, &LaneTimeline)| LaneTimeline {
             quota: charted.map_or_else(Vec::new, |limit| self.trailing_use(limit, lane)),
             ..timeline.clone()
@@ -170,27 +159,20 @@ impl Recorder {
             quota_used: limits.iter().map(|it| it.used).reduce(f64::max),
             limits,
             unseen_served: self.unseen_served,
-            models: self.answers.clone(),
+            models: models.collect(),
             total: sum(&self.callers),
-            lanes: self
-                .plan
-                .participants
-                .lanes
-                .iter()
-                .enumerate()
-                .map(lane)
-                .collect(),
-            sources: self.group_by(|caller| caller.source.as_deref()),
-            tenants: self.group_by(|caller| caller.tags.tenant.as_deref()),
-            features: self.group_by(|caller| caller.tags.feature.as_deref()),
+            lanes,
+            sources: self.group_by(|role| role.source.as_ref()),
+            tenants: self.group_by(|role| role.tenant.as_ref()),
+            features: self.group_by(|role| role.feature.as_ref()),
             timeline: self.lanes.iter().enumerate().map(timeline).collect(),
         }
     }
 
-    fn group_by(&self, key: impl Fn(&Caller) -> Option<&str>) -> Vec<Group> {
+    fn group_by(&self, key: impl Fn(&Role) -> Option<&String>) -> Vec<Group> {
         let mut groups = BTreeMap::<&str, Vec<&Tally>>::new();
-        for (caller, tally) in self.plan.participants.callers.iter().zip(&self.callers) {
-            if let Some(name) = key(caller) {
+        for (caller, tally) in self.plan.callers.iter().zip(&self.callers) {
+            if let Some(name) = key(&caller.role) {
                 groups.entry(name).or_default().push(tally);
             }
         }

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::HeadroomTrial;
 use super::plan::{ModelLimit, Plan};
-use super::render::units::{Count, Window, exactly};
+use super::render::units::{count, exactly, window};
 use crate::emulator::Shape;
 
 /// The same traffic under each policy. Its `Display` form is a table for the terminal.
@@ -184,21 +184,6 @@ pub struct LaneTimeline {
 }
 
 impl Report {
-    pub(super) fn new(plan: &Plan, charted: Option<ModelLimit>, runs: Vec<Run>) -> Self {
-        Self {
-            title: plan.title.clone(),
-            description: plan.description.clone(),
-            seed: plan.seed,
-            warm_up_ms: millis(plan.warm_up),
-            duration_ms: millis(plan.end.saturating_sub(plan.warm_up)),
-            step_ms: millis(plan.step()),
-            charted_limit: charted.map(|limit| plan.describe(limit)),
-            warnings: plan.warnings.clone(),
-            runs,
-            headroom: None,
-        }
-    }
-
     /// What happened under `policy`, if it was run.
     pub fn run(&self, policy: Policy) -> Option<&Run> {
         self.runs.iter().find(|run| run.policy == policy)
@@ -219,15 +204,6 @@ impl Run {
     /// How this model answered.
     pub fn model(&self, name: &str) -> Option<&ModelUse> {
         self.models.iter().find(|model| model.name == name)
-    }
-}
-
-impl ModelUse {
-    pub(super) fn new(name: &str) -> Self {
-        Self {
-            name: name.to_owned(),
-            ..Self::default()
-        }
     }
 }
 
@@ -290,13 +266,12 @@ impl Plan {
             Shape::FixedWindow => "fixed window",
             Shape::TokenBucket => "token bucket",
         };
-        let (name, unit) = (&self.participants.models[model].name, limit.unit);
-        let (amount, per) = (Count(limit.amount), Window(limit.per));
+        let (name, unit) = (&self.models[model].name, limit.unit);
+        let (amount, per) = (count(limit.amount), window(limit.per));
         let depth = limit.depth.filter(|_| limit.shape == Shape::TokenBucket);
         let depth = depth.map_or_else(String::new, |it| format!(" {} deep", exactly(it)));
-        let slice = (limit.hidden_slice).map_or_else(String::new, |it| {
-            format!(", hidden slice of {}", exactly(it))
-        });
+        let slice = limit.hidden_slice.map(exactly);
+        let slice = slice.map_or_else(String::new, |it| format!(", hidden slice of {it}"));
         format!("{name}: {amount} {unit} per {per}, {shape}{depth}{slice}")
     }
 }

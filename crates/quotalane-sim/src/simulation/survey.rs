@@ -6,6 +6,8 @@ use quotalane_runtime::layers::GateExt;
 use super::SimulationError;
 use super::bounds::DAY;
 use super::driver::in_virtual_time;
+use super::plan::{Model, Plan};
+use super::render::units::{count, window};
 use crate::emulator::{Charging, Limit, Shape, Unit};
 
 /// One model, as a config sees it.
@@ -68,18 +70,11 @@ fn emulate(rate: Rate) -> Option<Limit> {
         Resource::OutputTokens => Unit::OutputTokens,
         _ => return None,
     };
-    Some(Limit {
-        unit,
-        amount: rate.amount,
-        per: rate.per,
-        shape: if rate.per < DAY {
-            Shape::Sliding
-        } else {
-            Shape::TokenBucket
-        },
-        depth: None,
-        hidden_slice: None,
-    })
+    let limit = Limit::sliding(unit, rate.amount, rate.per);
+    if rate.per < DAY {
+        return Some(limit);
+    }
+    Some(limit.shaped(Shape::TokenBucket))
 }
 
 /// Makes a call of known usage, and tells the rule by what stays charged.
@@ -105,4 +100,42 @@ async fn charging(runtime: &Runtime, model: &str) -> Result<Charging, Error> {
         }
     };
     Ok(settled.map(rule).unwrap_or_default())
+}
+
+/// Where the config and the provider disagree on a limit. It may be meant, but it decides the figures.
+pub(super) fn mismatches(plan: &Plan) -> Result<Vec<String>, SimulationError> {
+    let models = &plan.models;
+    let answers = survey(&plan.config, models.iter().map(|it| it.name.as_str()))?;
+    let mut warnings = Vec::new();
+    for (model, answer) in models.iter().zip(answers) {
+        if let Some(configured) = answer.ok().filter(|it| it.name == model.name) {
+            warnings.extend(compare(model, &configured));
+        }
+    }
+    Ok(warnings)
+}
+
+fn compare(model: &Model, surveyed: &Surveyed) -> Vec<String> {
+    let configured = &surveyed.limits;
+    let (name, enforced) = (&model.name, &model.provider.limits);
+    if enforced.is_empty() && (surveyed.has_auto_limit || !configured.is_empty()) {
+        return vec![format!(
+            "the provider has no limits for {name:?}; give them under [provider.models]"
+        )];
+    }
+    let differs = |limit: &Limit| {
+        let (stated, real) = (tightest(configured, limit)?, tightest(enforced, limit)?);
+        (limit.amount == real && stated != real).then(|| {
+            let (stated, real) = (count(stated), count(real));
+            let (unit, per) = (limit.unit, window(limit.per));
+            format!("the config gives {name:?} {stated} {unit} per {per}, and the provider {real}")
+        })
+    };
+    enforced.iter().filter_map(differs).collect()
+}
+
+/// A model's own limit, its quota's and its account's may all have one unit and window.
+fn tightest(limits: &[Limit], like: &Limit) -> Option<u64> {
+    let alike = (limits.iter()).filter(|it| (it.unit, it.per) == (like.unit, like.per));
+    alike.map(|it| it.amount).min()
 }

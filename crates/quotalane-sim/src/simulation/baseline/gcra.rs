@@ -15,7 +15,7 @@ use crate::emulator::{Charge, Limit};
 use crate::simulation::bounds::DAY;
 
 /// One limiter per limit, behind one queue, since `governor` alone would starve large calls.
-pub(in crate::simulation) struct Governors {
+pub(super) struct Governors {
     limiters: Vec<Governor>,
     queue: Mutex<()>,
 }
@@ -69,11 +69,8 @@ impl Governor {
         let cell = limit.amount.div_ceil(most_cells.max(1).into());
         let cells = limit.amount / cell;
         let count = |cells: u64| NonZeroU32::new(u32::try_from(cells.max(1)).ok()?);
-        let burst = count(if limit.per < DAY {
-            cells - rate.of(cells)
-        } else {
-            cells
-        })?;
+        let dripped = if limit.per < DAY { rate.of(cells) } else { 0 };
+        let burst = count(cells - dripped)?;
         let period = limit.per / count(rate.of(cells))?.get();
         let quota = Quota::with_period(period)?.allow_burst(burst);
         Some(Self {

@@ -10,13 +10,19 @@ use crate::emulator::{Charge, Limit};
 
 pub(super) struct Meter {
     pub(super) limit: Limit,
-    /// The part of the limit that only the top lane may take.
-    floor: Share,
-    /// A call that is larger than its lane's part goes once nothing is spent, and is not refused.
-    allows_debt: bool,
-    /// The top lane pays into it, but does not wait on it.
-    is_pacer: bool,
+    rule: Rule,
     spent: Spent,
+}
+
+/// Who may take how much of a meter.
+#[derive(Clone, Copy)]
+pub(super) enum Rule {
+    /// Only the top lane may take the last so many percent.
+    Floor(u8),
+    /// The same, but a call that is larger than its lane's part goes once nothing is spent.
+    FloorOrDebt(u8),
+    /// The top lane pays into it, but does not wait on it. The others may run it into debt.
+    Pacer,
 }
 
 enum Spent {
@@ -33,58 +39,26 @@ struct Window {
 }
 
 impl Meter {
-    pub(super) fn bucket(limit: Limit) -> Self {
-        let spent = Spent::Bucket {
-            level: limit.amount as f64,
-            as_of: Instant::now(),
-        };
-        Self::new(limit, spent)
+    pub(super) fn bucket(limit: Limit, rule: Rule) -> Self {
+        let (level, as_of) = (limit.amount as f64, Instant::now());
+        let spent = Spent::Bucket { level, as_of };
+        Self { limit, rule, spent }
     }
 
-    pub(super) fn window(limit: Limit) -> Self {
-        Self::new(limit, Spent::Window(Window::default()))
-    }
-
-    fn new(limit: Limit, spent: Spent) -> Self {
-        Self {
-            limit,
-            floor: Share::default(),
-            allows_debt: false,
-            is_pacer: false,
-            spent,
-        }
-    }
-
-    pub(super) fn with_floor(self, floor: Share) -> Self {
-        Self { floor, ..self }
-    }
-
-    pub(super) fn allowing_debt(self) -> Self {
-        Self {
-            allows_debt: true,
-            ..self
-        }
-    }
-
-    pub(super) fn pacer(limit: Limit) -> Self {
-        Self {
-            is_pacer: true,
-            ..Self::bucket(limit).allowing_debt()
-        }
+    pub(super) fn window(limit: Limit, rule: Rule) -> Self {
+        let spent = Spent::Window(Window::default());
+        Self { limit, rule, spent }
     }
 
     /// How much must be free for a call to go. `None` if it does not wait on this meter.
     pub(super) fn needs(&self, is_top: bool, charge: Charge) -> Option<u64> {
-        let floor = match is_top {
-            true if self.is_pacer => return None,
-            true => 0,
-            false => self.floor.of(self.limit.amount),
+        let (floor, most) = match self.rule {
+            Rule::Floor(percent) => (percent, u64::MAX),
+            Rule::FloorOrDebt(percent) => (percent, self.limit.amount),
+            Rule::Pacer if is_top => return None,
+            Rule::Pacer => (0, self.limit.amount),
         };
-        let most = if self.allows_debt {
-            self.limit.amount
-        } else {
-            u64::MAX
-        };
+        let floor = Share::percent(if is_top { 0 } else { floor }).of(self.limit.amount);
         Some(charge.of(self.limit.unit).saturating_add(floor).min(most))
     }
 

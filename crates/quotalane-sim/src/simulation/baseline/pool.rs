@@ -7,10 +7,10 @@ use tokio::time::{Instant, timeout_at};
 use super::meter::Meter;
 use crate::emulator::Charge;
 
-pub(in crate::simulation) struct Pool {
+pub(super) struct Pool {
     state: Mutex<PoolState>,
-    top_queue: tokio::sync::Mutex<()>,
-    lower_queue: tokio::sync::Mutex<()>,
+    /// That of the lower lanes, then that of the top one.
+    queues: [tokio::sync::Mutex<()>; 2],
     settled: Notify,
 }
 
@@ -19,7 +19,7 @@ struct PoolState {
     charges: usize,
 }
 
-pub(in crate::simulation) struct Reservation<'a> {
+pub(super) struct Reservation<'a> {
     pool: &'a Pool,
     number: usize,
     reserved: Charge,
@@ -32,38 +32,31 @@ impl Pool {
                 meters: meters.collect(),
                 charges: 0,
             }),
-            top_queue: tokio::sync::Mutex::new(()),
-            lower_queue: tokio::sync::Mutex::new(()),
+            queues: Default::default(),
             settled: Notify::new(),
         }
     }
 
     /// `None` if the call can never fit.
     pub(super) async fn reserve(&self, is_top: bool, charge: Charge) -> Option<Reservation<'_>> {
-        let queue = if is_top {
-            &self.top_queue
-        } else {
-            &self.lower_queue
-        };
         let needs = |meter: &Meter| meter.needs(is_top, charge);
         if (self.state.lock().meters.iter()).any(|meter| needs(meter) > Some(meter.limit.amount)) {
             return None;
         }
-        let _turn = queue.lock().await;
-        loop {
+        let _turn = self.queues[usize::from(is_top)].lock().await;
+        let number = loop {
             let attempt = self.state.lock().try_charge(charge, needs);
             match attempt {
-                Ok(number) => {
-                    return Some(Reservation {
-                        pool: self,
-                        number,
-                        reserved: charge,
-                    });
-                }
+                Ok(number) => break number,
                 // Either way it is time to look again.
                 Err(later) => drop(timeout_at(later, self.settled.notified()).await),
             }
-        }
+        };
+        Some(Reservation {
+            pool: self,
+            number,
+            reserved: charge,
+        })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::units::{Count, Millis};
+use super::units::{clock, count};
 use crate::simulation::{LaneTimeline, Report, Run};
 
 pub(super) const STYLE: &str = include_str!("chart.css");
@@ -41,7 +41,8 @@ pub(super) struct Frame {
 
 pub(super) struct Chart<'a> {
     report: &'a Report,
-    measure: Measure,
+    pub(super) measure: Measure,
+    frame: Frame,
     /// The value at the top of the frame.
     ceiling: f64,
 }
@@ -53,20 +54,17 @@ impl Measure {
         match self {
             Self::Quota => "Quota used".to_owned(),
             Self::Wait => "Longest wait".to_owned(),
-            Self::RateLimited => format!("429s per {}", Millis(report.step_ms).as_clock()),
+            Self::RateLimited => format!("429s per {}", clock(report.step_ms)),
         }
     }
 
     fn values(self, lane: &LaneTimeline) -> Vec<Option<f64>> {
-        let number = |count: &u64| *count as f64;
+        let number = |count: &u64| Some(*count as f64);
+        let wait = |millis: &Option<u64>| millis.as_ref().and_then(number);
         match self {
             Self::Quota => lane.quota.iter().copied().map(Some).collect(),
-            Self::Wait => (lane
-                .longest_wait_ms
-                .iter()
-                .map(|it| it.as_ref().map(number)))
-            .collect(),
-            Self::RateLimited => lane.rate_limited.iter().map(number).map(Some).collect(),
+            Self::Wait => lane.longest_wait_ms.iter().map(wait).collect(),
+            Self::RateLimited => lane.rate_limited.iter().map(number).collect(),
         }
     }
 
@@ -92,7 +90,7 @@ pub(super) fn colour(lane: usize) -> String {
 }
 
 impl<'a> Chart<'a> {
-    pub(super) fn new(report: &'a Report, measure: Measure) -> Self {
+    pub(super) fn new(report: &'a Report, measure: Measure, frame: Frame) -> Self {
         let layers = report.runs.iter().flat_map(|run| measure.layers(run));
         let largest = layers.flatten().flatten().fold(0.0, f64::max);
         let ceiling = match measure {
@@ -103,37 +101,36 @@ impl<'a> Chart<'a> {
         Self {
             report,
             measure,
+            frame,
             ceiling,
         }
     }
 
     /// Draws the grid and the run's data.
-    pub(super) fn plot(&self, f: &mut fmt::Formatter<'_>, run: &Run, frame: Frame) -> fmt::Result {
+    pub(super) fn plot(&self, f: &mut fmt::Formatter<'_>, run: &Run) -> fmt::Result {
         let Frame {
             left,
             top,
             width,
             height,
-        } = frame;
-        let warm_up = self.x(frame, self.report.warm_up_ms) - left;
-        write!(
-            f,
-            r#"<rect class="warm-up" x="{left}" y="{top}" width="{warm_up:.1}" height="{height}"/>"#
-        )?;
-        for (value, _) in self.ticks(frame) {
-            let y = self.y(frame, value);
-            write!(f, r#"<path class="grid" d="M{left} {y:.1}h{width}"/>"#)?;
+        } = self.frame;
+        let warm_up = self.x(self.report.warm_up_ms) - left;
+        let place = format!(r#"x="{left}" y="{top}" width="{warm_up:.1}" height="{height}""#);
+        write!(f, r#"<rect class="warm-up" {place}/>"#)?;
+        let line = |y: f64| format!("M{left} {y:.1}h{width}");
+        for (value, _) in self.ticks() {
+            write!(f, r#"<path class="grid" d="{}"/>"#, line(self.y(value)))?;
         }
         // The top lane is drawn last, over the others.
         for (lane, values) in self.measure.layers(run).iter().enumerate().rev() {
-            match self.measure {
-                Measure::Wait => self.dots(f, frame, lane, values)?,
-                Measure::Quota | Measure::RateLimited => self.area(f, frame, lane, values)?,
-            }
+            let (kind, path) = match self.measure {
+                Measure::Wait => ("dots", self.dots(values)),
+                Measure::Quota | Measure::RateLimited => ("area", self.area(values)),
+            };
+            write!(f, r#"<path class="{kind} {}" d="{path}"/>"#, colour(lane))?;
         }
         if self.measure == Measure::Quota {
-            let y = self.y(frame, 1.0);
-            write!(f, r#"<path class="limit" d="M{left} {y:.1}h{width}"/>"#)?;
+            write!(f, r#"<path class="limit" d="{}"/>"#, line(self.y(1.0)))?;
         }
         if self.measure == Measure::RateLimited && run.total.rate_limited == 0 {
             let (x, y) = (left + width / 2.0, top + height - 6.0);
@@ -142,27 +139,23 @@ impl<'a> Chart<'a> {
         writeln!(f)
     }
 
-    pub(super) fn label_values(&self, f: &mut fmt::Formatter<'_>, frame: Frame) -> fmt::Result {
-        for (value, label) in self.ticks(frame) {
-            let (x, y) = (frame.left - 6.0, self.y(frame, value) + 3.5);
-            write!(f, r#"<text class="end" x="{x}" y="{y:.1}">{label}</text>"#)?;
-        }
-        Ok(())
+    pub(super) fn label_values(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.ticks().into_iter().try_for_each(|(value, label)| {
+            let (x, y) = (self.frame.left - 6.0, self.y(value) + 3.5);
+            write!(f, r#"<text class="end" x="{x}" y="{y:.1}">{label}</text>"#)
+        })
     }
 
-    pub(super) fn label_times(&self, f: &mut fmt::Formatter<'_>, frame: Frame) -> fmt::Result {
-        let is_legible = |gap: &u64| self.x(frame, *gap) - frame.left >= 40.0;
+    pub(super) fn label_times(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let frame = self.frame;
+        let is_legible = |gap: &u64| self.x(*gap) - frame.left >= 40.0;
         let mut gaps = TICK_SECONDS.into_iter().map(|seconds| seconds * 1_000);
         let gap = gaps.find(is_legible).unwrap_or(self.end());
         let times = (0..=self.end() / gap).map(|tick| tick * gap);
         // A label at the very edge would run into the next chart's.
-        for at in times.filter(|at| self.x(frame, *at) < frame.left + frame.width - 10.0) {
-            let (x, y) = (self.x(frame, at), frame.top + frame.height + 14.0);
-            let label = if at == 0 {
-                "0".to_owned()
-            } else {
-                Millis(at).as_clock()
-            };
+        for at in times.filter(|at| self.x(*at) < frame.left + frame.width - 10.0) {
+            let (x, y) = (self.x(at), frame.top + frame.height + 14.0);
+            let label = if at == 0 { "0".into() } else { clock(at) };
             write!(
                 f,
                 r#"<text class="middle" x="{x:.1}" y="{y}">{label}</text>"#
@@ -171,47 +164,27 @@ impl<'a> Chart<'a> {
         Ok(())
     }
 
-    fn area(
-        &self,
-        f: &mut fmt::Formatter<'_>,
-        frame: Frame,
-        lane: usize,
-        values: &[Option<f64>],
-    ) -> fmt::Result {
-        let (class, left, bottom) = (colour(lane), frame.left, frame.top + frame.height);
-        write!(f, r#"<path class="area {class}" d="M{left} {bottom}"#)?;
-        let mut step = 0;
-        for level in values.chunk_by(|a, b| a == b) {
-            step += level.len() as u64;
-            let y = self.y(frame, level[0].unwrap_or(0.0));
-            write!(
-                f,
-                "V{y:.1}H{:.1}",
-                self.x(frame, step * self.report.step_ms)
-            )?;
-        }
-        write!(f, r#"V{bottom}z"/>"#)
+    fn area(&self, values: &[Option<f64>]) -> String {
+        let (left, bottom) = (self.frame.left, self.frame.top + self.frame.height);
+        let mut end = 0;
+        let stair = |level: &[Option<f64>]| {
+            end += level.len() as u64 * self.report.step_ms;
+            format!("V{:.1}H{:.1}", self.y(level[0].unwrap_or(0.0)), self.x(end))
+        };
+        let stairs: String = values.chunk_by(|a, b| a == b).map(stair).collect();
+        format!("M{left} {bottom}{stairs}V{bottom}z")
     }
 
-    fn dots(
-        &self,
-        f: &mut fmt::Formatter<'_>,
-        frame: Frame,
-        lane: usize,
-        values: &[Option<f64>],
-    ) -> fmt::Result {
-        write!(f, r#"<path class="dots {}" d=""#, colour(lane))?;
-        for (step, value) in (0..).zip(values) {
-            if let Some(value) = value {
-                let x = self.x(frame, step * self.report.step_ms + self.report.step_ms / 2);
-                write!(f, "M{x:.1} {:.1}h0", self.y(frame, *value))?;
-            }
-        }
-        f.write_str(r#""/>"#)
+    fn dots(&self, values: &[Option<f64>]) -> String {
+        let dot = |(step, value): (u64, &Option<f64>)| {
+            let x = self.x(step * self.report.step_ms + self.report.step_ms / 2);
+            Some(format!("M{x:.1} {:.1}h0", self.y((*value)?)))
+        };
+        (0..).zip(values).filter_map(dot).collect()
     }
 
     /// Round values, as many as can be read.
-    fn ticks(&self, frame: Frame) -> Vec<(f64, String)> {
+    fn ticks(&self) -> Vec<(f64, String)> {
         let candidates: Vec<(f64, String)> = match self.measure {
             Measure::Quota => ([0_u32, 50, 100, 150, 200, 500, 1_000].into_iter())
                 .map(|percent| (f64::from(percent) / 100.0, format!("{percent}%")))
@@ -221,19 +194,15 @@ impl<'a> Chart<'a> {
                 .collect(),
             Measure::RateLimited => {
                 let round = (0..8).flat_map(|power| [1, 2, 5].map(|it| it * 10_u64.pow(power)));
-                let gap = round
-                    .take_while(|gap| *gap as f64 <= self.ceiling / 2.0)
-                    .last()
-                    .unwrap_or(1);
-                (0..5)
-                    .map(|tick| ((tick * gap) as f64, Count(tick * gap).to_string()))
-                    .collect()
+                let fitting = round.take_while(|gap| *gap as f64 <= self.ceiling / 2.0);
+                let gap = fitting.last().unwrap_or(1);
+                let ticks = (0..5).map(|tick| tick * gap);
+                ticks.map(|tick| (tick as f64, count(tick))).collect()
             }
         };
         let mut ticks: Vec<(f64, String)> = Vec::new();
         for (value, label) in candidates.into_iter().filter(|it| it.0 <= self.ceiling) {
-            let is_clear =
-                |(last, _): &(f64, _)| self.y(frame, *last) - self.y(frame, value) > 12.0;
+            let is_clear = |(last, _): &(f64, _)| self.y(*last) - self.y(value) > 12.0;
             if ticks.last().is_none_or(is_clear) {
                 ticks.push((value, label));
             }
@@ -245,18 +214,18 @@ impl<'a> Chart<'a> {
         (self.report.warm_up_ms + self.report.duration_ms).max(1)
     }
 
-    fn x(&self, frame: Frame, millis: u64) -> f64 {
-        frame.left + frame.width * millis.min(self.end()) as f64 / self.end() as f64
+    fn x(&self, millis: u64) -> f64 {
+        self.frame.left + self.frame.width * millis.min(self.end()) as f64 / self.end() as f64
     }
 
     /// Waits span many powers of ten and include zero, so they go by log(1 + x).
-    fn y(&self, frame: Frame, value: f64) -> f64 {
+    fn y(&self, value: f64) -> f64 {
         let scale = |value: f64| match self.measure {
             Measure::Wait => (value / 20.0).ln_1p(),
             // A single 429 stays visible beside thousands.
             Measure::RateLimited if value > 0.0 => value.max(self.ceiling / 40.0),
             Measure::Quota | Measure::RateLimited => value,
         };
-        frame.top + frame.height * (1.0 - scale(value) / scale(self.ceiling))
+        self.frame.top + self.frame.height * (1.0 - scale(value) / scale(self.ceiling))
     }
 }

@@ -2,7 +2,6 @@
 
 mod chart;
 pub(super) mod escape;
-mod headline;
 mod overview;
 mod page;
 mod table;
@@ -10,9 +9,9 @@ pub(super) mod units;
 
 use std::fmt::{self, Display};
 
-use self::escape::{Markdown, Plain};
+use self::escape::{markdown, plain};
 use self::table::Table;
-use self::units::Millis;
+use self::units::clock;
 use super::Report;
 
 impl Report {
@@ -20,7 +19,7 @@ impl Report {
     pub fn markdown(&self) -> impl Display {
         fmt::from_fn(|f| {
             Table::by_policy(self).write_markdown(f)?;
-            (self.headroom.iter()).try_for_each(|it| writeln!(f, "\n{}", Markdown(&it.to_string())))
+            (self.headroom.iter()).try_for_each(|it| writeln!(f, "\n{}", markdown(&it.to_string())))
         })
     }
 
@@ -38,9 +37,9 @@ impl Report {
     fn conditions(&self) -> String {
         let warm_up = match self.warm_up_ms {
             0 => String::new(),
-            warm_up => format!(" after {} of warm-up", Millis(warm_up).as_clock()),
+            warm_up => format!(" after {} of warm-up", clock(warm_up)),
         };
-        let duration = Millis(self.duration_ms).as_clock();
+        let duration = clock(self.duration_ms);
         format!("{duration}{warm_up}, seed {}", self.seed)
     }
 
@@ -52,16 +51,16 @@ impl Report {
 
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}: {}", Plain(&self.title), self.conditions())?;
+        writeln!(f, "{}: {}", plain(&self.title), self.conditions())?;
         for limit in self.limits() {
-            writeln!(f, "  {}", Plain(limit))?;
+            writeln!(f, "  {}", plain(limit))?;
         }
         for table in Table::details(self) {
             writeln!(f)?;
             table.write_text(f)?;
         }
         if let Some(trial) = &self.headroom {
-            writeln!(f, "\n{}", Plain(&trial.to_string()))?;
+            writeln!(f, "\n{}", plain(&trial.to_string()))?;
         }
         Ok(())
     }

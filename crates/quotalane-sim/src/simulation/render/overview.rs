@@ -5,7 +5,7 @@ use std::fmt;
 use unicode_width::UnicodeWidthStr;
 
 use super::chart::{self, Chart, Frame, Measure};
-use super::escape::Markup;
+use super::escape::markup;
 use crate::simulation::Report;
 
 /// Room for a row's title and its labels.
@@ -30,11 +30,10 @@ pub(super) fn write(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result 
 <style>
 {}</style>
 <rect class="paper" width="{width}" height="{height}" rx="6"/>"#,
-        Markup(&report.title),
+        markup(&report.title),
         chart::STYLE,
     )?;
     for (row, measure) in Measure::ALL.into_iter().enumerate() {
-        let chart = Chart::new(report, measure);
         for (column, run) in report.runs.iter().enumerate() {
             let frame = Frame {
                 left: LEFT + COLUMN * column as f64,
@@ -42,7 +41,8 @@ pub(super) fn write(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result 
                 width: COLUMN - GAP,
                 height: ROW - GAP,
             };
-            chart.plot(f, run, frame)?;
+            let chart = Chart::new(report, measure, frame);
+            chart.plot(f, run)?;
             if row == 0 {
                 let (x, y, policy) = (frame.left, TOP - 10.0, run.policy);
                 writeln!(
@@ -51,10 +51,10 @@ pub(super) fn write(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result 
                 )?;
             }
             if row + 1 == Measure::ALL.len() {
-                chart.label_times(f, frame)?;
+                chart.label_times(f)?;
             }
             if column == 0 {
-                chart.label_values(f, frame)?;
+                chart.label_values(f)?;
                 let (y, title) = (frame.top + frame.height / 2.0, measure.title(report));
                 writeln!(
                     f,
@@ -71,7 +71,7 @@ fn write_legend(f: &mut fmt::Formatter<'_>, report: &Report, y: f64) -> fmt::Res
     let lanes = report.runs.iter().take(1).flat_map(|run| &run.lanes);
     let mut x = LEFT;
     for (index, lane) in lanes.enumerate() {
-        let (class, name) = (chart::colour(index), Markup(&lane.name));
+        let (class, name) = (chart::colour(index), markup(&lane.name));
         writeln!(
             f,
             r#"<path class="area {class}" d="M{x} {y}h9v-9h-9z"/><text x="{x}" dx="14" y="{y}">{name}</text>"#

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::chart::{self, Chart, Frame, Measure};
-use super::escape::Markup;
+use super::escape::markup;
 use super::table::Table;
-use super::units::{Count, Millis, Percent};
+use super::units::{count, percent, wait};
 use crate::simulation::{Report, Run};
 
 const STYLE: &str = include_str!("page.css");
@@ -18,7 +18,7 @@ const FRAME: Frame = Frame {
 };
 
 pub(super) fn write(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result {
-    let (title, chart_style) = (Markup(&report.title), chart::STYLE);
+    let (title, chart_style) = (markup(&report.title), chart::STYLE);
     writeln!(
         f,
         r#"<!doctype html>
@@ -32,17 +32,17 @@ pub(super) fn write(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result 
 <h1>{title}</h1>
 <p>{}</p>
 <p class="faint">Simulated: {}"#,
-        Markup(&report.description),
+        markup(&report.description),
         report.conditions(),
     )?;
-    (report.limits()).try_for_each(|limit| write!(f, "<br>{}", Markup(limit)))?;
+    (report.limits()).try_for_each(|limit| write!(f, "<br>{}", markup(limit)))?;
     writeln!(f, "</p>")?;
     for warning in &report.warnings {
-        writeln!(f, r#"<p class="warning">{}</p>"#, Markup(warning))?;
+        writeln!(f, r#"<p class="warning">{}</p>"#, markup(warning))?;
     }
     Table::by_policy(report).write_html(f)?;
     if let Some(trial) = &report.headroom {
-        writeln!(f, "<p>{}</p>", Markup(&trial.to_string()))?;
+        writeln!(f, "<p>{}</p>", markup(&trial.to_string()))?;
     }
     write_charts(f, report)?;
     writeln!(
@@ -62,36 +62,33 @@ fn write_charts(f: &mut fmt::Formatter<'_>, report: &Report) -> fmt::Result {
         f.write_str("The warm-up is shaded. ")?;
     }
     if let Some(limit) = &report.charted_limit {
-        write!(f, "Quota is the trailing window of {}.", Markup(limit))?;
+        write!(f, "Quota is the trailing window of {}.", markup(limit))?;
     }
     f.write_str(r#"</p><div><p class="legend">"#)?;
     let lanes = report.runs.iter().take(1).flat_map(|run| &run.lanes);
     for (index, lane) in lanes.enumerate() {
-        let (class, name) = (chart::colour(index), Markup(&lane.name));
+        let (class, name) = (chart::colour(index), markup(&lane.name));
         write!(f, r#"<span><i class="{class}"></i>{name}</span>"#)?;
     }
     writeln!(f, "</p>")?;
 
-    let charts = Measure::ALL.map(|measure| (measure, Chart::new(report, measure)));
+    let charts = Measure::ALL.map(|measure| Chart::new(report, measure, FRAME));
     for run in &report.runs {
-        let tuning = Markup(run.tuning.as_deref().unwrap_or_default());
+        let tuning = markup(run.tuning.as_deref().unwrap_or_default());
         let policy = run.policy;
-        write!(
-            f,
-            r#"<section><h3>{policy}</h3><p class="faint">{tuning}</p>"#
-        )?;
-        writeln!(f, r#"<div class="charts">"#)?;
-        for (measure, chart) in &charts {
-            let (title, summary) = (measure.title(report), summary(report, run, *measure));
-            let summary = Markup(&summary);
+        write!(f, "<section><h3>{policy}</h3>")?;
+        writeln!(f, r#"<p class="faint">{tuning}</p><div class="charts">"#)?;
+        for chart in &charts {
+            let title = chart.measure.title(report);
+            let summary = markup(&summary(report, run, chart.measure));
             write!(
                 f,
                 r#"<figure><figcaption>{title} <b>{summary}</b></figcaption>
 <svg viewBox="{VIEW_BOX}" role="img" aria-label="{policy}. {title}: {summary}">"#
             )?;
-            chart.plot(f, run, FRAME)?;
-            chart.label_values(f, FRAME)?;
-            chart.label_times(f, FRAME)?;
+            chart.plot(f, run)?;
+            chart.label_values(f)?;
+            chart.label_times(f)?;
             writeln!(f, "</svg></figure>")?;
         }
         writeln!(f, "</div></section>")?;
@@ -104,11 +101,11 @@ fn summary(report: &Report, run: &Run, measure: Measure) -> String {
         Measure::Quota => {
             let mut limits = run.limits.iter();
             let charted = limits.find(|it| Some(&it.limit) == report.charted_limit.as_ref());
-            format!("{} overall", Percent(charted.map(|it| it.used)))
+            format!("{} overall", percent(charted.map(|it| it.used)))
         }
         Measure::Wait => run.lanes.first().map_or_else(String::new, |top| {
-            format!("{} in {}", Millis(top.figures.wait.max_ms), top.name)
+            format!("{} in {}", wait(top.figures.wait.max_ms), top.name)
         }),
-        Measure::RateLimited => format!("{} in all", Count(run.total.rate_limited)),
+        Measure::RateLimited => format!("{} in all", count(run.total.rate_limited)),
     }
 }

@@ -4,213 +4,190 @@ use std::{fmt, iter};
 
 use quotalane_config::Columns;
 
-use super::escape::{Markdown, Markup, Plain};
-use super::headline;
-use super::units::{Count, Millis, Percent};
+use super::escape::{markdown, markup, plain};
+use super::units::{count, percent, wait};
 use crate::simulation::{Figures, Group, ModelUse, Report, Run};
 
 /// More tenants than this are left to the JSON.
 const MOST_TENANTS: usize = 12;
+/// Tenants or models get columns of their own in the short table if there are this many.
+const FEW: std::ops::RangeInclusive<usize> = 2..=3;
+const UNSEEN: &str = "Unseen consumer served";
+
+type Counter = fn(&Figures) -> u64;
+
+/// Each column's title, whether it is shown even if all of it is zero, and what it counts.
+const COUNTERS: [(&str, bool, Counter); 5] = [
+    ("429s", true, |it| it.rate_limited),
+    ("503s", false, |it| it.overloaded),
+    ("Served", true, |it| it.served),
+    ("Failed", true, |it| it.failed),
+    ("Waiting", false, |it| it.waiting),
+];
 
 pub(super) struct Table {
     /// How many columns at the left hold names. The others hold numbers.
     name_columns: usize,
-    header: Vec<String>,
+    /// The header comes first.
     rows: Vec<Vec<String>>,
-}
-
-/// A column of counts. One that is not `always` there is left out where all of it is zero.
-struct Counter {
-    title: &'static str,
-    always: bool,
-    of: fn(&Figures) -> u64,
-}
-
-const COUNTERS: [Counter; 5] = [
-    Counter::new("429s", true, |it| it.rate_limited),
-    Counter::new("503s", false, |it| it.overloaded),
-    Counter::new("Served", true, |it| it.served),
-    Counter::new("Failed", true, |it| it.failed),
-    Counter::new("Waiting", false, |it| it.waiting),
-];
-
-impl Counter {
-    const fn new(title: &'static str, always: bool, of: fn(&Figures) -> u64) -> Self {
-        Self { title, always, of }
-    }
-
-    fn shown(report: &Report) -> impl Iterator<Item = &'static Self> {
-        let has_any = |it: &Self| report.runs.iter().any(|run| (it.of)(&run.total) > 0);
-        COUNTERS.iter().filter(move |it| it.always || has_any(it))
-    }
 }
 
 impl Table {
     /// The headline figures.
     pub(super) fn by_policy(report: &Report) -> Self {
-        let row = |run| headline::row(report, run).into_iter().unzip();
-        let (mut headers, rows): (Vec<_>, _) = report.runs.iter().map(row).unzip();
+        let row = |run| headline(report, run).into_iter().unzip();
+        let (mut headers, mut rows): (Vec<_>, Vec<_>) = report.runs.iter().map(row).unzip();
+        rows.insert(0, headers.pop().unwrap_or_else(|| vec!["Policy".into()]));
         Self {
             name_columns: 1,
-            header: headers.pop().unwrap_or_else(|| vec!["Policy".to_owned()]),
             rows,
         }
     }
 
     /// By lane, by tenant if there are a few, by model if there are several, and failures by cause.
     pub(super) fn details(report: &Report) -> Vec<Self> {
-        let quota = |run: &Run, index: usize, _: &Figures| match index {
-            0 => Percent(run.quota_used).to_string(),
-            _ => String::new(),
-        };
-        let mut tables = vec![Self::by_group(
-            report,
-            "Lane",
-            |run| &run.lanes,
-            "Quota used",
-            quota,
-        )];
-        let tenants = report.runs.first().map_or(0, |run| run.tenants.len());
-        if (1..=MOST_TENANTS).contains(&tenants) {
-            tables.push(Self::by_group(
-                report,
-                "Tenant",
-                |run| &run.tenants,
-                "Tokens",
-                |_, _, it| Count(it.tokens).to_string(),
-            ));
+        let any = |holds: fn(&Run) -> bool| report.runs.iter().any(holds);
+        let mut tables = vec![Self::by_group(report, "Lane", "Quota used", |run| {
+            let quota = iter::once(percent(run.quota_used)).chain(iter::repeat(String::new()));
+            run.lanes.iter().zip(quota).collect()
+        })];
+        if any(|run| (1..=MOST_TENANTS).contains(&run.tenants.len())) {
+            tables.push(Self::by_group(report, "Tenant", "Tokens", |run| {
+                let tokens = run.tenants.iter().map(|it| count(it.figures.tokens));
+                run.tenants.iter().zip(tokens).collect()
+            }));
         }
-        if report.runs.iter().any(|run| run.models.len() > 1) {
-            tables.push(Self::by_model(report));
+        if any(|run| run.models.len() > 1) {
+            let row = |it: &ModelUse| {
+                let counts = [it.rate_limited, it.overloaded, it.served, it.tokens].map(count);
+                iter::once(it.name.clone()).chain(counts).collect()
+            };
+            let titles = ["Model", "429s", "503s", "Served", "Tokens"];
+            let rows = |run: &Run| run.models.iter().map(row).collect();
+            tables.push(Self::by_run(report, 2, &titles, rows));
         }
-        if report.runs.iter().any(|run| run.unseen_served.is_some()) {
-            tables.push(Self::of_unseen_consumer(report));
+        if any(|run| run.unseen_served.is_some()) {
+            let rows = |run: &Run| vec![vec![percent(run.unseen_served)]];
+            tables.push(Self::by_run(report, 1, &[UNSEEN], rows));
         }
-        if report.runs.iter().any(|run| run.total.failed > 0) {
-            tables.push(Self::by_cause(report));
+        if any(|run| run.total.failed > 0) {
+            let row = |(cause, calls): (&&str, &u64)| vec![cause.to_string(), count(*calls)];
+            let rows = |run: &Run| run.total.failures.iter().map(row).collect();
+            tables.push(Self::by_run(report, 2, &["Cause", "Failed"], rows));
         }
         tables
     }
 
-    /// Each run's `rows`, with its policy before the first of them. A row begins with a name.
-    fn by_run(report: &Report, titles: &[&str], rows: impl Fn(&Run) -> Vec<Vec<String>>) -> Self {
-        let with_policy = |run: &Run| {
+    /// Each run's rows, with its policy before the first of them.
+    fn by_run(
+        report: &Report,
+        name_columns: usize,
+        titles: &[&str],
+        rows_of: impl Fn(&Run) -> Vec<Vec<String>>,
+    ) -> Self {
+        let header = ["Policy"].iter().chain(titles).map(ToString::to_string);
+        let mut rows = vec![header.collect()];
+        for run in &report.runs {
             let policies = iter::once(run.policy.to_string()).chain(iter::repeat(String::new()));
-            (policies.zip(rows(run))).map(|(policy, row)| [vec![policy], row].concat())
-        };
-        let header = ["Policy"].iter().chain(titles);
-        Self {
-            name_columns: 2,
-            header: header.map(ToString::to_string).collect(),
-            rows: report.runs.iter().flat_map(with_policy).collect(),
+            rows.extend((policies.zip(rows_of(run))).map(|(name, row)| [vec![name], row].concat()));
         }
+        Self { name_columns, rows }
     }
 
-    fn by_cause(report: &Report) -> Self {
-        let row = |(cause, count): (&&str, &u64)| vec![cause.to_string(), Count(count).to_string()];
-        Self::by_run(report, &["Cause", "Failed"], |run| {
-            run.total.failures.iter().map(row).collect()
-        })
-    }
-
-    fn by_model(report: &Report) -> Self {
-        let row = |it: &ModelUse| {
-            let counts = [it.rate_limited, it.overloaded, it.served, it.tokens];
-            let counts = counts.map(|count| Count(count).to_string());
-            iter::once(it.name.clone()).chain(counts).collect()
-        };
-        let titles = ["Model", "429s", "503s", "Served", "Tokens"];
-        Self::by_run(report, &titles, |run| run.models.iter().map(row).collect())
-    }
-
-    fn of_unseen_consumer(report: &Report) -> Self {
-        let row = |run: &Run| {
-            let served = Percent(run.unseen_served);
-            vec![run.policy.to_string(), served.to_string()]
-        };
-        Self {
-            name_columns: 1,
-            header: ["Policy", headline::UNSEEN].map(str::to_owned).into(),
-            rows: report.runs.iter().map(row).collect(),
-        }
-    }
-
+    /// `groups` gives each group with its cell of the last column.
     fn by_group(
         report: &Report,
-        group_title: &str,
-        groups: fn(&Run) -> &[Group],
+        first_title: &str,
         last_title: &str,
-        last: impl Fn(&Run, usize, &Figures) -> String,
+        groups: fn(&Run) -> Vec<(&Group, String)>,
     ) -> Self {
-        let mut titles = vec![group_title];
-        titles.extend(Counter::shown(report).map(|it| it.title));
+        let has_any = |of: Counter| report.runs.iter().any(|run| of(&run.total) > 0);
+        let is_shown = |(_, always, of): &(_, bool, _)| *always || has_any(*of);
+        let counters: Vec<_> = COUNTERS.into_iter().filter(is_shown).collect();
+        let mut titles = vec![first_title];
+        titles.extend(counters.iter().map(|(title, ..)| title));
         titles.extend(["Wait p50", "p99", "max", last_title]);
-        Self::by_run(report, &titles, |run| {
-            let row = |(index, Group { name, figures }): (usize, &Group)| {
-                let mut row = vec![name.clone()];
-                row.extend(Counter::shown(report).map(|it| Count((it.of)(figures)).to_string()));
-                let waits = [
-                    figures.wait.p50_ms,
-                    figures.wait.p99_ms,
-                    figures.wait.max_ms,
-                ];
-                row.extend(waits.map(|it| Millis(it).to_string()));
-                row.push(last(run, index, figures));
-                row
-            };
-            groups(run).iter().enumerate().map(row).collect()
-        })
+        let row = |(Group { name, figures }, last): (&Group, String)| {
+            let (mut row, waits) = (vec![name.clone()], figures.wait);
+            row.extend(counters.iter().map(|(.., of)| count(of(figures))));
+            row.extend([waits.p50_ms, waits.p99_ms, waits.max_ms].map(wait));
+            row.push(last);
+            row
+        };
+        let rows = |run: &Run| groups(run).into_iter().map(row).collect();
+        Self::by_run(report, 2, &titles, rows)
     }
 
     pub(super) fn write_text(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let plain = |row: &Vec<String>| row.iter().map(|it| Plain(it).to_string()).collect();
-        let lines: Vec<Vec<String>> = [&self.header]
-            .into_iter()
-            .chain(&self.rows)
-            .map(plain)
-            .collect();
-        let columns = Columns {
-            indent: 0,
-            gap: 2,
-            names: self.name_columns,
-        };
-        columns.write(f, &lines)
+        let escape = |row: &Vec<String>| row.iter().map(|cell| plain(cell)).collect();
+        let lines: Vec<Vec<String>> = self.rows.iter().map(escape).collect();
+        let (indent, gap, names) = (0, 2, self.name_columns);
+        Columns { indent, gap, names }.write(f, &lines)
     }
 
     pub(super) fn write_markdown(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let write_row = |f: &mut fmt::Formatter<'_>, row: &[String]| {
-            (row.iter()).try_for_each(|cell| write!(f, "| {} ", Markdown(cell)))?;
-            writeln!(f, "|")
-        };
-        write_row(f, &self.header)?;
-        let names = "|---".repeat(self.name_columns);
-        let numbers = "|--:".repeat(self.header.len() - self.name_columns);
-        writeln!(f, "{names}{numbers}|")?;
-        self.rows.iter().try_for_each(|row| write_row(f, row))
+        for (number, row) in self.rows.iter().enumerate() {
+            (row.iter()).try_for_each(|cell| write!(f, "| {} ", markdown(cell)))?;
+            writeln!(f, "|")?;
+            if number == 0 {
+                let names = "|---".repeat(self.name_columns);
+                let numbers = "|--:".repeat(row.len() - self.name_columns);
+                writeln!(f, "{names}{numbers}|")?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn write_html(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let write_row = |f: &mut fmt::Formatter<'_>, row: &[String], tag: &str| {
-            let continues = row.first().is_some_and(String::is_empty);
-            f.write_str(if continues {
-                r#"<tr class="more">"#
-            } else {
-                "<tr>"
-            })?;
-            for (column, cell) in row.iter().enumerate() {
-                let class = if column < self.name_columns {
-                    "name"
-                } else {
-                    "number"
-                };
-                write!(f, r#"<{tag} class="{class}">{}</{tag}>"#, Markup(cell))?;
-            }
-            writeln!(f, "</tr>")
-        };
         f.write_str(r#"<div class="scrolls"><table><thead>"#)?;
-        write_row(f, &self.header, "th")?;
-        f.write_str("</thead><tbody>")?;
-        (self.rows.iter()).try_for_each(|row| write_row(f, row, "td"))?;
+        for (number, row) in self.rows.iter().enumerate() {
+            let continues = row.first().is_some_and(String::is_empty);
+            let class = if continues { r#" class="more""# } else { "" };
+            write!(f, "<tr{class}>")?;
+            let tag = if number == 0 { "th" } else { "td" };
+            let classes = iter::repeat_n("name", self.name_columns).chain(iter::repeat("number"));
+            for (class, cell) in classes.zip(row) {
+                write!(f, r#"<{tag} class="{class}">{}</{tag}>"#, markup(cell))?;
+            }
+            writeln!(f, "</tr>")?;
+            if number == 0 {
+                f.write_str("</thead><tbody>")?;
+            }
+        }
         writeln!(f, "</tbody></table></div>")
     }
+}
+
+/// Each column's title, and its cell for `run`. All runs of a report have the same lanes, tenants
+/// and models, in the same order, and so the same titles.
+fn headline(report: &Report, run: &Run) -> Vec<(String, String)> {
+    let mut row = Vec::new();
+    let mut add = |title: &str, cell| row.push((title.to_owned(), cell));
+    add("Policy", run.policy.to_string());
+    add("Provider 429s", count(run.total.rate_limited));
+    if report.runs.iter().any(|run| run.total.overloaded > 0) {
+        add("503s", count(run.total.overloaded));
+    }
+    add("Failed calls", count(run.total.failed));
+    let compares_tenants = FEW.contains(&run.tenants.len());
+    let lanes = (run.lanes.iter()).filter(|_| !compares_tenants || run.lanes.len() > 1);
+    let tenants = || run.tenants.iter().filter(|_| compares_tenants);
+    for Group { name, figures } in lanes.chain(tenants()) {
+        add(&format!("p99 wait, {name}"), wait(figures.wait.p99_ms));
+    }
+    for Group { name, figures } in tenants() {
+        let (own, all) = (figures.tokens, run.total.tokens);
+        let share = percent((all > 0).then(|| own as f64 / all as f64));
+        add(&format!("Tokens, {name}"), share);
+    }
+    if FEW.contains(&run.models.len()) {
+        for model in &run.models {
+            add(&format!("Served by {}", model.name), count(model.served));
+        }
+    }
+    add("Quota used", percent(run.quota_used));
+    if report.runs.iter().any(|run| run.unseen_served.is_some()) {
+        add(UNSEEN, percent(run.unseen_served));
+    }
+    row
 }

@@ -12,7 +12,7 @@ use quotalane::usage::{Outcome, Reader, Record};
 
 use super::SimulationError;
 use super::bounds::{LONGEST_RUN, MAX_CALLERS, MAX_CALLS, MAX_LANES, MAX_MODELS};
-use super::plan::{Declared, Role, Tags};
+use super::plan::{Declared, Order, Role};
 use crate::emulator::{Charge, Usage};
 use crate::workload::Job;
 
@@ -38,14 +38,12 @@ struct Attempt {
     /// The runtime, and the call within it.
     call: (usize, u64),
     number: u32,
-    role: usize,
     asked_at: Timestamp,
     waited: Duration,
-    held: Duration,
     outcome: Outcome,
     is_overload: bool,
-    job: Job,
-    declared: Declared,
+    /// Its caller is an index into the roles, and it takes as long as its permit was held.
+    order: Order,
     charged: Charge,
 }
 
@@ -105,11 +103,9 @@ fn role(record: &Record) -> Role {
         asks_for: (record.requested_model.as_ref().unwrap_or(&record.model)).clone(),
         model: record.model.clone(),
         lane: record.lane.clone(),
-        tags: Tags {
-            tenant: record.tenant.clone(),
-            feature: record.feature.clone(),
-            prompt_version: record.prompt_version.clone(),
-        },
+        tenant: record.tenant.clone(),
+        feature: record.feature.clone(),
+        prompt_version: record.prompt_version.clone(),
     }
 }
 
@@ -133,22 +129,26 @@ impl Attempt {
             cached: reported.cached_tokens,
             output: reported.output_tokens,
         });
-        Self {
-            call: (runtime, record.call),
-            number: record.attempt,
-            role,
-            asked_at: record.asked_at,
-            waited: record.waited.min(LONGEST_RUN),
-            held: record.held.unwrap_or_default().min(LONGEST_RUN),
-            outcome: record.outcome,
-            is_overload: record.reason.as_deref() == Some("overloaded"),
+        let order = Order {
+            caller: role,
             job: Job { actual, estimate },
+            takes: record.held.unwrap_or_default().min(LONGEST_RUN),
+            is_stream: false,
             declared: Declared {
                 output_tokens: estimated.output_tokens,
                 max_output_tokens: estimated.max_output_tokens,
                 max_wait: record.max_wait,
                 bypass: record.bypass,
             },
+        };
+        Self {
+            call: (runtime, record.call),
+            number: record.attempt,
+            asked_at: record.asked_at,
+            waited: record.waited.min(LONGEST_RUN),
+            outcome: record.outcome,
+            is_overload: record.reason.as_deref() == Some("overloaded"),
+            order,
             charged: Charge {
                 requests: charged.requests,
                 tokens: charged.tokens,

@@ -9,21 +9,21 @@ use quotalane::usage::Outcome;
 use super::{Attempt, Replay};
 use crate::emulator::{self, Latency};
 use crate::simulation::bounds::{DAY, LONGEST_RUN};
-use crate::simulation::feed::{Feed, Timed};
-use crate::simulation::plan::{Entry, Order, Participants, Plan};
+use crate::simulation::feed::Feed;
+use crate::simulation::plan::{Order, Plan};
 use crate::simulation::recorder::{Ending, Recorder};
 use crate::simulation::survey::{Surveyed, survey};
-use crate::simulation::{Overrides, Scenario, SimulationError};
+use crate::simulation::{Scenario, Simulation, SimulationError};
 
 impl Replay {
     pub(in crate::simulation) fn plan(
         &self,
         scenario: Option<&Scenario>,
-        overrides: &Overrides,
+        simulation: &Simulation,
         reached: &[String],
     ) -> Result<Plan, SimulationError> {
-        let config = overrides.config_or(&quotalane::Config::default());
-        let seed = overrides.seed.unwrap_or_default();
+        let config = simulation.config_or(&quotalane::Config::default());
+        let seed = simulation.seed.unwrap_or_default();
         let mut warnings = [self.0.warnings.clone(), config.warnings()].concat();
         let known = self.known_models(&config, reached, &mut warnings)?;
         let lanes = known.values().next().map_or(&[][..], |model| &model.lanes);
@@ -39,9 +39,9 @@ impl Replay {
         // An alias may now lead to a model that the log never saw.
         let first_choices = known.values().map(|model| &model.name);
         let further: Vec<_> = first_choices.chain(reached).cloned().collect();
-        let mut participants = Participants::new(roles, &further, lanes, provider, seed);
+        let mut plan = Plan::new(roles, &further, lanes, provider, seed);
         if scenario.is_none() {
-            for model in &mut participants.models {
+            for model in &mut plan.models {
                 if let Some(surveyed) = known.values().find(|it| it.name == model.name) {
                     model.provider.limits.clone_from(&surveyed.limits);
                     model.provider.charging = Some(surveyed.charging);
@@ -49,29 +49,30 @@ impl Replay {
             }
         }
         let is_unknown = |lane: &&String| !lanes.is_empty() && !lanes.contains(lane);
-        let unknown_lanes = participants.lanes.iter().filter(is_unknown);
+        let unknown_lanes = plan.lanes.iter().filter(is_unknown);
         warnings.extend(
             unknown_lanes
                 .map(|lane| format!("lane {lane:?} is not in the config, so its calls fail")),
         );
 
-        let ends = (self.0.attempts.iter()).map(|it| self.sent_at(it) + it.held);
+        let ends = (self.0.attempts.iter()).map(|it| self.sent_at(it) + it.order.takes);
         let end = next_second(ends.max().unwrap_or_default());
+        let orders = self.orders(provider.trip);
+        let calls = (0..orders.len()).map(move |index| orders[index]);
         Ok(Plan {
             title: "Replay".to_owned(),
             description: format!("The calls that were logged from {:.0} on.", self.0.start),
-            seed,
             config,
             wall_time: self.0.start,
             warm_up: Duration::ZERO,
             end,
             horizon: end + DAY,
-            participants,
-            feeds: vec![Feed::Timed(Timed::Logged(self.orders(provider.trip)))],
+            feeds: vec![Feed::timed(calls)],
             // The log holds the estimates that were made, and no bodies.
-            entry: Entry::Permits,
+            uses_permits: true,
             tuning: scenario.map(Scenario::tuning).unwrap_or_default(),
             warnings,
+            ..plan
         })
     }
 
@@ -79,10 +80,10 @@ impl Replay {
     pub(in crate::simulation) fn as_logged(&self, plan: &Arc<Plan>) -> Recorder {
         let mut recorder = Recorder::new(plan);
         for attempt in &self.0.attempts {
-            let (sent, caller) = (self.sent_at(attempt), attempt.role);
-            let model = plan.participants.callers[caller].model;
+            let (sent, caller) = (self.sent_at(attempt), attempt.order.caller);
+            let model = plan.callers[caller].model;
             if attempt.was_served() {
-                recorder.accepted(sent, &attempt.order(attempt.held), model, attempt.charged);
+                recorder.accepted(sent, &attempt.order, model, attempt.charged);
             } else if attempt.outcome == Outcome::RateLimited {
                 recorder.rate_limited(sent, caller, model);
             } else if attempt.is_overload {
@@ -98,14 +99,12 @@ impl Replay {
                 _ if last.is_overload => Ending::Failed("overloaded"),
                 _ => Ending::Failed("other"),
             };
-            let failing = if last.was_served() {
-                Duration::ZERO
-            } else {
-                last.held
-            };
-            let waited = self.asked_at(first)..self.sent_at(last) + failing;
-            recorder.call(last.role);
-            recorder.ended(last.role, waited, ending);
+            let mut waited = self.asked_at(first)..self.sent_at(last);
+            if !last.was_served() {
+                waited.end += last.order.takes;
+            }
+            recorder.call(last.order.caller);
+            recorder.ended(last.order.caller, waited, ending);
         }
         recorder
     }
@@ -134,15 +133,20 @@ impl Replay {
     /// Each call once, at the time of its first attempt. Retrying is up to the policy.
     fn orders(&self, trip: Latency) -> Arc<[(Duration, Order)]> {
         let served = self.0.attempts.iter().filter(|it| it.was_served());
-        let mut lengths: Vec<Duration> = served.map(|it| it.held).collect();
+        let mut lengths: Vec<Duration> = served.map(|it| it.order.takes).collect();
         lengths.sort_unstable();
         let usual = lengths.get(lengths.len() / 2).copied().unwrap_or_default();
 
         let order = |(first, last): (&Attempt, &Attempt)| {
-            let held = if last.was_served() { last.held } else { usual };
+            let order = last.order;
+            let held = if last.was_served() {
+                order.takes
+            } else {
+                usual
+            };
             // The logged time includes a trip, and the emulator adds its own.
             let takes = held.saturating_sub((trip.min + trip.max) / 2);
-            (self.asked_at(first), last.order(takes))
+            (self.asked_at(first), Order { takes, ..order })
         };
         let mut orders: Vec<_> = self.calls().map(order).collect();
         orders.sort_by_key(|(at, _)| *at);
@@ -167,16 +171,4 @@ impl Replay {
 /// The first whole second after `time`.
 fn next_second(time: Duration) -> Duration {
     Duration::from_secs(time.min(LONGEST_RUN).as_secs() + 1)
-}
-
-impl Attempt {
-    fn order(&self, takes: Duration) -> Order {
-        Order {
-            caller: self.role,
-            job: self.job,
-            declared: self.declared,
-            takes,
-            is_stream: false,
-        }
-    }
 }

@@ -1,22 +1,21 @@
 //! What is wrong with a scenario, and where.
 
-use std::fmt::Write;
 use std::io;
 use std::ops::Range;
 
 use quotalane::ConfigError;
 use quotalane_config::Located;
-use quotalane_config::text::line_at;
+use quotalane_config::text::{FileError, line_at};
 use serde_path_to_error::Segment;
 use toml::de::DeValue;
 
 use super::Scenario;
 use crate::simulation::TraceError;
-use crate::simulation::render::escape::Plain;
+use crate::simulation::render::escape::plain;
 
 /// A scenario that cannot be used. The message gives the file, the line, the key and the remedy.
 #[derive(Debug, thiserror::Error)]
-#[error("{}", Plain(&.0.to_string()))]
+#[error("{}", plain(&.0.to_string()))]
 pub struct ScenarioError(Box<Located<Problem>>);
 
 #[derive(Debug, thiserror::Error)]
@@ -57,13 +56,7 @@ pub(super) enum Problem {
 
 /// The way from the top of the file to a value.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Key(Vec<Step>);
-
-#[derive(Clone, Debug)]
-enum Step {
-    Name(String),
-    Index(usize),
-}
+pub(super) struct Key(Vec<Segment>);
 
 impl Key {
     pub(super) fn new(name: &str) -> Self {
@@ -71,14 +64,14 @@ impl Key {
     }
 
     pub(super) fn and(&self, name: &str) -> Self {
-        self.with(Step::Name(name.to_owned()))
+        self.with(Segment::Map { key: name.into() })
     }
 
     pub(super) fn at(&self, index: usize) -> Self {
-        self.with(Step::Index(index))
+        self.with(Segment::Seq { index })
     }
 
-    fn with(&self, step: Step) -> Self {
+    fn with(&self, step: Segment) -> Self {
         Self(self.0.iter().cloned().chain([step]).collect())
     }
 
@@ -88,8 +81,8 @@ impl Key {
         let (mut value, mut offset) = (&root, None);
         for step in &self.0 {
             let inner = match step {
-                Step::Name(name) => value.get(name.as_str()),
-                Step::Index(index) => value.get(*index),
+                Segment::Seq { index } => value.get(*index),
+                name => value.get(name.to_string().as_str()),
             };
             let Some(inner) = inner else { break };
             (value, offset) = (inner.get_ref(), Some(inner.span().start));
@@ -98,14 +91,12 @@ impl Key {
     }
 
     fn written(&self) -> Option<String> {
-        let mut text = String::new();
-        for step in &self.0 {
-            let dot = if text.is_empty() { "" } else { "." };
-            match step {
-                Step::Name(name) => write!(text, "{dot}{name}").ok()?,
-                Step::Index(index) => write!(text, "[{index}]").ok()?,
-            }
-        }
+        let write = |(place, step): (usize, &Segment)| match step {
+            Segment::Seq { .. } => step.to_string(),
+            _ if place == 0 => step.to_string(),
+            _ => format!(".{step}"),
+        };
+        let text: String = self.0.iter().enumerate().map(write).collect();
         Some(text).filter(|text| !text.is_empty())
     }
 }
@@ -148,13 +139,9 @@ impl ScenarioError {
         text: &str,
         error: &serde_path_to_error::Error<toml::de::Error>,
     ) -> Self {
-        let step = |segment: &Segment| match segment {
-            Segment::Seq { index } => Some(Step::Index(*index)),
-            Segment::Map { key } | Segment::Enum { variant: key } => Some(Step::Name(key.clone())),
-            Segment::Unknown => None,
-        };
-        let key = Key(error.path().iter().map_while(step).collect());
-        let problem = if matches!(key.0[..], [Step::Name(_)]) && is_config(text) {
+        let is_known = |step: &&Segment| !matches!(step, Segment::Unknown);
+        let key = Key(error.path().iter().take_while(is_known).cloned().collect());
+        let problem = if key.0.len() == 1 && text.parse::<quotalane::Config>().is_ok() {
             Problem::IsConfig
         } else {
             Problem::Mismatch(reworded(error.inner()))
@@ -173,7 +160,7 @@ impl ScenarioError {
         Self::from(Problem::Mismatch(without_line(error))).on_line(first + within)
     }
 
-    pub(super) fn on_line(mut self, line: usize) -> Self {
+    fn on_line(mut self, line: usize) -> Self {
         self.0.line = Some(line);
         self
     }
@@ -182,10 +169,6 @@ impl ScenarioError {
         self.0.file = file;
         self
     }
-}
-
-fn is_config(text: &str) -> bool {
-    text.parse::<quotalane::Config>().is_ok()
 }
 
 /// Puts serde's message in the words of TOML.
@@ -197,30 +180,19 @@ fn reworded(error: &toml::de::Error) -> String {
     if message.starts_with("wanted exactly 1 element") {
         return "give exactly one of `poisson`, `workers`, `burst` and `bursty`".to_owned();
     }
-    [
-        ("unknown field", "unknown key"),
-        ("unknown variant", "unknown name"),
-        ("expected u16", "expected a whole number from 0 to 65535"),
-        (
+    message
+        .replace("unknown field", "unknown key")
+        .replace("unknown variant", "unknown name")
+        .replace("expected u16", "expected a whole number from 0 to 65535")
+        .replace(
             "expected u32",
             "expected a whole number from 0 to 4 billion",
-        ),
-        ("expected u64", "expected a whole number from 0 up"),
-        (
-            "expected a nonzero u32",
-            "expected a whole number from 1 to 4 billion",
-        ),
-        ("expected f64", "expected a number"),
-        ("expected a sequence", "expected an array"),
-        (
-            "expected struct Latency",
-            r#"expected { min = "1s", max = "2s" }"#,
-        ),
-    ]
-    .iter()
-    .fold(message.to_owned(), |text, (from, to)| {
-        text.replace(from, to)
-    })
+        )
+        .replace("expected u64", "expected a whole number from 0 up")
+        .replace("a nonzero u32", "a whole number from 1 to 4 billion")
+        .replace("expected f64", "expected a number")
+        .replace("expected a sequence", "expected an array")
+        .replace("struct Latency", r#"{ min = "1s", max = "2s" }"#)
 }
 
 /// A config's own line numbers mean nothing in a scenario.
@@ -229,6 +201,17 @@ pub(super) fn without_line(error: &ConfigError) -> String {
     let line = format!("line {}", error.line().unwrap_or_default());
     let rest = message.strip_prefix(&line).unwrap_or(&message);
     rest.trim_start_matches([',', ':', ' ']).to_owned()
+}
+
+impl From<FileError> for ScenarioError {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Io(error) => Problem::Unreadable(error).into(),
+            FileError::TooLarge => Problem::TooLarge.into(),
+            FileError::Compressed => Problem::Encoding.into(),
+            FileError::Encoding { line, .. } => Self::from(Problem::Encoding).on_line(line),
+        }
+    }
 }
 
 impl From<Problem> for ScenarioError {

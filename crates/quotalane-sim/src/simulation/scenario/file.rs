@@ -1,6 +1,7 @@
 //! A scenario as it is written down.
 
 use std::num::NonZeroU32;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -95,6 +96,12 @@ pub(super) struct Burst {
 pub(super) struct Quotalane {
     /// A config file's text, so that it can be pasted to and from one.
     pub(super) config: Spanned<String>,
+}
+
+impl Source {
+    pub(super) fn active(&self, end: Duration) -> Range<Duration> {
+        self.from..self.until.map_or(end, |until| until.min(end))
+    }
 }
 
 impl File {

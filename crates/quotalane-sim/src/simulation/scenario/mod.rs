@@ -7,10 +7,11 @@ mod file;
 mod plan;
 #[cfg(test)]
 mod tests;
-mod text;
 
 use std::path::Path;
 use std::str::FromStr;
+
+use quotalane_config::text;
 
 pub use self::error::ScenarioError;
 use self::error::{Key, Problem};
@@ -18,6 +19,8 @@ use self::file::File;
 use super::Trace;
 use super::baseline::Tuning;
 use crate::emulator::{self, Api, Charging};
+
+const MAX_BYTES: usize = 1 << 20;
 
 macro_rules! shipped {
     ($($name:literal),*) => {
@@ -52,7 +55,8 @@ impl Scenario {
     /// Reads a TOML file of at most 1 MiB, in UTF-8 or UTF-16.
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self, ScenarioError> {
         let path = path.as_ref();
-        Self::named(&path.display().to_string(), text::read(path), path.parent())
+        let text = text::read(path, MAX_BYTES).map_err(ScenarioError::from);
+        Self::named(&path.display().to_string(), text, path.parent())
     }
 
     /// One of the scenarios that are built in.
@@ -93,7 +97,10 @@ impl Scenario {
 
     /// The paths of traces are relative to `folder`, or else to the working directory.
     fn parse(text: &str, folder: Option<&Path>) -> Result<Self, ScenarioError> {
-        let text = text::normalize(text)?;
+        if text.len() > MAX_BYTES {
+            return Err(Problem::TooLarge.into());
+        }
+        let text = text::normalize(text);
         let toml = toml::Deserializer::parse(&text)
             .map_err(|error| ScenarioError::syntax(&text, &error))?;
         let mut file: File = serde_path_to_error::deserialize(toml)
@@ -109,10 +116,8 @@ impl Scenario {
         if file.duration.is_zero() {
             file.last_as_long_as_traces();
         }
-        file.provider.charging = file
-            .provider
-            .charging
-            .or(file.provider.api.map(usual_charging));
+        let provider = &mut file.provider;
+        provider.charging = provider.charging.or(provider.api.map(usual_charging));
         check::check(&file).map_err(|(key, problem)| ScenarioError::at(&text, &key, problem))?;
         let config_text = file.quotalane.as_ref().map_or_else(
             || default_config::for_provider(&file.provider),

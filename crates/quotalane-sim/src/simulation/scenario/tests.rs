@@ -8,7 +8,7 @@ fn the_shipped_night_batch_is_the_one_that_the_examples_use() {
 
     for seed in 0..3 {
         let coded = night_batch(seed);
-        assert_eq!(shipped.workload(seed), coded.workload);
+        assert_eq!(shipped.file.workload(seed), coded.workload);
         let provider = shipped.provider().clone();
         assert_eq!(emulator::Config { seed, ..provider }, coded.provider);
     }

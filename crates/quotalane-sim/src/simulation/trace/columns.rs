@@ -1,5 +1,7 @@
 //! The columns that a trace may have, by their usual names, and the cells found in them.
 
+use std::borrow::Cow;
+
 use super::error::{Problem, TraceError};
 use crate::simulation::bounds::MAX_CALLS;
 
@@ -20,7 +22,7 @@ pub(super) enum Field {
 }
 
 impl Field {
-    pub(super) const ALL: [Self; 7] = [
+    const ALL: [Self; 7] = [
         Self::Time,
         Self::Input,
         Self::Output,
@@ -29,7 +31,7 @@ impl Field {
         Self::CacheWrite,
         Self::MaxTokens,
     ];
-    pub(super) const REQUIRED: [Self; 3] = [Self::Time, Self::Input, Self::Output];
+    const REQUIRED: [Self; 3] = [Self::Time, Self::Input, Self::Output];
 
     /// Where a file has several, the first is used.
     #[rustfmt::skip]
@@ -60,7 +62,7 @@ impl Field {
     }
 
     /// Which of `titles` is this field's.
-    pub(super) fn find(self, titles: &[Title]) -> Option<usize> {
+    fn find(self, titles: &[Title]) -> Option<usize> {
         let is_named = |title: &Title, name: &str| {
             let unit = strip_name(&title.0, name);
             unit == Some("")
@@ -68,6 +70,20 @@ impl Field {
         };
         let mut names = self.names().iter();
         names.find_map(|name| titles.iter().position(|title| is_named(title, name)))
+    }
+}
+
+/// Which of a row's cells each field has, in the order of [`Field::ALL`].
+pub(super) struct Places([Option<usize>; Field::ALL.len()]);
+
+impl Places {
+    pub(super) fn find<'a>(titles: impl Iterator<Item = &'a str>) -> Self {
+        let titles: Vec<_> = titles.map(Title::new).collect();
+        Self(Field::ALL.map(|field| field.find(&titles)))
+    }
+
+    pub(super) fn missing(&self) -> impl Iterator<Item = Field> {
+        (Field::REQUIRED.into_iter()).filter(|field| self.0[*field as usize].is_none())
     }
 }
 
@@ -80,10 +96,10 @@ fn strip_name<'a>(title: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// A column's name without case, spaces and punctuation.
-pub(super) struct Title(String);
+struct Title(String);
 
 impl Title {
-    pub(super) fn new(written: &str) -> Self {
+    fn new(written: &str) -> Self {
         let kept = written.chars().filter(|it| it.is_alphanumeric());
         Self(kept.flat_map(char::to_lowercase).collect())
     }
@@ -92,7 +108,7 @@ impl Title {
 /// The text of each field, row by row.
 #[derive(Default)]
 pub(super) struct Cells {
-    lines: Vec<usize>,
+    pub(super) lines: Vec<usize>,
     titles: [String; Field::ALL.len()],
     texts: [Vec<Box<str>>; Field::ALL.len()],
 }
@@ -101,36 +117,30 @@ pub(super) struct Cells {
 #[derive(Clone, Copy)]
 pub(super) struct Column<'a> {
     title: &'a str,
-    lines: &'a [usize],
+    pub(super) lines: &'a [usize],
     texts: &'a [Box<str>],
 }
 
 impl Cells {
-    /// Keeps the first title, for messages.
-    pub(super) fn name(&mut self, field: Field, title: &str) {
-        if self.titles[field as usize].is_empty() {
-            self.titles[field as usize] = shortened(title).into();
-        }
-    }
-
-    /// `row` is in the order of [`Field::ALL`].
-    pub(super) fn push(
+    /// `cell` gives the title and the text at a place. A field's first title is kept, for messages.
+    pub(super) fn push<'a>(
         &mut self,
         line: usize,
-        row: [&str; Field::ALL.len()],
+        places: &Places,
+        cell: impl Fn(usize) -> (&'a str, Cow<'a, str>),
     ) -> Result<(), TraceError> {
         if self.lines.len() == MAX_CALLS {
             return Err(Problem::TooManyCalls.at(line));
         }
         self.lines.push(line);
-        for (column, text) in self.texts.iter_mut().zip(row) {
-            column.push(shortened(text));
+        for (field, place) in places.0.iter().enumerate() {
+            let (title, text) = place.map(&cell).unwrap_or_default();
+            if self.titles[field].is_empty() {
+                self.titles[field] = shortened(title).into();
+            }
+            self.texts[field].push(shortened(&text));
         }
         Ok(())
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.lines.is_empty()
     }
 
     pub(super) fn column(&self, field: Field) -> Column<'_> {
@@ -156,10 +166,6 @@ impl<'a> Column<'a> {
         self.texts.iter().map(AsRef::as_ref)
     }
 
-    pub(super) fn line(self, index: usize) -> usize {
-        self.lines[index]
-    }
-
     pub(super) fn is_in_millis(self) -> bool {
         let Title(title) = Title::new(self.title);
         title.ends_with("ms") || title.ends_with("millis")
@@ -175,8 +181,6 @@ impl<'a> Column<'a> {
     }
 
     pub(super) fn error(self, index: usize, problem: Problem) -> TraceError {
-        problem
-            .at(self.line(index))
-            .in_cell(self.title, &self.texts[index])
+        (problem.at(self.lines[index])).in_cell(self.title, &self.texts[index])
     }
 }

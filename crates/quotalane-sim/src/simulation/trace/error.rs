@@ -8,7 +8,7 @@ use quotalane_config::text::NotText;
 use super::columns::Field;
 use super::number::MAX_TOKENS;
 use crate::simulation::bounds::MAX_CALLS;
-use crate::simulation::render::escape::Plain;
+use crate::simulation::render::escape::plain;
 
 /// A trace that cannot be used. The message gives the file, the line, the cell and the remedy.
 #[derive(Debug)]
@@ -94,9 +94,9 @@ impl From<Problem> for TraceError {
 impl fmt::Display for TraceError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.place.is_empty() {
-            write!(f, "{}: ", Plain(&self.place.join(", ")))?;
+            write!(f, "{}: ", plain(&self.place.join(", ")))?;
         }
-        Plain(&self.problem.to_string()).fmt(f)
+        f.write_str(&plain(&self.problem.to_string()))
     }
 }
 

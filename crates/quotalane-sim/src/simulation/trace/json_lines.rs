@@ -2,36 +2,25 @@
 
 use serde_json::{Map, Value};
 
-use super::columns::{Cells, Field, Title};
+use super::columns::{Cells, Places};
 use super::error::{Problem, TraceError};
 
 pub(super) fn read(text: &str) -> Result<Cells, TraceError> {
     let mut cells = Cells::default();
-    for (line, text) in (1..)
-        .zip(text.lines())
-        .filter(|(_, it)| !it.trim().is_empty())
-    {
+    let lines = (1..).zip(text.lines());
+    for (line, text) in lines.filter(|(_, it)| !it.trim().is_empty()) {
         let object: Map<_, _> = serde_json::from_str(text).map_err(|error| {
             let cause = error.to_string().replace("line 1 ", "");
             Problem::NotJson(cause).at(line)
         })?;
         let mut leaves = Vec::new();
         collect_leaves(&object, &mut leaves);
-        let titles: Vec<_> = leaves.iter().map(|(key, _)| Title::new(key)).collect();
-        let mut row = Field::ALL.map(|_| String::new());
-        for (field, cell) in Field::ALL.into_iter().zip(&mut row) {
-            match field.find(&titles).map(|place| leaves[place]) {
-                Some((key, value)) => {
-                    cells.name(field, key);
-                    *cell = written(value);
-                }
-                None if Field::REQUIRED.contains(&field) => {
-                    return Err(Problem::NoColumn(field).at(line));
-                }
-                None => {}
-            }
+        let places = Places::find(leaves.iter().map(|(key, _)| *key));
+        if let Some(field) = places.missing().next() {
+            return Err(Problem::NoColumn(field).at(line));
         }
-        cells.push(line, row.each_ref().map(String::as_str))?;
+        let cell = |place: usize| (leaves[place].0, written(leaves[place].1).into());
+        cells.push(line, &places, cell)?;
     }
     Ok(cells)
 }

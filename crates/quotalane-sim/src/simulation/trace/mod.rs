@@ -21,7 +21,6 @@ use quotalane_config::text::{FileError, Lines, NotText};
 use self::columns::{Cells, Field};
 use self::error::Problem;
 pub use self::error::TraceError;
-use crate::emulator::Usage;
 
 const MAX_BYTES: usize = 256 << 20;
 const MAX_LINE_BYTES: usize = 4 << 20;
@@ -51,20 +50,13 @@ impl Trace {
     /// Reads CSV or JSON Lines of at most 256 MiB, in UTF-8 or UTF-16.
     pub fn read(input: impl Read) -> Result<Self, TraceError> {
         let text = decode(input)?;
-        if text
-            .trim_start()
-            .strip_prefix('[')
-            .is_some_and(|rest| rest.trim_start().starts_with('{'))
-        {
+        let in_array = text.trim_start().strip_prefix('[');
+        if in_array.is_some_and(|rest| rest.trim_start().starts_with('{')) {
             return Err(Problem::JsonArray.into());
         }
         // A stray first line is then reported as no JSON, and not as a header.
-        let mut opening = text
-            .lines()
-            .map(str::trim)
-            .filter(|it| !it.is_empty())
-            .take(2);
-        let cells = if opening.any(|line| line.starts_with('{')) {
+        let lines = text.lines().map(str::trim).filter(|it| !it.is_empty());
+        let cells = if lines.take(2).any(|line| line.starts_with('{')) {
             json_lines::read(&text)?
         } else {
             table::read(&text)?
@@ -83,7 +75,7 @@ impl Trace {
         self.0.last().map(|row| row.at).unwrap_or_default()
     }
 
-    pub(super) fn into_rows(self) -> impl Iterator<Item = Row> {
+    pub(super) fn into_rows(self) -> impl Iterator<Item = Row> + Clone {
         (0..self.0.len()).map(move |index| self.0[index])
     }
 
@@ -94,12 +86,6 @@ impl Trace {
         (self.0.iter().all(on_the_minute) && self.calls() as u64 > minutes).then(|| {
             "the trace's times have no seconds, so each minute's calls come at once".to_owned()
         })
-    }
-}
-
-impl Row {
-    pub(super) fn usage(self) -> Usage {
-        Usage::new(self.input, self.output)
     }
 }
 
@@ -125,7 +111,7 @@ fn decode(input: impl Read) -> Result<String, TraceError> {
 }
 
 fn rows(cells: &Cells) -> Result<Vec<Row>, TraceError> {
-    if cells.is_empty() {
+    if cells.lines.is_empty() {
         return Err(Problem::Empty.into());
     }
     let times = time::offsets(cells.column(Field::Time))?;
@@ -134,13 +120,12 @@ fn rows(cells: &Cells) -> Result<Vec<Row>, TraceError> {
     let (cached, caps) = (counts(Field::Cached)?, counts(Field::MaxTokens)?);
     let (read, written) = (counts(Field::CacheRead)?, counts(Field::CacheWrite)?);
     let row = |(index, at): (usize, Duration)| {
-        let missing = |field| cells.column(field).error(index, Problem::Missing);
+        let error = |field, problem| cells.column(field).error(index, problem);
+        let missing = |field| error(field, Problem::Missing);
         let beside_input = read[index].unwrap_or(0) + written[index].unwrap_or(0);
         let input = input[index].ok_or_else(|| missing(Field::Input))? + beside_input;
         if cached[index] > Some(input) {
-            return Err(cells
-                .column(Field::Cached)
-                .error(index, Problem::CachedOverInput));
+            return Err(error(Field::Cached, Problem::CachedOverInput));
         }
         Ok(Row {
             at,

@@ -34,7 +34,7 @@ pub(super) fn offsets(column: Column<'_>) -> Result<Vec<Duration>, TraceError> {
     let (first, start) = earliest.ok_or(Problem::Empty)?;
     let offset = |(index, at): (usize, &f64)| {
         let offset = Duration::from_micros(nearest_count((at - start) * 1e6));
-        let first = column.line(first);
+        let first = column.lines[first];
         (offset < LONGEST_RUN)
             .then_some(offset)
             .ok_or_else(|| column.error(index, Problem::TooLong { first }))
@@ -80,19 +80,14 @@ fn from_dates(column: Column<'_>) -> Result<Vec<f64>, TraceError> {
         let since_first = |it: &Timestamp| it.duration_since(times[0]);
         Ok(times.iter().map(since_first).collect::<Vec<_>>())
     };
-    let fits = |order| {
-        column
-            .texts()
-            .take_while(|it| timestamp(it, order).is_ok())
-            .count()
-    };
+    let fails_at = |order| column.texts().position(|it| timestamp(it, order).is_err());
     let distances = match (read(Order::DayFirst), read(Order::MonthFirst)) {
         (Ok(one), Ok(other)) => match one.iter().zip(&other).position(|(a, b)| a != b) {
             Some(index) => Err(column.error(index, Problem::AmbiguousDate)),
             None => Ok(one),
         },
         (Ok(only), Err(_)) | (Err(_), Ok(only)) => Ok(only),
-        (Err(error), _) if fits(Order::DayFirst) > fits(Order::MonthFirst) => Err(error),
+        (Err(error), _) if fails_at(Order::DayFirst) > fails_at(Order::MonthFirst) => Err(error),
         (_, Err(error)) => Err(error),
     };
     Ok(distances?.iter().map(SignedDuration::as_secs_f64).collect())
@@ -120,11 +115,8 @@ fn timestamp(text: &str, order: Order) -> Result<Timestamp, Problem> {
         let suffix = suffix.trim().to_ascii_lowercase();
         let (time, zone) = time_of_day(clock, &suffix)?;
         let local = date.to_datetime(time);
-        match zone
-            .trim()
-            .trim_start_matches("utc")
-            .trim_start_matches("gmt")
-        {
+        let offset = zone.trim().trim_start_matches("utc");
+        match offset.trim_start_matches("gmt") {
             "" | "z" => Offset::UTC.to_timestamp(local).ok(),
             offset => format!("{local}{offset}").parse().ok(),
         }
@@ -147,13 +139,9 @@ fn time_of_day<'a>(clock: &str, suffix: &'a str) -> Option<(Time, &'a str)> {
 /// `2023/11/16`, `16.11.23`, `11/16/2023`, `16-Nov-2023` or `Thursday, November 16, 2023`.
 fn calendar_date(text: &str, order: Order) -> Option<Date> {
     let words = || text.split(|it: char| !it.is_alphanumeric());
-    let is_month = |month: &&str| {
-        words().any(|word| {
-            word.get(..3)
-                .is_some_and(|it| it.eq_ignore_ascii_case(month))
-        })
-    };
-    let named = (1..).zip(MONTHS).find(|(_, month)| is_month(month));
+    let stems = || words().filter_map(|word| word.get(..3));
+    let named =
+        ((1..).zip(MONTHS)).find(|(_, it)| stems().any(|stem| stem.eq_ignore_ascii_case(it)));
     let numbers: Vec<i16> = words().filter_map(|word| word.parse().ok()).collect();
     let is_day_first = text.contains('.') || matches!(order, Order::DayFirst);
     let is_year_first = numbers.first().is_some_and(|first| *first >= 100);

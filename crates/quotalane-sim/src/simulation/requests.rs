@@ -11,10 +11,11 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use quotalane::Call;
 use quotalane_http::INLINE_BODY_BYTES;
 use quotalane_providers::Endpoint;
+use serde::Deserialize;
 use serde_json::Value;
 
+use super::driver::OpenCall;
 use crate::emulator::Api;
-use crate::simulation::driver::OpenCall;
 
 /// A token a byte, by the heuristic and by OpenAI's tokenizers. Prose would be four times as long.
 const TEXT: &str = "a1,1";
@@ -54,28 +55,25 @@ struct Content {
 impl Requests {
     /// Its text is as long as the call's estimate, which is off from what the provider counts.
     pub(super) fn write(&self, call: &OpenCall, mut tags: Call) -> Option<Request<Body>> {
-        let (order, participants) = (call.order(), &call.plan().participants);
-        let caller = &participants.callers[order.caller];
-        let model = &participants.models[caller.model];
+        let (order, caller) = (call.order, call.caller());
+        let (model, asks_for) = (&call.plan().models[caller.model], &caller.role.asks_for);
         let (api, usage) = (model.api(), order.job.actual);
         let required_cap = (api == Api::Anthropic).then_some(USUAL_CAP.max(usage.output));
 
-        let length = usize::try_from(rounded(order.job.estimate.input)).unwrap_or(usize::MAX);
-        let text_bytes = if length > MAX_TEXT_BYTES {
-            tags = tags.input_tokens(order.job.estimate.input);
-            0
-        } else {
-            length
-        };
+        let length = rounded(order.job.estimate.input);
+        let mut text_bytes = usize::try_from(length).unwrap_or(usize::MAX);
+        if text_bytes > MAX_TEXT_BYTES {
+            (tags, text_bytes) = (tags.input_tokens(order.job.estimate.input), 0);
+        }
         let body = self.0.lock().get(Content {
             api,
-            model: caller.asks_for.clone(),
+            model: asks_for.clone(),
             text_bytes,
             cap: model.request(&order).max_output.or(required_cap),
             is_stream: order.is_stream,
             is_cached: usage.cached > 0,
         });
-        let request = Request::post(url(api, &caller.asks_for, order.is_stream)?)
+        let request = Request::post(url(api, asks_for, order.is_stream)?)
             .header(CONTENT_TYPE, "application/json")
             // Equal bodies stand for different prompts, so no cache may answer for them.
             .header(CACHE_CONTROL, "no-store");
@@ -107,16 +105,12 @@ impl Content {
             (self.cap.map(|cap| format!("{before}{cap}{after}"))).unwrap_or_default()
         };
         let only_if = |holds: bool, json: &'static str| if holds { json } else { "" };
-        let (max_tokens, stream) = (
-            cap(r#""max_tokens":"#, ","),
-            only_if(self.is_stream, r#""stream":true,"#),
-        );
+        let max_tokens = cap(r#""max_tokens":"#, ",");
+        let stream = only_if(self.is_stream, r#""stream":true,"#);
         match self.api {
             Api::OpenAi | Api::Azure => {
-                let usage = only_if(
-                    self.is_stream,
-                    r#""stream_options":{"include_usage":true},"#,
-                );
+                let options = r#""stream_options":{"include_usage":true},"#;
+                let usage = only_if(self.is_stream, options);
                 format!(
                     r#"{OPENING}{model},{max_tokens}{stream}{usage}"messages":[{{"role":"user","content":"{text}"}}]}}"#
                 )
@@ -149,9 +143,7 @@ pub(super) fn url(api: Api, model: &str, is_stream: bool) -> Option<Uri> {
                 "generateContent"
             };
             let origin = "https://generativelanguage.googleapis.com";
-            return format!("{origin}/v1beta/models/{model}:{verb}")
-                .parse()
-                .ok();
+            return Uri::try_from(format!("{origin}/v1beta/models/{model}:{verb}")).ok();
         }
     }))
 }
@@ -163,10 +155,7 @@ pub(super) async fn model_in(request: Request<Body>) -> Option<String> {
     }
     let body = request.into_body().collect().await.ok()?.to_bytes();
     let rest = body.strip_prefix(OPENING.as_bytes())?;
-    serde_json::Deserializer::from_slice(rest)
-        .into_iter()
-        .next()?
-        .ok()
+    String::deserialize(&mut serde_json::Deserializer::from_slice(rest)).ok()
 }
 
 /// Off by at most 0.4%.

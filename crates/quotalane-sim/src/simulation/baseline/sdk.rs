@@ -5,13 +5,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use tokio::time::sleep;
+use tokio::{sync::Semaphore, time::sleep};
 
-use super::Cause;
+use super::{Governors, Pool};
 use crate::emulator::{Refusal, Rejection};
-use crate::simulation::baseline::{Baseline, Limiter};
-use crate::simulation::driver::OpenCall;
-use crate::simulation::plan::Plan;
+use crate::simulation::{client::Cause, driver::OpenCall};
 
 // The defaults of OpenAI's and Anthropic's SDKs.
 const RETRIES: u32 = 2;
@@ -24,31 +22,45 @@ pub(in crate::simulation) struct Sdk {
     jitter: Mutex<Xoshiro256PlusPlus>,
 }
 
+/// A baseline's gate for one model.
+pub(super) enum Limiter {
+    Open,
+    Permits(Semaphore),
+    Governors(Governors),
+    /// One for all lanes, or one for the top lane and one for the rest.
+    Pools(Vec<Pool>),
+}
+
 impl Sdk {
-    pub(super) fn new(plan: &Plan, baseline: &Baseline) -> Self {
-        let limiters =
-            (0..plan.participants.models.len()).map(|model| baseline.limiter(plan, model));
-        Self {
-            limiters: limiters.collect(),
-            jitter: Mutex::new(Xoshiro256PlusPlus::seed_from_u64(plan.seed)),
-        }
+    pub(super) fn new(limiters: Vec<Limiter>, seed: u64) -> Self {
+        let jitter = Mutex::new(Xoshiro256PlusPlus::seed_from_u64(seed));
+        Self { limiters, jitter }
     }
 
     /// Every attempt passes the limiter, and holds nothing of it while it backs off.
-    pub(super) async fn make(&self, call: &OpenCall) -> Result<(), Cause> {
-        let order = call.order();
-        let caller = &call.plan().participants.callers[order.caller];
-        let model = &call.plan().participants.models[caller.model];
-        let expected = model.expected_charge(order);
+    pub(in crate::simulation) async fn make(&self, call: &OpenCall) -> Result<(), Cause> {
+        let (order, caller) = (call.order, call.caller());
+        let model = &call.plan().models[caller.model];
+        let (expected, is_top) = (model.expected_charge(order), caller.lane == 0);
         let mut retries = 0;
         loop {
-            let admission = self.limiters[caller.model].admit(caller.lane == 0, expected);
-            let admission = admission.await.ok_or("too_large")?;
+            let (mut permit, mut reservation) = (None, None);
+            match &self.limiters[caller.model] {
+                Limiter::Open => {}
+                Limiter::Permits(permits) => permit = permits.acquire().await.ok(),
+                Limiter::Governors(all) => all.take(expected).await.ok_or("too_large")?,
+                Limiter::Pools(pools) => {
+                    let pool = &pools[caller.lane.min(pools.len() - 1)];
+                    reservation = Some(pool.reserve(is_top, expected).await.ok_or("too_large")?);
+                }
+            }
             let (cause, hint) = match call.send(caller.model).await {
                 Ok(generation) => {
                     sleep(generation.takes).await;
                     drop(generation);
-                    admission.settle(model.charge(&order));
+                    if let Some(reservation) = reservation {
+                        reservation.settle(model.charge(&order));
+                    }
                     return Ok(());
                 }
                 Err(Rejection::Refused(Refusal::RateLimited { retry_after, .. })) => {
@@ -57,7 +69,7 @@ impl Sdk {
                 Err(Rejection::Refused(_)) => return Err("too_large"),
                 Err(Rejection::Overloaded) => ("overloaded", None),
             };
-            drop(admission);
+            drop(permit);
             if retries == RETRIES {
                 return Err(cause);
             }
