@@ -15,8 +15,6 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let config = Config::from_path(&args.file)?;
     output::print(&config)?;
-    for warning in config.warnings() {
-        output::report("warning", warning);
-    }
+    config.warnings().iter().for_each(output::warn);
     Ok(())
 }

@@ -6,15 +6,15 @@ mod progress;
 mod submit;
 mod views;
 
-use anyhow::{Context, bail};
+use anyhow::{anyhow, bail};
 use api::{Api, encoded};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use bytes::Bytes;
 use http::Method;
-use quotalane::JobState;
+use quotalane::jobs::Job;
 use serde::Deserialize;
-pub(crate) use views::Tally;
+pub(crate) use views::tally;
 
-use crate::grid::inert;
+use crate::text::{inert, pretty_json};
 use crate::{output, remote};
 
 #[derive(clap::Args)]
@@ -35,20 +35,7 @@ enum Command {
     /// Submit a file in OpenAI's batch format. Submitting it again adds only what is missing.
     Submit(submit::Args),
     /// List jobs, oldest first.
-    List {
-        /// Only those of this group.
-        #[arg(long)]
-        group: Option<String>,
-        /// Only those in this state.
-        #[arg(long, value_parser = states())]
-        state: Option<JobState>,
-        /// The most jobs to list.
-        #[arg(long, default_value_t = 50)]
-        limit: usize,
-        /// Print a line of JSON for each job.
-        #[arg(long)]
-        json: bool,
-    },
+    List(views::ListArgs),
     /// Print one job as JSON, with the provider's reply.
     Show {
         /// The job's id.
@@ -97,11 +84,6 @@ enum Command {
     },
 }
 
-fn states() -> impl TypedValueParser<Value = JobState> {
-    let names = PossibleValuesParser::new(JobState::ALL.iter().map(|it| it.as_str()));
-    names.try_map(|name| JobState::from_name(&name).context("it is no state"))
-}
-
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     remote::block_on(async {
         obey(&Api::new(&args.url, args.tenant.as_deref())?, &args.command).await
@@ -111,13 +93,11 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
 async fn obey(api: &Api, command: &Command) -> anyhow::Result<()> {
     match command {
         Command::Submit(args) => submit::run(api, args).await,
-        Command::List {
-            group,
-            state,
-            limit,
-            json,
-        } => views::list(api, group.as_deref(), *state, *limit, *json).await,
-        Command::Show { id } => views::show(api, id).await,
+        Command::List(args) => views::list(api, args).await,
+        Command::Show { id } => {
+            let job: Job = api.get(&format!("/jobs/{}", encoded(id))).await?;
+            output::print(pretty_json(&job)?)
+        }
         Command::Wait { group } => progress::wait_for_success(api, group.as_deref()).await,
         Command::Results { group, wait } => {
             if *wait {
@@ -155,9 +135,8 @@ async fn change_all(
         changed: u64,
     }
     api.known_counts(group).await?;
-    let Changed { changed } = api
-        .ask_at_length(&(api::of_group(path, group) + more))
-        .await?;
+    let (api, path) = (api.clone().patient(), api::of_group(path, group) + more);
+    let Changed { changed } = api.ask(Method::POST, &path, Bytes::new()).await?;
     output::print(format_args!("{done}: {changed}\n"))
 }
 
@@ -171,11 +150,8 @@ async fn change_each(
     let mut refused = 0;
     for id in ids {
         let path = format!("/jobs/{}{suffix}", encoded(id));
-        if let Err(error) = api.ask::<quotalane::jobs::Job>(method.clone(), &path).await {
-            output::report(
-                "error",
-                format_args!("{}: {:#}", inert(id), anyhow::Error::from(error)),
-            );
+        if let Err(error) = api.ask::<Job>(method.clone(), &path, Bytes::new()).await {
+            output::report("error", format!("{}: {:#}", inert(id), anyhow!(error)));
             refused += 1;
         }
     }

@@ -2,7 +2,6 @@
 
 mod check;
 mod demo;
-mod grid;
 mod init;
 mod jobs;
 mod output;
@@ -11,6 +10,7 @@ mod report;
 mod serve;
 mod simulate;
 mod status;
+mod text;
 
 use std::process::ExitCode;
 

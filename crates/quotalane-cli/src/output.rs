@@ -19,3 +19,11 @@ pub(crate) fn report(level: &str, message: impl Display) {
     // There is nowhere left to report a failure to report.
     let _ = writeln!(io::stderr(), "{level}: {message}");
 }
+
+pub(crate) fn warn(message: impl Display) {
+    report("warning", message);
+}
+
+pub(crate) fn inform(message: impl Display) {
+    report("info", message);
+}

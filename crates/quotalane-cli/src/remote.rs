@@ -42,9 +42,10 @@ pub(crate) enum RemoteError {
 
 #[derive(Clone)]
 pub(crate) struct Remote {
-    timeout: Duration,
+    pub(crate) timeout: Duration,
     pub(crate) base: String,
-    key: Option<HeaderValue>,
+    /// Sent with every request.
+    pub(crate) headers: HeaderMap,
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
 }
 
@@ -77,39 +78,24 @@ impl Remote {
         Ok(Self {
             timeout: TIMEOUT,
             base,
-            key: authorization(key_variable)?,
+            headers: authorization(key_variable)?,
             client,
         })
-    }
-
-    pub(crate) fn with_timeout(&self, timeout: Duration) -> Self {
-        Self {
-            timeout,
-            ..self.clone()
-        }
-    }
-
-    pub(crate) fn has_key(&self) -> bool {
-        self.key.is_some()
     }
 
     pub(crate) async fn send(
         &self,
         method: Method,
         path: &str,
-        headers: &HeaderMap,
         body: Bytes,
     ) -> Result<Response<Bytes>, RemoteError> {
         let url = [&self.base, path].concat();
-        let patience =
-            self.timeout + Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let earned = Duration::from_secs(body.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let patience = self.timeout + earned;
         let exchange = async {
-            let mut request = Request::builder()
-                .method(method)
-                .uri(&url)
-                .body(Full::new(body))?;
-            request.headers_mut().clone_from(headers);
-            (request.headers_mut()).extend(self.key.clone().map(|key| (AUTHORIZATION, key)));
+            let request = Request::builder().method(method).uri(&url);
+            let mut request = request.body(Full::new(body))?;
+            request.headers_mut().clone_from(&self.headers);
             let (head, body) = self.client.request(request).await?.into_parts();
             let body = Limited::new(body, MAX_REPLY).collect().await?;
             Ok::<_, BoxError>(Response::from_parts(head, body.to_bytes()))
@@ -121,14 +107,14 @@ impl Remote {
     }
 }
 
-fn authorization(variable: &'static str) -> Result<Option<HeaderValue>, RemoteError> {
+fn authorization(variable: &'static str) -> Result<HeaderMap, RemoteError> {
     let key = env::var_os(variable).unwrap_or_default();
     let key = key.to_str().ok_or(RemoteError::Key(variable))?.trim();
     if key.is_empty() {
-        return Ok(None);
+        return Ok(HeaderMap::new());
     }
     let mut value =
         HeaderValue::try_from(format!("Bearer {key}")).map_err(|_| RemoteError::Key(variable))?;
     value.set_sensitive(true);
-    Ok(Some(value))
+    Ok(HeaderMap::from_iter([(AUTHORIZATION, value)]))
 }

@@ -1,9 +1,7 @@
 //! `quotalane report LOG...`
 
 mod csv;
-mod json;
 mod table;
-pub(crate) mod text;
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -11,9 +9,9 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use quotalane::usage::{GroupBy, ReadError, Reader, ReportBuilder};
+use quotalane::usage::{GroupBy, ReadError, Reader, Report, ReportBuilder};
 
-use crate::output;
+use crate::{output, text};
 
 /// How many of a log's models are offered when `--model` matches none.
 const MAX_OFFERED_MODELS: usize = 20;
@@ -58,42 +56,57 @@ struct Omitted {
     lost_attempts: u64,
 }
 
-struct Reading<'a> {
-    args: &'a Args,
-    report: ReportBuilder,
+#[derive(serde::Serialize)]
+struct Document {
+    #[serde(flatten)]
+    report: Report,
     omitted: Omitted,
-    other_models: BTreeSet<String>,
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
-    let mut reading = Reading {
-        args,
-        report: ReportBuilder::new(match args.by {
-            By::Feature => GroupBy::Feature,
-            By::Tenant => GroupBy::Tenant,
-            By::Lane => GroupBy::Lane,
-            By::PromptVersion => GroupBy::PromptVersion,
-        }),
-        omitted: Omitted::default(),
-        other_models: BTreeSet::new(),
-    };
-    let mut seen = BTreeSet::new();
-    for path in &args.logs {
+    let mut report = ReportBuilder::new(match args.by {
+        By::Feature => GroupBy::Feature,
+        By::Tenant => GroupBy::Tenant,
+        By::Lane => GroupBy::Lane,
+        By::PromptVersion => GroupBy::PromptVersion,
+    });
+    let (mut seen, mut other_models) = (BTreeSet::new(), BTreeSet::new());
+    let mut omitted = Omitted::default();
+    let mut read = |path: &Path| -> anyhow::Result<()> {
         // `usage.jsonl usage.jsonl*` would otherwise double the figures.
-        if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
-            let path = path.display();
-            output::report("warning", format_args!("{path}: given twice, counted once"));
-            continue;
+        if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.to_owned())) {
+            output::warn(format!("{}: given twice, counted once", path.display()));
+            return Ok(());
         }
-        (reading.read(path)).with_context(|| path.display().to_string())?;
+        let mut log = open(path)?;
+        for record in &mut log {
+            let record = match record {
+                // A log that has just been rotated is empty.
+                Err(ReadError::Empty) if args.logs.len() > 1 => break,
+                record => record?,
+            };
+            if (args.model.as_ref()).is_none_or(|model| *model == record.model) {
+                report.add(&record)?;
+            } else if other_models.len() < MAX_OFFERED_MODELS {
+                other_models.insert(record.model);
+            }
+        }
+        let omissions = log.omissions();
+        for warning in omissions.warnings() {
+            output::warn(format_args!("{}: {warning}", path.display()));
+        }
+        omitted.damaged_lines += omissions.damaged;
+        omitted.newer_lines += omissions.newer;
+        omitted.lost_attempts = omitted.lost_attempts.saturating_add(omissions.lost);
+        Ok(())
+    };
+    for path in &args.logs {
+        read(path).with_context(|| path.display().to_string())?;
     }
-    let report = reading.report.finish();
+
+    let report = report.finish();
     if report.models.is_empty() {
-        let others: Vec<_> = reading
-            .other_models
-            .iter()
-            .map(|it| text::cell(it))
-            .collect();
+        let others: Vec<_> = other_models.iter().map(|it| text::cell(it)).collect();
         match &args.model {
             Some(model) if !others.is_empty() => {
                 bail!("no call to {model:?} is logged; try {}", others.join(", "));
@@ -102,39 +115,16 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         }
     }
     output::print(match args.format {
-        Format::Table => table::Table(&report).to_string(),
+        Format::Table => table::render(&report)?,
         Format::Csv => csv::render(&report)?,
-        Format::Json => json::render(&report, &reading.omitted)?,
+        Format::Json => text::pretty_json(&Document { report, omitted })?,
     })
 }
 
-impl Reading<'_> {
-    fn read(&mut self, path: &Path) -> anyhow::Result<()> {
-        let input: Box<dyn Read> = if path == Path::new("-") {
-            Box::new(io::stdin().lock())
-        } else {
-            Box::new(File::open(path).map_err(ReadError::from)?)
-        };
-        let mut log = Reader::new(input)?;
-        for record in &mut log {
-            let record = match record {
-                // A log that has just been rotated is empty.
-                Err(ReadError::Empty) if self.args.logs.len() > 1 => break,
-                record => record?,
-            };
-            if (self.args.model.as_ref()).is_none_or(|model| *model == record.model) {
-                self.report.add(&record)?;
-            } else if self.other_models.len() < MAX_OFFERED_MODELS {
-                self.other_models.insert(record.model);
-            }
-        }
-        let omissions = log.omissions();
-        for warning in omissions.warnings() {
-            output::report("warning", format_args!("{}: {warning}", path.display()));
-        }
-        self.omitted.damaged_lines += omissions.damaged;
-        self.omitted.newer_lines += omissions.newer;
-        self.omitted.lost_attempts = self.omitted.lost_attempts.saturating_add(omissions.lost);
-        Ok(())
+/// `-` is standard input.
+pub(crate) fn open(path: &Path) -> Result<Reader<Box<dyn Read>>, ReadError> {
+    if path == Path::new("-") {
+        return Reader::new(Box::new(io::stdin().lock()));
     }
+    Reader::new(Box::new(File::open(path)?))
 }

@@ -46,10 +46,9 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
         .init();
     // Each open call takes two files, and a shell often allows only 1,024.
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        output::report(
-            "warning",
-            format_args!("cannot raise the limit on open files: {error}"),
-        );
+        output::warn(format_args!(
+            "cannot raise the limit on open files: {error}"
+        ));
     }
     let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
     runtime.block_on(serve(args))
@@ -64,7 +63,7 @@ async fn serve(args: &Args) -> anyhow::Result<()> {
         Some(file) => serve_file(file, args.listen, &mut signals).await?,
         None => serve_environment(args.listen, &mut signals).await?,
     };
-    output::report("info", "draining; signal again to stop at once");
+    output::inform("draining; signal again to stop at once");
     tokio::select! {
         () = gateway.shutdown() => Ok(()),
         () = signals.stop() => bail!("stopped before the calls had drained"),
@@ -106,11 +105,8 @@ async fn serve_file(
             () = changes.next() => {}
         }
         match reload(&gateway, file).await {
-            Ok(()) => output::report("info", "the config is reloaded"),
-            Err(error) => output::report(
-                "error",
-                format_args!("the old config stays in force: {error:#}"),
-            ),
+            Ok(()) => output::inform("the config is reloaded"),
+            Err(it) => output::report("error", format!("the old config stays in force: {it:#}")),
         }
     }
 }
@@ -122,8 +118,6 @@ async fn reload(gateway: &Gateway, file: &Path) -> anyhow::Result<()> {
 async fn read(file: &Path) -> anyhow::Result<Config> {
     let file = file.to_owned();
     let config = tokio::task::spawn_blocking(|| Config::from_path(file)).await??;
-    for warning in config.warnings() {
-        output::report("warning", warning);
-    }
+    config.warnings().iter().for_each(output::warn);
     state::with_default_store(config)
 }

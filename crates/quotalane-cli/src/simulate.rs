@@ -2,12 +2,10 @@
 
 use std::fmt::Display;
 use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use quotalane::Config;
-use quotalane::usage::Reader;
 use quotalane_sim::emulator;
 use quotalane_sim::simulation::{Replay, Scenario, ScenarioError, Simulation, Trace};
 
@@ -63,9 +61,7 @@ enum Shape {
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     args.protect_inputs()?;
     let report = args.simulation()?.run()?;
-    for warning in &report.warnings {
-        output::report("warning", warning);
-    }
+    report.warnings.iter().for_each(output::warn);
     if args.json {
         output::print(serde_json::to_string_pretty(&report)? + "\n")?;
     } else if args.markdown {
@@ -86,7 +82,8 @@ impl Args {
         };
         let mut simulation = match (&self.replay, scenario) {
             (Some(log), provider) => {
-                let log = replay(log).with_context(|| log.display().to_string())?;
+                let read = || anyhow::Ok(Replay::read(crate::report::open(log)?)?);
+                let log = read().with_context(|| log.display().to_string())?;
                 // `--replay` requires `--config`, which replaces this one.
                 Simulation::replay(log, Config::default(), provider)
             }
@@ -103,7 +100,11 @@ impl Args {
             simulation = simulation.seed(seed);
         }
         if let Some(shape) = self.shape {
-            simulation = simulation.shape(shape.into());
+            simulation = simulation.shape(match shape {
+                Shape::Sliding => emulator::Shape::Sliding,
+                Shape::FixedWindow => emulator::Shape::FixedWindow,
+                Shape::TokenBucket => emulator::Shape::TokenBucket,
+            });
         }
         if self.no_baselines {
             simulation = simulation.without_baselines();
@@ -133,13 +134,6 @@ fn scenario(given: &Path) -> Result<Scenario, ScenarioError> {
     }
 }
 
-fn replay(log: &Path) -> anyhow::Result<Replay> {
-    if log == Path::new("-") {
-        return Ok(Replay::read(Reader::new(io::stdin().lock())?)?);
-    }
-    Ok(Replay::read(Reader::open(log)?)?)
-}
-
 fn scenario_help() -> String {
     let names: Vec<_> = Scenario::shipped_names().collect();
     format!("A scenario file, or one of: {}", names.join(", "))
@@ -148,14 +142,4 @@ fn scenario_help() -> String {
 fn write(path: Option<&Path>, content: impl Display) -> anyhow::Result<()> {
     let Some(path) = path else { return Ok(()) };
     fs::write(path, content.to_string()).with_context(|| format!("cannot write {}", path.display()))
-}
-
-impl From<Shape> for emulator::Shape {
-    fn from(shape: Shape) -> Self {
-        match shape {
-            Shape::Sliding => Self::Sliding,
-            Shape::FixedWindow => Self::FixedWindow,
-            Shape::TokenBucket => Self::TokenBucket,
-        }
-    }
 }

@@ -3,23 +3,21 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quotalane::jobs::JobCounts;
 use serde::de::DeserializeOwned;
 
 use crate::remote::{Remote, RemoteError};
-use crate::report::text::is_active;
+use crate::text::is_active;
 
 const KEY_VARIABLE: &str = "QUOTALANE_KEY";
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
-pub(super) struct Api {
-    remote: Remote,
-    pub(super) headers: HeaderMap,
-}
+#[derive(Clone)]
+pub(super) struct Api(Remote);
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ApiError {
@@ -40,52 +38,43 @@ pub(super) enum ApiError {
 
 impl Api {
     pub(super) fn new(url: &str, tenant: Option<&str>) -> anyhow::Result<Self> {
-        let mut headers = HeaderMap::new();
-        set(&mut headers, "x-quotalane-tenant", tenant)?;
-        Ok(Self {
-            remote: Remote::new(url, KEY_VARIABLE)?,
-            headers,
-        })
+        Self(Remote::new(url, KEY_VARIABLE)?).with("tenant", tenant)
+    }
+
+    /// Sends a flag's value with every request, in the header of that name.
+    pub(super) fn with(mut self, flag: &str, value: Option<&str>) -> anyhow::Result<Self> {
+        let Some(value) = value else { return Ok(self) };
+        // A header loses the spaces around it, and an empty one counts as none.
+        let is_kept = !value.is_empty() && value.trim() == value;
+        let (true, Ok(value)) = (is_kept, HeaderValue::from_bytes(value.as_bytes())) else {
+            bail!("--{flag} must be a name, without control characters or spaces around it");
+        };
+        let name = HeaderName::try_from(format!("x-quotalane-{flag}"))?;
+        self.0.headers.insert(name, value);
+        Ok(self)
+    }
+
+    /// For a request that goes through a whole group, which may have millions of jobs.
+    pub(super) fn patient(mut self) -> Self {
+        self.0.timeout = Duration::from_hours(1);
+        self
+    }
+
+    pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ApiError> {
+        self.ask(Method::GET, path, Bytes::new()).await
     }
 
     pub(super) async fn ask<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,
-    ) -> Result<T, ApiError> {
-        read(
-            &self
-                .remote
-                .send(method, path, &self.headers, Bytes::new())
-                .await?,
-        )
-    }
-
-    /// A POST that goes through a whole group, which may have millions of jobs.
-    pub(super) async fn ask_at_length<T: DeserializeOwned>(
-        &self,
-        path: &str,
-    ) -> Result<T, ApiError> {
-        let remote = self.remote.with_timeout(Duration::from_hours(1));
-        read(
-            &remote
-                .send(Method::POST, path, &self.headers, Bytes::new())
-                .await?,
-        )
-    }
-
-    pub(super) async fn post<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        headers: &HeaderMap,
         body: Bytes,
     ) -> Result<T, ApiError> {
-        read(&self.remote.send(Method::POST, path, headers, body).await?)
+        read(&self.0.send(method, path, body).await?)
     }
 
     pub(super) async fn counts(&self, group: Option<&str>) -> Result<JobCounts, ApiError> {
-        self.ask(Method::GET, &of_group("/jobs/counts", group))
-            .await
+        self.get(&of_group("/jobs/counts", group)).await
     }
 
     /// A group without jobs is more likely a slip than a success.
@@ -131,24 +120,6 @@ fn read<T: DeserializeOwned>(reply: &Response<Bytes>) -> Result<T, ApiError> {
         line,
         problem: problem.replace(is_active, " "),
     })
-}
-
-pub(super) fn set(
-    headers: &mut HeaderMap,
-    name: &'static str,
-    value: Option<&str>,
-) -> anyhow::Result<()> {
-    if let Some(value) = value {
-        let flag = name.trim_start_matches("x-quotalane-");
-        // A header loses the spaces around it, and an empty one counts as none.
-        let sent = HeaderValue::from_bytes(value.as_bytes())
-            .ok()
-            .filter(|_| !value.is_empty() && value.trim() == value);
-        let wrong =
-            || format!("--{flag} must be a name, without control characters or spaces around it");
-        headers.insert(name, sent.with_context(wrong)?);
-    }
-    Ok(())
 }
 
 pub(super) fn encoded(text: &str) -> impl Display {

@@ -9,7 +9,7 @@ use quotalane::jobs::JobCounts;
 use tokio::time::Instant;
 
 use super::api::Api;
-use super::views::Tally;
+use super::views::tally;
 use crate::output;
 
 const POLL: Duration = Duration::from_millis(500);
@@ -53,10 +53,7 @@ impl Progress {
         let left = left.map(|left| format!(", about {} left", HumanDuration(left)));
         let message = [note, &left.unwrap_or_default()].concat();
         if self.bar.is_hidden() && now >= self.last_line + LINE_EVERY {
-            output::report(
-                &self.bar.prefix(),
-                format_args!("{done} of {total}{message}"),
-            );
+            output::report(&self.bar.prefix(), format!("{done} of {total}{message}"));
             self.last_line = now;
         }
         self.bar.set_message(message);
@@ -73,11 +70,8 @@ impl Drop for Progress {
 impl Pace {
     fn time_left(&mut self, now: Instant, done: u64, total: u64) -> Option<Duration> {
         self.0.push_back((now, done));
-        while self
-            .0
-            .pop_front_if(|(then, _)| now - *then > PACE_OVER)
-            .is_some()
-        {}
+        let is_old = |(then, _): &mut (Instant, u64)| now - *then > PACE_OVER;
+        while self.0.pop_front_if(is_old).is_some() {}
         let (then, earlier) = *self.0.front()?;
         let rounds = total.saturating_sub(done) as f64 / done.saturating_sub(earlier) as f64;
         Duration::try_from_secs_f64((now - then).as_secs_f64() * rounds).ok()
@@ -90,14 +84,11 @@ pub(super) async fn wait(api: &Api, group: Option<&str>) -> anyhow::Result<JobCo
     while counts.unfinished() > 0 {
         let notes = [(counts.failed, "failed"), (counts.batched, "in batches")];
         let notes = notes.into_iter().filter(|(count, _)| *count > 0);
-        let mut notes: Vec<_> = notes
-            .map(|(count, what)| format!(", {count} {what}"))
-            .collect();
+        let mut notes: Vec<_> = notes.map(|(n, what)| format!(", {n} {what}")).collect();
         notes.extend((last_seen.elapsed() > POLL).then(|| ", the gateway does not answer".into()));
-        progress
-            .bar
-            .set_length(counts.finished() + counts.unfinished());
-        progress.set(counts.finished(), &notes.concat());
+        let done = counts.finished();
+        progress.bar.set_length(done + counts.unfinished());
+        progress.set(done, &notes.concat());
         tokio::time::sleep(POLL).await;
         match api.counts(group).await {
             Err(error) if error.may_pass() && last_seen.elapsed() < PATIENCE => {}
@@ -109,7 +100,7 @@ pub(super) async fn wait(api: &Api, group: Option<&str>) -> anyhow::Result<JobCo
 
 pub(super) async fn wait_for_success(api: &Api, group: Option<&str>) -> anyhow::Result<()> {
     let counts = wait(api, group).await?;
-    output::print(format_args!("Jobs: {}\n", Tally(counts)))?;
+    output::print(tally(counts))?;
     ensure!(
         counts.failed == 0,
         "{} failed; `quotalane jobs list --state failed` tells why, and `retry` queues them again",

@@ -1,18 +1,18 @@
 //! `quotalane jobs submit`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
-use http::HeaderMap;
+use http::{Method, StatusCode};
 use jiff::Timestamp;
 use quotalane::jobs::Receipt;
 use serde::Deserialize;
 
-use super::api::{Api, ApiError, set};
+use super::api::{Api, ApiError};
 use super::file::JobFile;
 use super::progress::{self, Progress};
-use crate::grid::inert;
 use crate::output;
+use crate::text::inert;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -46,46 +46,34 @@ struct Receipts {
 pub(super) async fn run(api: &Api, args: &Args) -> anyhow::Result<()> {
     let survey = JobFile::open(&args.file)?.survey()?;
     let group = (args.group.clone()).unwrap_or_else(|| format!("file_{}", survey.fingerprint));
-    let (mut headers, not_before) = (
-        api.headers.clone(),
-        args.not_before.map(|it| it.to_string()),
-    );
-    for (name, value) in [
-        ("x-quotalane-group", Some(group.as_str())),
-        ("x-quotalane-lane", args.lane.as_deref()),
-        ("x-quotalane-feature", args.feature.as_deref()),
-        ("x-quotalane-not-before", not_before.as_deref()),
-        ("x-quotalane-off-peak", args.off_peak.then_some("true")),
-    ] {
-        set(&mut headers, name, value)?;
-    }
+    let not_before = args.not_before.map(|it| it.to_string());
+    let tagged = (api.clone().with("group", Some(&group))?)
+        .with("lane", args.lane.as_deref())?
+        .with("feature", args.feature.as_deref())?
+        .with("not-before", not_before.as_deref())?
+        .with("off-peak", args.off_peak.then_some("true"))?;
 
-    let mut checked = Progress::new("Checked", survey.jobs);
-    let dry_run = send(api, args, "/jobs?dry_run=true", &headers, &mut checked).await;
+    let (jobs, file) = (survey.jobs, &args.file);
+    let mut checked = Progress::new("Checked", jobs);
+    let dry_run = send(&tagged, file, "/jobs?dry_run=true", &mut checked).await;
     drop(checked);
     dry_run.map_err(|error| anyhow!("{error:#}; nothing was submitted"))?;
 
-    let mut stored = Progress::new("Submitted", survey.jobs);
-    let new = send(api, args, "/jobs", &headers, &mut stored).await;
-    let (done, jobs) = (stored.done(), survey.jobs);
+    let mut stored = Progress::new("Submitted", jobs);
+    let new = send(&tagged, file, "/jobs", &mut stored).await;
+    let done = stored.done();
     drop(stored);
     let new = new.with_context(|| {
         format!("only {done} of {jobs} jobs are known to be stored; the same command adds the rest")
     })?;
 
-    let known = if new < jobs {
-        format!(
-            ", and found {} there already, which stay as they are",
-            jobs - new
-        )
-    } else {
-        String::new()
+    let known = match jobs.saturating_sub(new) {
+        0 => String::new(),
+        known => format!(", and found {known} there already, which stay as they are"),
     };
-    let plural = if new == 1 { "" } else { "s" };
-    output::print(format_args!(
-        "Submitted {new} job{plural} to group {}{known}\n",
-        inert(&group)
-    ))?;
+    let (plural, name) = (if new == 1 { "" } else { "s" }, inert(&group));
+    let summary = format!("Submitted {new} job{plural} to group {name}{known}\n");
+    output::print(summary)?;
     if args.wait {
         progress::wait_for_success(api, Some(&group)).await?;
     }
@@ -93,32 +81,20 @@ pub(super) async fn run(api: &Api, args: &Args) -> anyhow::Result<()> {
 }
 
 /// Says how many jobs are new.
-async fn send(
-    api: &Api,
-    args: &Args,
-    path: &str,
-    headers: &HeaderMap,
-    progress: &mut Progress,
-) -> anyhow::Result<u64> {
-    let (mut file, mut new) = (JobFile::open(&args.file)?, 0);
+async fn send(api: &Api, file: &Path, path: &str, progress: &mut Progress) -> anyhow::Result<u64> {
+    let (mut file, mut new) = (JobFile::open(file)?, 0);
     while let Some(chunk) = file.next_chunk()? {
-        let sent = api.post::<Receipts>(path, headers, chunk.text.into()).await;
-        let receipts = sent.map_err(|error| {
-            let line = match error {
-                ApiError::Refused {
-                    line: Some(line), ..
-                } => chunk.numbers.get(line.saturating_sub(1)),
-                // A line that is too large goes alone.
-                ApiError::Refused { status, .. }
-                    if status == http::StatusCode::PAYLOAD_TOO_LARGE =>
-                {
-                    chunk.numbers.first()
-                }
-                _ => None,
+        let sent = api.ask(Method::POST, path, chunk.text.into()).await;
+        let receipts: Receipts = sent.map_err(|error| {
+            let ApiError::Refused { status, line, .. } = error else {
+                return error.into();
             };
-            let error = anyhow::Error::from(error);
-            line.into_iter()
-                .fold(error, |error, line| error.context(format!("line {line}")))
+            // A line that is too large goes alone.
+            let line = line.or((status == StatusCode::PAYLOAD_TOO_LARGE).then_some(1));
+            match line.and_then(|line| chunk.numbers.get(line.saturating_sub(1))) {
+                Some(number) => anyhow!(error).context(format!("line {number}")),
+                None => error.into(),
+            }
         })?;
         new += receipts.jobs.iter().filter(|it| it.is_new).count() as u64;
         progress.set(progress.done() + chunk.numbers.len() as u64, "");

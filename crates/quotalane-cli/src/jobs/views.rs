@@ -1,19 +1,44 @@
 //! Prints jobs and their results.
 
-use std::fmt::{self, Display, Formatter};
-
-use http::Method;
+use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use quotalane::jobs::{Job, JobCounts, JobPage, JobResponse, JobState, Jobs};
 use serde::Serialize;
 
-use super::api::{Api, encoded, of_group};
-use crate::report::text::{pretty_json, write_json_line};
-use crate::{grid, output};
+use super::api::{Api, of_group};
+use crate::output;
+use crate::text::{grid, write_json_line};
 
-/// The states that have any jobs.
-pub(crate) struct Tally(pub(crate) JobCounts);
+const HEADINGS: [&str; 7] = [
+    "id",
+    "state",
+    "model",
+    "group",
+    "custom id",
+    "attempts",
+    "note",
+];
 
-struct Table(Vec<Job>);
+#[derive(clap::Args)]
+pub(super) struct ListArgs {
+    /// Only those of this group.
+    #[arg(long)]
+    group: Option<String>,
+    /// Only those in this state.
+    #[arg(long, value_parser = states())]
+    state: Option<JobState>,
+    /// The most jobs to list.
+    #[arg(long, default_value_t = 50)]
+    limit: usize,
+    /// Print a line of JSON for each job.
+    #[arg(long)]
+    json: bool,
+}
+
+fn states() -> impl TypedValueParser<Value = JobState> {
+    let names = PossibleValuesParser::new(JobState::ALL.iter().map(|it| it.as_str()));
+    names.try_map(|name| JobState::from_name(&name).context("it is no state"))
+}
 
 /// A line of OpenAI's batch output format.
 #[derive(Serialize)]
@@ -51,44 +76,32 @@ impl<'a> Pages<'a> {
             return Ok(None);
         };
         let path = format!("{}&after={after}&limit={limit}", self.query);
-        let page: JobPage = self.api.ask(Method::GET, &path).await?;
+        let page: JobPage = self.api.get(&path).await?;
         self.next = page.next;
         Ok(Some(page.jobs))
     }
 }
 
-pub(super) async fn list(
-    api: &Api,
-    group: Option<&str>,
-    state: Option<JobState>,
-    limit: usize,
-    is_json: bool,
-) -> anyhow::Result<()> {
+pub(super) async fn list(api: &Api, args: &ListArgs) -> anyhow::Result<()> {
+    let (group, state, limit) = (args.group.as_deref(), args.state, args.limit);
     let counts = api.known_counts(group).await?;
-    if !is_json {
-        output::print(format_args!("Jobs: {}\n", Tally(counts)))?;
+    if !args.json {
+        output::print(tally(counts))?;
     }
     let state = state.map(|state| format!("&state={}", state.as_str()));
     let (mut pages, mut left) = (Pages::new(api, group, &state.unwrap_or_default()), limit);
     while let Some(jobs) = pages.next(left).await? {
         left = left.saturating_sub(jobs.len());
-        if is_json {
+        if args.json {
             print_lines(jobs)?;
         } else {
-            output::print(Table(jobs))?;
+            output::print(grid(7, HEADINGS, jobs.into_iter().map(row)))?;
         }
     }
     if pages.next(1).await?.is_some_and(|more| !more.is_empty()) {
         output::report("note", "there are more; raise --limit to see them");
     }
     Ok(())
-}
-
-pub(super) async fn show(api: &Api, id: &str) -> anyhow::Result<()> {
-    let job: Job = api
-        .ask(Method::GET, &format!("/jobs/{}", encoded(id)))
-        .await?;
-    output::print(pretty_json(&job)?)
 }
 
 pub(super) async fn results(api: &Api, group: Option<&str>) -> anyhow::Result<()> {
@@ -101,10 +114,9 @@ pub(super) async fn results(api: &Api, group: Option<&str>) -> anyhow::Result<()
         print_lines(finished.into_iter().map(ResultLine::from))?;
     }
     if unfinished > 0 {
-        output::report(
-            "warning",
-            format_args!("{unfinished} unfinished, and so left out; --wait waits for them"),
-        );
+        output::warn(format_args!(
+            "{unfinished} unfinished, and so left out; --wait waits for them"
+        ));
     }
     Ok(())
 }
@@ -133,63 +145,25 @@ impl From<Job> for ResultLine {
     }
 }
 
-impl Display for Table {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let rows = self.0.iter().map(|job| {
-            let next = job.next_attempt_at.map(|at| format!("waits until {at:.0}"));
-            let notes: Vec<_> = next.into_iter().chain(job.cause.clone()).collect();
-            let [group, name] =
-                [&job.group, &job.custom_id].map(|it| it.clone().unwrap_or_else(|| "-".into()));
-            [
-                job.id.clone(),
-                job.state.as_str().into(),
-                job.model.clone(),
-                group,
-                name,
-                job.attempts.to_string(),
-                notes.join("; "),
-            ]
-        });
-        grid::write(
-            f,
-            7,
-            [
-                "id",
-                "state",
-                "model",
-                "group",
-                "custom id",
-                "attempts",
-                "note",
-            ],
-            rows,
-        )
-    }
+fn row(job: Job) -> [String; 7] {
+    let next = job.next_attempt_at.map(|at| format!("waits until {at:.0}"));
+    let notes: Vec<_> = next.into_iter().chain(job.cause).collect();
+    let notes = notes.join("; ");
+    let [group, name] = [job.group, job.custom_id].map(|it| it.unwrap_or_else(|| "-".into()));
+    let (state, attempts) = (job.state.as_str().to_owned(), job.attempts.to_string());
+    [job.id, state, job.model, group, name, attempts, notes]
 }
 
-impl Display for Tally {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let JobCounts {
-            queued,
-            running,
-            batched,
-            succeeded,
-            failed,
-            cancelled,
-            ..
-        } = self.0;
-        let counts = std::iter::zip(
-            [queued, running, batched, succeeded, failed, cancelled],
-            JobState::ALL,
-        );
-        let counts = counts.filter(|(count, _)| *count > 0);
-        let counts: Vec<_> = counts
-            .map(|(count, state)| format!("{count} {}", state.as_str()))
-            .collect();
-        f.write_str(&if counts.is_empty() {
-            "none".into()
-        } else {
-            counts.join(", ")
-        })
+/// A line with the states that have any jobs.
+pub(crate) fn tally(of: JobCounts) -> String {
+    let unfinished = [of.queued, of.running, of.batched];
+    let counts = [unfinished, [of.succeeded, of.failed, of.cancelled]].concat();
+    let counts: Vec<_> = (counts.into_iter().zip(JobState::ALL))
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, state)| format!("{count} {}", state.as_str()))
+        .collect();
+    if counts.is_empty() {
+        return "Jobs: none\n".to_owned();
     }
+    format!("Jobs: {}\n", counts.join(", "))
 }

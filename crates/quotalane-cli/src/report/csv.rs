@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quotalane::usage::{Group, Report, Row};
 
-use super::text;
+use crate::text;
 
 type Column = (&'static str, fn(&Row) -> String);
 

@@ -1,14 +1,13 @@
 //! The report for a terminal: a table for each model.
 
-use std::fmt::{self, Display, Formatter};
+use std::fmt::{self, Display, Write};
 use std::iter;
 use std::time::Duration;
 
 use quotalane::usage::{Group, ModelReport, Report, Row};
 use quotalane_config::{Columns, Count};
 
-use super::text;
-use crate::grid::percent;
+use crate::text::{self, percent};
 
 const MINUTE: &str = "%Y-%m-%d %H:%M";
 
@@ -36,22 +35,17 @@ const OBSERVED: [Column; 3] = [
     (["would", "reject"], |row| count(row.would_reject)),
 ];
 
-pub(super) struct Table<'a>(pub(super) &'a Report);
-
-impl Display for Table<'_> {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Report { by, from, to, .. } = self.0;
-        let (from, to) = (from.strftime(MINUTE), to.strftime(MINUTE));
-        writeln!(f, "Usage from {from} to {to} UTC")?;
-        for model in &self.0.models {
-            write_title(f, model)?;
-            write_rows(f, by.as_str(), model)?;
-        }
-        Ok(())
+pub(super) fn render(report: &Report) -> Result<String, fmt::Error> {
+    let (from, to) = (report.from.strftime(MINUTE), report.to.strftime(MINUTE));
+    let mut table = format!("Usage from {from} to {to} UTC\n");
+    for model in &report.models {
+        write_title(&mut table, model)?;
+        write_rows(&mut table, report.by.as_str(), model)?;
     }
+    Ok(table)
 }
 
-fn write_title(f: &mut Formatter<'_>, model: &ModelReport) -> fmt::Result {
+fn write_title(f: &mut String, model: &ModelReport) -> fmt::Result {
     let name = model.model.as_deref().map(text::cell);
     write!(f, "\n{}", name.as_deref().unwrap_or("(other models)"))?;
     for (unit, rates) in [("RPM", model.total.requests), ("TPM", model.total.tokens)] {
@@ -62,7 +56,7 @@ fn write_title(f: &mut Formatter<'_>, model: &ModelReport) -> fmt::Result {
     writeln!(f)
 }
 
-fn write_rows(f: &mut Formatter<'_>, heading: &str, model: &ModelReport) -> fmt::Result {
+fn write_rows(f: &mut String, heading: &str, model: &ModelReport) -> fmt::Result {
     let observed = OBSERVED.iter().filter(|_| model.total.observed > 0);
     let columns = || USE.iter().chain(observed.clone());
     let headings = ["", heading].into_iter().enumerate().map(|(line, first)| {
@@ -74,13 +68,8 @@ fn write_rows(f: &mut Formatter<'_>, heading: &str, model: &ModelReport) -> fmt:
         iter::once(name(&row.group)).chain(figures).collect()
     });
     let lines: Vec<Vec<String>> = headings.chain(rows).collect();
-
-    let columns = Columns {
-        indent: 2,
-        gap: 2,
-        names: 1,
-    };
-    columns.write(f, &lines)
+    let (indent, gap, names) = (2, 2, 1);
+    Columns { indent, gap, names }.write(f, &lines)
 }
 
 fn name(group: &Group) -> String {

@@ -38,9 +38,6 @@ impl Changes {
 }
 
 async fn stamp(file: &Path) -> Stamp {
-    let metadata = tokio::fs::metadata(file)
-        .await
-        .ok()
-        .filter(std::fs::Metadata::is_file)?;
-    Some((metadata.len(), metadata.modified().ok()?))
+    let metadata = tokio::fs::metadata(file).await.ok()?;
+    (metadata.is_file()).then_some((metadata.len(), metadata.modified().ok()?))
 }

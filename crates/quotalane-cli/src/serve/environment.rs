@@ -86,12 +86,9 @@ pub(super) fn config(listen: SocketAddr) -> anyhow::Result<Config> {
         let (api, prefixes) = (other.provider.api, other.provider.model_prefixes);
         if prefixes.is_empty() {
             let first = first.provider.api;
-            output::report(
-                "warning",
-                format_args!(
-                    "{api} is not served: only a config file can tell its models from {first}'s"
-                ),
-            );
+            output::warn(format_args!(
+                "{api} is not served: only a config file can tell its models from {first}'s"
+            ));
             continue;
         }
         let own = Settings::take(other.config()?).unlisted;
@@ -104,12 +101,9 @@ pub(super) fn config(listen: SocketAddr) -> anyhow::Result<Config> {
         other.announce(&format!("every {}* model", prefixes.join("* and ")));
     }
     let (file, api) = (super::DEFAULT_FILE, first.provider.api);
-    output::report(
-        "info",
-        format_args!(
-            "there is no {file}; to set lanes, limits or tenants, run `quotalane init {api}` and restart"
-        ),
-    );
+    output::inform(format_args!(
+        "there is no {file}; to set lanes, limits or tenants, run `quotalane init {api}` and restart"
+    ));
     Ok(config)
 }
 
@@ -123,10 +117,9 @@ impl Provider {
         let stated = self.stated_url()?.filter(|url| !leads_to(url, listen));
         let Some(url) = stated.or(self.home.map(Uri::from_static)) else {
             let (api, variable) = (self.api, self.url_variable);
-            output::report(
-                "warning",
-                format_args!("{api} is not served: set {variable} to your resource's own URL"),
-            );
+            output::warn(format_args!(
+                "{api} is not served: set {variable} to your resource's own URL"
+            ));
             return Ok(None);
         };
         Ok(Some(Account {
@@ -170,20 +163,15 @@ impl Account {
     fn announce(&self, models: &str) {
         let key_variable = self.key_variable;
         let host = self.url.authority().map_or("", |it| it.as_str());
-        output::report(
-            "info",
-            format_args!("serving {models} from {host} with {key_variable} and \"auto\" limits"),
-        );
+        output::inform(format_args!(
+            "serving {models} from {host} with {key_variable} and \"auto\" limits"
+        ));
     }
 }
 
 fn leads_to(url: &Uri, listen: SocketAddr) -> bool {
-    let usual_port = if url.scheme_str() == Some("https") {
-        443
-    } else {
-        80
-    };
-    let port = url.port_u16().unwrap_or(usual_port);
+    let is_https = url.scheme_str() == Some("https");
+    let port = url.port_u16().unwrap_or(if is_https { 443 } else { 80 });
     let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
     let is_own = |it: SocketAddr| {
         it.ip().to_canonical() == listen.ip().to_canonical() || it.ip().is_unspecified()

@@ -2,9 +2,10 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use quotalane::jobs::JobCounts;
 use quotalane_gateway::monitor::{Budget, Feature, Lane, Limit, Model, Overview};
 
-use crate::grid::{self, inert, percent};
+use crate::text::{grid, inert, percent};
 
 const UNITS: [(&str, u64); 4] = [
     ("d", 86_400_000),
@@ -13,51 +14,44 @@ const UNITS: [(&str, u64); 4] = [
     ("s", 1_000),
 ];
 
-pub(super) struct Summary<'a>(pub(super) &'a Overview);
-
-impl Display for Summary<'_> {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let overview = self.0;
-        let (version, uptime) = (inert(&overview.version), time(overview.uptime_ms));
-        writeln!(f, "Quotalane {version}, up {uptime}")?;
-        let store = &overview.store;
-        write!(f, "Store: {}", inert(&store.url))?;
-        if store.replicas > 1 {
-            write!(f, ", shared by {} replicas", store.replicas)?;
-        }
-        match &store.outage {
-            Some(cause) => writeln!(f, ", LOST: {}", inert(cause))?,
-            None => writeln!(f)?,
-        }
-        if let Some(jobs) = overview
-            .jobs
-            .filter(|it| it.unfinished() + it.finished() > 0)
-        {
-            writeln!(f, "Jobs: {}", crate::jobs::Tally(jobs))?;
-        }
-        if overview.models.is_empty() {
-            writeln!(f, "\nNo model has been called yet.")?;
-        }
-        for model in &overview.models {
-            write_model(f, model)?;
-        }
-        if let omitted @ 1.. = overview.models_omitted {
-            writeln!(f, "\nLess busy models that are not shown: {omitted}")?;
-        }
-        if !overview.features.is_empty() {
-            writeln!(f, "\nTop features, last 3 hours")?;
-            #[rustfmt::skip]
-            let headings = ["feature", "model", "tokens", "share", "calls", "mean wait", "refused", "429s"];
-            grid::write(f, 2, headings, overview.features.iter().map(feature))?;
-        }
-        if !overview.budgets.is_empty() {
-            let so_far = (!overview.budgets_complete).then_some(", of the tenants seen so far");
-            writeln!(f, "\nFullest budgets{}", so_far.unwrap_or_default())?;
-            let headings = ["tenant", "feature", "per", "used", "of", "full", "resets"];
-            grid::write(f, 3, headings, overview.budgets.iter().map(budget))?;
-        }
-        Ok(())
+pub(super) fn write(f: &mut Formatter<'_>, overview: &Overview) -> fmt::Result {
+    let (version, uptime) = (inert(&overview.version), time(overview.uptime_ms));
+    writeln!(f, "Quotalane {version}, up {uptime}")?;
+    let store = &overview.store;
+    write!(f, "Store: {}", inert(&store.url))?;
+    if store.replicas > 1 {
+        write!(f, ", shared by {} replicas", store.replicas)?;
     }
+    match &store.outage {
+        Some(cause) => writeln!(f, ", LOST: {}", inert(cause))?,
+        None => writeln!(f)?,
+    }
+    let has_any = |it: &JobCounts| it.unfinished() + it.finished() > 0;
+    if let Some(jobs) = overview.jobs.filter(has_any) {
+        f.write_str(&crate::jobs::tally(jobs))?;
+    }
+    if overview.models.is_empty() {
+        writeln!(f, "\nNo model has been called yet.")?;
+    }
+    for model in &overview.models {
+        write_model(f, model)?;
+    }
+    if let omitted @ 1.. = overview.models_omitted {
+        writeln!(f, "\nLess busy models that are not shown: {omitted}")?;
+    }
+    if !overview.features.is_empty() {
+        writeln!(f, "\nTop features, last 3 hours")?;
+        #[rustfmt::skip]
+            let headings = ["feature", "model", "tokens", "share", "calls", "mean wait", "refused", "429s"];
+        grid(2, headings, overview.features.iter().map(feature)).fmt(f)?;
+    }
+    if !overview.budgets.is_empty() {
+        let so_far = (!overview.budgets_complete).then_some(", of the tenants seen so far");
+        writeln!(f, "\nFullest budgets{}", so_far.unwrap_or_default())?;
+        let headings = ["tenant", "feature", "per", "used", "of", "full", "resets"];
+        grid(3, headings, overview.budgets.iter().map(budget)).fmt(f)?;
+    }
+    Ok(())
 }
 
 fn write_model(f: &mut Formatter<'_>, model: &Model) -> fmt::Result {
@@ -74,20 +68,16 @@ fn write_model(f: &mut Formatter<'_>, model: &Model) -> fmt::Result {
     }
     writeln!(f)?;
     let headings = ["limit", "used", "usable", "full", "withheld"];
-    grid::write(f, 1, headings, model.limits.iter().map(limit))?;
+    grid(1, headings, model.limits.iter().map(limit)).fmt(f)?;
     for limit in &model.limits {
         if let Some(learned) = &limit.learned {
-            writeln!(
-                f,
-                "  learned of {}: {}",
-                inert(&unit(limit)),
-                inert(learned)
-            )?;
+            let (unit, learned) = (inert(&unit(limit)), inert(learned));
+            writeln!(f, "  learned of {unit}: {learned}")?;
         }
     }
     #[rustfmt::skip]
     let headings = ["lane", "quota", "waiting", "in flight", "served/min", "p50 wait", "p99 wait"];
-    grid::write(f, 1, headings, model.lanes.iter().map(lane))
+    grid(1, headings, model.lanes.iter().map(lane)).fmt(f)
 }
 
 fn limit(limit: &Limit) -> [String; 5] {

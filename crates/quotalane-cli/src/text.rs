@@ -1,6 +1,8 @@
-//! Keeps users' text from acting on a terminal or a spreadsheet.
+//! Text for a terminal or a spreadsheet, on which nothing that users wrote can act.
 
 use std::fmt::{self, Write};
+
+use quotalane_config::Columns;
 
 /// Characters that move the cursor, or reorder the text around them.
 pub(crate) fn is_active(c: char) -> bool {
@@ -8,8 +10,13 @@ pub(crate) fn is_active(c: char) -> bool {
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Escapes control characters, and those that are invisible or reorder the text around them.
+pub(crate) fn inert(text: &str) -> String {
+    text.escape_debug().to_string()
+}
+
 /// A name for a table. It is quoted if it could be misread, or taken for a row such as `(total)`.
-pub(super) fn cell(name: &str) -> String {
+pub(crate) fn cell(name: &str) -> String {
     let is_plain =
         name.starts_with(char::is_alphanumeric) && name.trim() == name && !name.contains(is_active);
     if is_plain {
@@ -20,7 +27,7 @@ pub(super) fn cell(name: &str) -> String {
 }
 
 /// A name for CSV. Spreadsheets run a cell that starts like a formula, even in quotes.
-pub(super) fn field(name: &str) -> String {
+pub(crate) fn field(name: &str) -> String {
     const FORMULA: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
     let mut field = String::new();
     let mut starts_cell = true;
@@ -59,4 +66,23 @@ pub(crate) fn pretty_json(value: &impl serde::Serialize) -> anyhow::Result<Strin
         write_json_line(&mut json, line)?;
     }
     Ok(json)
+}
+
+pub(crate) fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+/// The first `names` columns go to the left, and the figures after them to the right.
+pub(crate) fn grid<const N: usize>(
+    names: usize,
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> impl fmt::Display {
+    let mut lines = vec![headings.map(str::to_owned)];
+    lines.extend(rows.map(|row| row.map(|cell| inert(&cell))));
+    let (indent, gap) = (2, 2);
+    fmt::from_fn(move |f| match lines.len() {
+        1 => Ok(()),
+        _ => Columns { indent, gap, names }.write(f, &lines),
+    })
 }
