@@ -28,6 +28,8 @@ async fn a_second_submit_with_the_same_key_is_harmless(store: Store) {
     let other = || vec![chat(), ask("openai", "Goodbye").idempotency_key("k")];
 
     assert_eq!((&repeat.id, repeat.is_new), (&first, false));
+    // A store that an earlier release wrote has the job under this id.
+    assert_eq!(first, "job_9ec5ae094df560c6021afa4811f399ed");
     for refused in [
         rig.jobs.check(other()).await.err(),
         rig.jobs.submit_all(other()).await.err(),

@@ -193,10 +193,8 @@ impl Dispatcher {
         if self.queues.move_to(now, waiter, placement) {
             return;
         }
-        let is_known = self
-            .inherited
-            .get(&waiter.ticket)
-            .is_some_and(|it| it.waiter.is(waiter));
+        let inherited = self.inherited.get(&waiter.ticket);
+        let is_known = inherited.is_some_and(|it| it.waiter.is(waiter));
         if placement.arrival.is_none() && !is_known {
             // It has left since, and the limiter is about to hear.
             return;
@@ -229,18 +227,15 @@ impl Dispatcher {
         ticket: Ticket,
         is_it: impl Fn(&Waiter) -> bool,
     ) -> Option<Waiter> {
-        if self
-            .inherited
-            .get(&ticket)
-            .is_some_and(|it| is_it(&it.waiter))
-        {
+        let inherited = self.inherited.get(&ticket);
+        if inherited.is_some_and(|it| is_it(&it.waiter)) {
             return self.inherited.remove(&ticket).map(|it| it.waiter);
         }
-        let waiter = self
+        let waiter = &self
             .queues
             .get(ticket)
-            .map(|it| &it.waiter)
-            .filter(|it| is_it(it))?;
+            .filter(|it| is_it(&it.waiter))?
+            .waiter;
         let outer = self.suspect.replace(waiter.clone());
         self.queues.remove(now, ticket);
         std::mem::replace(&mut self.suspect, outer)

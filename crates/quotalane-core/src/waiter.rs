@@ -227,11 +227,8 @@ impl PendingAnswer {
         if let Some((reason, until)) = slot.queued.take() {
             Poll::Ready(Progress::Queued(reason, until))
         } else if slot.is_over {
-            Poll::Ready(
-                slot.answer
-                    .take()
-                    .map_or(Progress::Lost, Progress::Answered),
-            )
+            let answer = slot.answer.take();
+            Poll::Ready(answer.map_or(Progress::Lost, Progress::Answered))
         } else {
             slot.waker = Some(cx.waker().clone());
             Poll::Pending
@@ -244,10 +241,8 @@ impl PendingAnswer {
         let mut slot = lock(&self.0.slot);
         let was_waiting = !std::mem::replace(&mut slot.is_over, true);
         slot.waker = None;
-        (
-            slot.answer.take().and(slot.granted),
-            was_waiting && slot.has_queued,
-        )
+        let unseen = slot.answer.take().and(slot.granted);
+        (unseen, was_waiting && slot.has_queued)
     }
 }
 

@@ -145,13 +145,8 @@ impl ActiveCall {
         let policy = self.target.config.policy.retry;
         let max_attempts = self.options.max_attempts.unwrap_or(policy.max_attempts);
         let judged = overall.as_ref().unwrap_or(&failure);
-        let verdict = (self.target.retries.lock()).judge(
-            now,
-            judged,
-            self.rounds,
-            max_attempts,
-            self.wait_left(),
-        );
+        let (retries, wait_left) = (&self.target.retries, self.wait_left());
+        let verdict = (retries.lock()).judge(now, judged, self.rounds, max_attempts, wait_left);
         let delay = match verdict {
             Verdict::RetryAfter(delay) => delay,
             Verdict::GiveUp(delay) => {
@@ -188,16 +183,12 @@ impl ActiveCall {
     /// After a reload, finds the call's models anew. It stays on the same one if it can, and with
     /// the old ones if the new config has none for it.
     fn refresh(&mut self) -> Option<()> {
-        let registry = self
-            .target
-            .is_stale()
-            .then(|| self.target.registry.upgrade())??;
+        let target = &self.target;
+        let registry = target.is_stale().then(|| target.registry.upgrade())??;
         let (mut first, choices) = registry.resolve(self.options.model.as_deref()?).ok()?;
         let routing = Self::route(&self.options, &mut first, choices);
-        if let (Some(old), Some(new)) = (
-            std::mem::replace(&mut self.routing, routing),
-            &mut self.routing,
-        ) {
+        let old = std::mem::replace(&mut self.routing, routing);
+        if let (Some(old), Some(new)) = (old, &mut self.routing) {
             new.hints = old.hints;
         }
         let same = (self.routing.as_ref()).and_then(|routing| routing.find(&self.target.name));
@@ -212,11 +203,8 @@ impl ActiveCall {
         }
         let terms = |call: &Self| {
             let (target, options) = (&call.target, &call.options);
-            (
-                target.name.clone(),
-                target.who(options),
-                target.pricing(options),
-            )
+            let name = target.name.clone();
+            (name, target.who(options), target.pricing(options))
         };
         let (granted_by, before) = (Arc::clone(&self.target), terms(self));
         self.refresh();

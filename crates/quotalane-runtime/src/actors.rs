@@ -3,7 +3,7 @@
 //! ```text
 //! runtime supervisor
 //! ├─ retry window
-//! ├─ task × the Redis driver, the job runner, the spiller
+//! ├─ task × the Redis driver, and the runner, spiller and cleaner of jobs
 //! └─ model supervisor × model
 //!    ├─ limiter
 //!    ├─ adaptive concurrency

@@ -90,10 +90,8 @@ impl Clock {
 
     /// What the wall clock shows at `moment`.
     pub(crate) fn wall(&self, moment: Moment) -> Moment {
-        self.0
-            .skew
-            .get()
-            .map_or(moment, |skew| skew.to_wall(moment))
+        let skew = self.0.skew.get();
+        skew.map_or(moment, |skew| skew.to_wall(moment))
     }
 
     pub(crate) fn timestamp(&self, moment: Moment) -> Timestamp {
@@ -136,10 +134,8 @@ impl Clock {
         else {
             return;
         };
-        next_check.store(
-            elapsed.saturating_add(nanos(CHECK_EVERY)),
-            Ordering::Relaxed,
-        );
+        let next = elapsed.saturating_add(nanos(CHECK_EVERY));
+        next_check.store(next, Ordering::Relaxed);
         let mut moves = moves.lock();
         let drift = drift();
         let change = drift.saturating_sub(moves.followed);

@@ -40,7 +40,6 @@ impl Context {
             seed,
             usage: Recorder::new(now, runtime_id.finish(), log),
             closing: watch::Sender::new(false),
-
             runners: watch::Sender::new(()),
             fail_point,
             tickets: AtomicU64::new(1),
@@ -56,9 +55,9 @@ impl Context {
         let mut closing = self.closing.subscribe();
         let closed = closing.wait_for(|closing| *closing);
         tokio::select! {
-        biased;
-        _ = closed => {}
-        () = self.clock.sleep_until(moment) => {}
+            biased;
+            _ = closed => {}
+            () = self.clock.sleep_until(moment) => {}
         }
     }
 }

@@ -151,11 +151,8 @@ impl Permit {
         let reports: Box<[_]> = reports.into_iter().take(MAX_REPORTS).collect();
         if let Some(permit) = self.flight.permit.filter(|_| !reports.is_empty()) {
             let model = &self.attempt.target;
-            model.actors.limiter.send(limiter::Message::Report(
-                model.context.clock.now(),
-                permit,
-                reports,
-            ));
+            let now = model.context.clock.now();
+            model.tell_limiter(limiter::Message::Report(now, permit, reports));
         }
     }
 
@@ -235,19 +232,14 @@ impl PermitExt for Permit {
             && is_open
         {
             let model = &self.attempt.target;
-            model.actors.limiter.send(limiter::Message::Revise(
-                model.context.clock.now(),
-                permit,
-                usage,
-            ));
+            let now = model.context.clock.now();
+            model.tell_limiter(limiter::Message::Revise(now, permit, usage));
         }
     }
 
     fn known_input(&self) -> Tokens {
-        let guessed = self
-            .call
-            .as_ref()
-            .map(|call| call.options.estimate.guessed_input());
+        let estimate = self.call.as_ref().map(|call| call.options.estimate);
+        let guessed = estimate.map(|it| it.guessed_input());
         self.flight.price.expected_input - guessed.unwrap_or_default()
     }
 }

@@ -107,10 +107,8 @@ impl Registry {
     /// This runtime's cache of replies, which is made by `new` at first.
     pub fn reply_cache<T: ReplyCache>(&self, new: impl FnOnce() -> T) -> Arc<T> {
         let mut kept = self.reply_cache.lock();
-        if let Some(Ok(known)) = kept
-            .clone()
-            .map(|it| (it as Arc<dyn Any + Send + Sync>).downcast())
-        {
+        let any = kept.clone().map(|it| it as Arc<dyn Any + Send + Sync>);
+        if let Some(Ok(known)) = any.map(Arc::downcast) {
             return known;
         }
         let (made, (idempotency, cache)) = (Arc::new(new()), self.directory.lock().replies);
@@ -256,19 +254,13 @@ impl Registry {
     /// Refuses every waiter, and stops the actors.
     pub(crate) fn close(&self) {
         self.seal();
-
         self.context.closing.send_replace(true);
         self.tree.close();
         self.store.stop();
     }
 
     fn forget_names(&self, mode: Option<Mode>) {
-        self.known.store(
-            Known {
-                mode,
-                ..Known::default()
-            }
-            .into(),
-        );
+        let names = foldhash::HashMap::default();
+        self.known.store(Arc::new(Known { mode, names }));
     }
 }

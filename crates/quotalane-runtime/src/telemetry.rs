@@ -111,23 +111,23 @@ impl Telemetry {
         let prompt_version = || tags?.prompt_version.as_deref();
         // A `tracing` level must be a constant at each call site.
         macro_rules! trace_at {
-        ($level:expr) => {
-            tracing::event!(
-                target: "quotalane",
-                $level,
-                model = model(),
-                lane = lane(),
-                feature = feature(),
-                tenant = tenant(),
-                prompt_version = prompt_version(),
-                call = call(),
-                ?elapsed,
-                details = ?kind,
-                "{}",
-                kind.name(),
-            )
-        };
-    }
+            ($level:expr) => {
+                tracing::event!(
+                    target: "quotalane",
+                    $level,
+                    model = model(),
+                    lane = lane(),
+                    feature = feature(),
+                    tenant = tenant(),
+                    prompt_version = prompt_version(),
+                    call = call(),
+                    ?elapsed,
+                    details = ?kind,
+                    "{}",
+                    kind.name(),
+                )
+            };
+        }
         shielded(|| match kind {
             EventKind::ActorRestarted { .. }
             | EventKind::RetryWindowSet { .. }

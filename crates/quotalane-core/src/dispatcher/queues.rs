@@ -212,15 +212,10 @@ impl Queues {
         };
         self.shares.serve(flow, tokens);
         let served = self.shares.served(Some(flow));
-        for key in LINES
-            .into_iter()
-            .chain([QueueKey::first_at(request.gate())])
-        {
-            if self
-                .lines
-                .get_mut(&key)
-                .is_some_and(|line| line.reorder(flow, served))
-            {
+        let at_gate = QueueKey::first_at(request.gate());
+        for key in LINES.into_iter().chain([at_gate]) {
+            let line = self.lines.get_mut(&key);
+            if line.is_some_and(|line| line.reorder(flow, served)) {
                 self.changed.insert(key);
             }
         }

@@ -43,33 +43,21 @@ impl Limiter {
         }
     }
 
-    pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, arriving: Arriving) {
+    pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, mut arriving: Arriving) {
         // Waiters whose turn has come go first, even if their timer has not fired yet.
         self.advance(now);
-        let mut call = self.priced(now, waiter);
+        let call = self.priced(now, waiter);
         let admission = self.try_admit(now, &call, arriving);
         let observation = match admission {
             Ok(Admission::Deferred) => {
                 // What was ahead of it is being granted, and would be counted twice.
-                let ahead = Ahead {
-                    turn: arriving.ahead.turn,
-                    ..Ahead::default()
-                };
-                let offers_awaited = arriving.offers_awaited + 1;
-                return self.deferred.push_back((
-                    waiter.clone(),
-                    Arriving {
-                        ahead,
-                        offers_awaited,
-                    },
-                ));
+                arriving.ahead.cost = Default::default();
+                arriving.offers_awaited += 1;
+                return self.deferred.push_back((waiter.clone(), arriving));
             }
             Ok(Admission::Granted(permit)) => {
-                return self.hand_over(
-                    now,
-                    permit,
-                    waiter.is_observed.then_some(Observation::ADMIT),
-                );
+                let observation = waiter.is_observed.then_some(Observation::ADMIT);
+                return self.hand_over(now, permit, observation);
             }
             Ok(Admission::Queued(held)) if waiter.is_observed => {
                 Observation::queued(now, waiter, &held.1)
@@ -83,11 +71,21 @@ impl Limiter {
                 _ => return waiter.refuse(refusal),
             },
         };
+        self.let_through(now, call, Some(observation));
+    }
+
+    /// Grants a call whatever the limits say, because they are not enforced.
+    pub(super) fn let_through(
+        &mut self,
+        now: Moment,
+        mut call: PricedCall<'_>,
+        observation: Option<Observation>,
+    ) {
         call.checks = Checks::Nothing;
         let account = self.terms_for(now, &call);
         match account.and_then(|account| self.grant_unchecked(now, &call, account)) {
-            Ok(permit) => self.hand_over(now, permit, Some(observation)),
-            Err(refusal) => waiter.refuse(refusal),
+            Ok(permit) => self.hand_over(now, permit, observation),
+            Err(refusal) => call.waiter.refuse(refusal),
         }
     }
 
@@ -99,9 +97,8 @@ impl Limiter {
     ) -> Result<Admission, Refusal> {
         let account = self.screen(now, call)?;
         if call.checks != Checks::All {
-            return self
-                .grant_unchecked(now, call, account)
-                .map(Admission::Granted);
+            let permit = self.grant_unchecked(now, call, account)?;
+            return Ok(Admission::Granted(permit));
         }
         let location = self.locate(now, call, account)?;
         let (ahead, expires) = (arriving.ahead, call.waiter.expiry(location.position, now));
@@ -210,7 +207,7 @@ impl Limiter {
             && !(self.has_enough_proposals() && call.can_wait())
     }
 
-    pub(super) fn grant_unchecked(
+    fn grant_unchecked(
         &mut self,
         now: Moment,
         call: &PricedCall<'_>,
@@ -229,10 +226,8 @@ impl Limiter {
         };
         // Only a budget can stop it.
         self.grant(now, call, &location).map_err(|_| {
-            let check = |it: &Account| {
-                it.check_budgets(now, &self.quota.ledger, call.price.spend)
-                    .err()
-            };
+            let (ledger, spend) = (&self.quota.ledger, call.price.spend);
+            let check = |it: &Account| it.check_budgets(now, ledger, spend).err();
             let exhausted = location.account.as_deref().and_then(check);
             exhausted.unwrap_or(Refusal::Later(Blocked::until(Reason::TenantLimit, now)))
         })

@@ -2,10 +2,10 @@
 //! held by something of their own.
 
 use super::Limiter;
+use crate::Moment;
 use crate::ledger::{Topic, Want};
 use crate::offer::{Ahead, BATCH, Offered};
 use crate::quota::Contender;
-use crate::{Checks, Moment};
 
 impl Limiter {
     /// Grants what can be granted. Does nothing before [`next_wake`](Self::next_wake).
@@ -52,17 +52,17 @@ impl Limiter {
         if !self.policy.is_enforced {
             let any = self.lanes.iter().find_map(|lane| lane.fronts.any());
             let offered = any.cloned().ok_or(Moment::NEVER)?;
-            self.working_on(&offered.waiter, |this| this.release(now, &offered));
+            self.working_on(&offered.waiter, |this| {
+                this.let_through(now, this.priced(now, &offered.waiter), None)
+            });
             self.dequeue(now, &offered);
             return Ok(());
         }
         let mut wake = Moment::NEVER;
         for lane in self.lane_ids() {
             if let Some(offered) = self.lanes[lane.0].fronts.take_review(now) {
-                if self
-                    .working_on(&offered.waiter, |this| this.unpark(now, &offered))
-                    .is_none()
-                {
+                let unparked = self.working_on(&offered.waiter, |this| this.unpark(now, &offered));
+                if unparked.is_none() {
                     self.dequeue(now, &offered);
                 }
                 return Ok(());
@@ -81,12 +81,8 @@ impl Limiter {
         let (quota, lanes) = (&mut self.quota, &self.policy.lanes);
         self.scratch.heads.sort_unstable_by_key(|head| {
             let is_borrowing = quota.is_borrowing(now, head.lane);
-            (
-                is_borrowing,
-                lanes[head.lane.0].priority,
-                !head.is_committed,
-                head.ticket,
-            )
+            let priority = lanes[head.lane.0].priority;
+            (is_borrowing, priority, !head.is_committed, head.ticket)
         });
         for index in 0..self.scratch.heads.len() {
             let head = self.scratch.heads[index];
@@ -106,17 +102,6 @@ impl Limiter {
             }
         }
         Err(wake)
-    }
-
-    /// The limits are no longer enforced.
-    fn release(&mut self, now: Moment, offered: &Offered) {
-        let mut call = self.priced(now, &offered.waiter);
-        call.checks = Checks::Nothing;
-        let account = self.terms_for(now, &call);
-        match account.and_then(|account| self.grant_unchecked(now, &call, account)) {
-            Ok(permit) => self.hand_over(now, permit, None),
-            Err(refusal) => offered.waiter.refuse(refusal),
-        }
     }
 
     /// Looks at the first waiter of a parked queue again.

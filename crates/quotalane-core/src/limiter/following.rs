@@ -57,10 +57,8 @@ impl Limiter {
             Size::Given(price) => *price,
             Size::Estimated(pricing) => {
                 let mut known = self.knowledge(now, waiter.lane, pricing);
-                known.largest.tokens = known
-                    .largest
-                    .tokens
-                    .min(waiter.own().tpm.unwrap_or(u64::MAX));
+                let own_limit = waiter.own().tpm.unwrap_or(u64::MAX);
+                known.largest.tokens = known.largest.tokens.min(own_limit);
                 pricing.price(known)
             }
         };
@@ -95,10 +93,8 @@ impl Limiter {
         let expected = self.calibration.expect(now, &pricing.kind(call.claim.lane));
         let input = pricing.least_input(expected);
         let certain = Tokens(input.input_tokens).scaled(CERTAIN_INPUT);
-        let demand = demand(
-            pricing,
-            Usage::new(certain.0, 0).cached_tokens(input.cached_tokens),
-        );
+        let usage = Usage::new(certain.0, 0).cached_tokens(input.cached_tokens);
+        let demand = demand(pricing, usage);
         (self.quota).on_sent(now, call.claim.cost, demand, pricing.cap_rules())
     }
 
@@ -133,14 +129,11 @@ impl Limiter {
         } = ending.outcome
             && is_news
         {
-            self.quota.on_rate_limit(
-                now,
-                sent,
-                Hints {
-                    is_ramp,
-                    retry_after,
-                },
-            );
+            let hints = Hints {
+                is_ramp,
+                retry_after,
+            };
+            self.quota.on_rate_limit(now, sent, hints);
             self.slow_start.on_rate_limit();
         }
     }

@@ -126,10 +126,8 @@ impl Fronts {
     }
 
     pub(super) fn head(&self, is_committed: bool) -> Option<&Offered> {
-        self.queues
-            .get(&QueueKey::Line { is_committed })?
-            .waiters
-            .front()
+        let line = self.queues.get(&QueueKey::Line { is_committed })?;
+        line.waiters.front()
     }
 
     pub(super) fn any(&self) -> Option<&Offered> {

@@ -83,10 +83,8 @@ impl Limiter {
         });
         self.fail_point(Step::Granting, Some(call));
         let receipts = &mut self.in_flight[permit].receipts;
-        if let Err(blocked) = self
-            .quota
-            .charge(now, claim, self.policy.is_enforced, receipts)
-        {
+        let asks_store = self.policy.is_enforced;
+        if let Err(blocked) = self.quota.charge(now, claim, asks_store, receipts) {
             self.in_flight.remove(permit);
             return Err(blocked);
         }

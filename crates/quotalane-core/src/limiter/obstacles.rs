@@ -70,17 +70,14 @@ impl Location {
     /// Only a wait for requests is certain: tokens may be refunded, and calls in flight may end.
     pub(super) fn own_limit_outlasts(&self, horizon: Moment) -> bool {
         self.own_limit().is_some_and(|blocked| {
-            let counts_requests = blocked
-                .limit
-                .is_some_and(|it| it.resource == Resource::Requests);
-            counts_requests && blocked.retry_at > horizon
+            let resource = blocked.limit.map(|it| it.resource);
+            resource == Some(Resource::Requests) && blocked.retry_at > horizon
         })
     }
 
     fn own_limit(&self) -> Option<&Blocked> {
-        self.blocked
-            .as_ref()
-            .filter(|_| self.position == Position::OwnLimit)
+        let is_own = self.position == Position::OwnLimit;
+        self.blocked.as_ref().filter(|_| is_own)
     }
 
     fn under_own_limit(account: Option<Arc<Account>>, blocked: Blocked) -> Self {
@@ -137,30 +134,18 @@ impl Limiter {
             .tpm
             .and_then(|tpm| self.quota.quote_own_limit(now, call.price.cost, tpm));
         // A small call must not take, bit by bit, what an older large one is waiting for.
-        let by_older = || {
-            self.lanes[call.lane.0]
-                .fronts
-                .older_under_own_limit(call.waiter)
-                .cloned()
-        };
+        let fronts = &self.lanes[call.lane.0].fronts;
+        let by_older = || fronts.older_under_own_limit(call.waiter).cloned();
         if let Some(blocked) = by_own_tpm.or_else(by_older) {
             return Ok(Location::under_own_limit(account, blocked));
         }
 
         let (gate, is_committed) = (self.gate_for(now, call), committed_from <= now);
-        let blocked = (gate.as_ref()).and_then(|gate| {
-            gate.blocks(
-                judged,
-                &self.policy,
-                &self.permits,
-                &mut self.scratch.debits,
-            )
-        });
-        let has_room = (self.permits).has_room(
-            call.lane,
-            own.concurrency_key.as_deref(),
-            own.max_concurrency,
-        );
+        let (permits, debits) = (&self.permits, &mut self.scratch.debits);
+        let blocked =
+            (gate.as_ref()).and_then(|it| it.blocks(judged, &self.policy, permits, debits));
+        let key = own.concurrency_key.as_deref();
+        let has_room = permits.has_room(call.lane, key, own.max_concurrency);
         let position = if blocked.is_none() && has_room {
             Position::Line { is_committed }
         } else {
@@ -287,10 +272,7 @@ impl Limiter {
         let too_late = |blocked: Blocked| blocked.retry_at > horizon;
         self.cooldown.blocks(now).is_some_and(too_late)
             || self.lane_hold(now, claim.lane).is_some_and(too_late)
-            || self
-                .quota
-                .forecast(now, claim, ahead, refunds)
-                .is_some_and(too_late)
+            || (self.quota.forecast(now, claim, ahead, refunds)).is_some_and(too_late)
     }
 
     /// Of all that is in the way of `call`, what will be there longest.
@@ -319,10 +301,7 @@ impl Limiter {
             self.lane_hold(now, call.lane),
             self.cooldown.blocks(now),
         ];
-        let known = known
-            .into_iter()
-            .flatten()
-            .map(|blocked| blocked.or_guess(now));
+        let known = known.into_iter().flatten().map(|it| it.or_guess(now));
         let longest = known.max_by_key(|blocked| blocked.retry_at);
         let unknown = match location.position {
             Position::Permit { .. } => Reason::NoPermits,

@@ -22,11 +22,8 @@ impl Limiter {
             self.working_on(waiter, |this| this.time_out(now, waiter, *ahead));
             self.call_next(now, waiter);
         }
-        for offered in offer
-            .reviews
-            .iter()
-            .filter(|it| it.waiter.last_update() <= offer.heard)
-        {
+        let is_current = |it: &&Offered| it.waiter.last_update() <= offer.heard;
+        for offered in offer.reviews.iter().filter(is_current) {
             self.working_on(&offered.waiter, |this| this.review(now, offered));
         }
         self.admit_deferred(now);
@@ -108,9 +105,8 @@ impl Limiter {
             }
         };
         let (new, update) = location.placed(now, call, old.turn, None);
-        self.lanes[call.lane.0]
-            .backlog
-            .send_move(update, Some(old), Some(&new));
+        let backlog = &mut self.lanes[call.lane.0].backlog;
+        backlog.send_move(update, Some(old), Some(&new));
         self.fail_point(Step::Queueing, Some(call));
         let fronts = &mut self.lanes[call.lane.0].fronts;
         if new.position == old.position {
@@ -132,14 +128,8 @@ impl Limiter {
 
     /// Sets the timers that a waiter needs in the position that it has just come to.
     pub(super) fn set_timers(&mut self, now: Moment, offered: &Offered, location: Location) {
-        let fronts = &mut self.lanes[offered.waiter.lane.0].fronts;
-        fronts.on_judged(
-            now,
-            offered,
-            location.account,
-            location.blocked,
-            &self.quota,
-        );
+        let (fronts, quota) = (&mut self.lanes[offered.waiter.lane.0].fronts, &self.quota);
+        fronts.on_judged(now, offered, location.account, location.blocked, quota);
         let head = fronts.head(offered.position.is_committed());
         let due = if head.is_some_and(|head| head.waiter.is(&offered.waiter)) {
             now
@@ -155,9 +145,8 @@ impl Limiter {
         self.lanes[lane].fronts.remove(offered);
         self.fail_point(Step::Removing, None);
         let left = Update::Left(waiter.clone(), offered.position);
-        self.lanes[lane]
-            .backlog
-            .send_move(left, Some(offered), None);
+        let backlog = &mut self.lanes[lane].backlog;
+        backlog.send_move(left, Some(offered), None);
         self.fail_point(Step::Removing, None);
         self.next_wake = now;
         self.call_next(now, waiter);

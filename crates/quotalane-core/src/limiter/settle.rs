@@ -94,10 +94,8 @@ impl Limiter {
     fn reprice_in_flight(&mut self, now: Moment, ended: &InFlight, charge: Cost) {
         let is_far_less = |less: Cost, more: Cost| less.tokens < more.tokens / 2;
         let new_cost = |call: &InFlight| {
-            let cost = self
-                .price(now, call.claim.lane, call.waiter.pricing()?)
-                .cost;
-            is_far_less(cost, call.claim.cost).then_some(cost)
+            let price = self.price(now, call.claim.lane, call.waiter.pricing()?);
+            is_far_less(price.cost, call.claim.cost).then_some(price.cost)
         };
         if !is_far_less(charge, ended.claim.cost) || new_cost(ended).is_none() {
             return;
@@ -112,27 +110,18 @@ impl Limiter {
     }
 
     fn set_reservation(&mut self, now: Moment, permit: PermitId, cost: Cost) {
-        let Some(call) = self
-            .in_flight
-            .get_mut(permit)
-            .filter(|it| it.sent.is_some())
-        else {
+        let call = self.in_flight.get_mut(permit);
+        let Some(call) = call.filter(|it| it.sent.is_some()) else {
             return;
         };
         let (before, amendments) = (call.claim.cost, &mut self.scratch.amendments);
         amendments.clear();
-        (self.quota).amend(
-            now,
-            &call.layout,
-            call.claim,
-            Charge::Revised(cost),
-            amendments,
-        );
+        let (quota, charge) = (&mut self.quota, Charge::Revised(cost));
+        quota.amend(now, &call.layout, call.claim, charge, amendments);
         // Meanwhile the record has no more than any ledger, so no later refund is too large.
         call.claim.cost = before.zip(cost, u64::min);
-        self.quota
-            .ledger
-            .amend(now, &mut call.receipts.clone(), amendments);
+        let mut receipts = call.receipts;
+        quota.ledger.amend(now, &mut receipts, amendments);
         call.claim.cost = cost;
         self.reserved =
             (self.reserved.zip(before, u64::saturating_sub)).zip(cost, u64::saturating_add);
@@ -149,16 +138,9 @@ impl Limiter {
 
     /// Holds this model's calls if another process has met a 429 on its quota.
     pub(super) fn join_kept_cooldown(&mut self, now: Moment) {
-        let kept = self
-            .quota
-            .ledger
-            .shared
-            .cooldown(&self.policy.cooldown_name());
-        if kept.is_some_and(|kept| {
-            self.cooldown
-                .join_kept(now, &self.policy.retry, kept)
-                .is_some()
-        }) {
+        let (shared, retry) = (&self.quota.ledger.shared, &self.policy.retry);
+        let kept = shared.cooldown(&self.policy.cooldown_name());
+        if kept.is_some_and(|kept| self.cooldown.join_kept(now, retry, kept).is_some()) {
             self.announce_cooldown(now, false);
         }
     }
@@ -234,11 +216,8 @@ impl Limiter {
 
         let backlog = &mut self.lanes[claim.lane.0].backlog;
         let tokens = charge.size() - reserved.cost.size();
-        if let Some(served) = call
-            .served
-            .take()
-            .filter(|_| tokens != 0 && backlog.has_waiters())
-        {
+        let served = call.served.take();
+        if let Some(served) = served.filter(|_| tokens != 0 && backlog.has_waiters()) {
             let waiter = call.waiter.clone();
             backlog.send(Update::Corrected {
                 waiter,

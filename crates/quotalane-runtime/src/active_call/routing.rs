@@ -60,10 +60,7 @@ impl Routing {
             ranked.push((fill, target));
         }
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
-        ranked
-            .into_iter()
-            .map(|(_, target)| Arc::clone(target))
-            .collect()
+        ranked.into_iter().map(|it| Arc::clone(it.1)).collect()
     }
 
     /// `failure` with the soonest of all models' hints, and none if one of them gave none: one
@@ -71,43 +68,28 @@ impl Routing {
     pub(super) fn over_all_models(&self, failure: &Failure, now: Moment) -> Failure {
         let hints = (self.choices.targets.iter()).map(|it| self.hints.of(&it.name, now));
         let mut judged = Failure::new(failure.kind);
-        judged.retry_after = hints
-            .map(|hint| Some(hint?.until.since(now)))
-            .min()
-            .flatten();
+        let waits = hints.map(|hint| Some(hint?.until.since(now)));
+        judged.retry_after = waits.min().flatten();
         judged
     }
 
     pub(super) fn find(&self, name: &str) -> Option<Arc<Target>> {
-        self.choices
-            .targets
-            .iter()
-            .find(|it| it.name == name)
-            .cloned()
+        let targets = &self.choices.targets;
+        targets.iter().find(|it| it.name == name).cloned()
     }
 
     fn position(&self, target: &Arc<Target>) -> Option<usize> {
-        self.choices
-            .targets
-            .iter()
-            .position(|it| Arc::ptr_eq(it, target))
+        let targets = &self.choices.targets;
+        targets.iter().position(|it| Arc::ptr_eq(it, target))
     }
 }
 
 async fn any_vacancy(models: Vec<&Arc<Target>>) {
-    let mut offers: Vec<_> = models
-        .iter()
-        .map(|it| Box::pin(it.vacancy.notified()))
-        .collect();
+    let offers = models.iter().map(|it| Box::pin(it.vacancy.notified()));
+    let mut offers: Vec<_> = offers.collect();
     poll_fn(|cx| {
-        let is_offered = offers
-            .iter_mut()
-            .any(|offer| offer.as_mut().poll(cx).is_ready());
-        if is_offered {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
+        let mut polls = offers.iter_mut().map(|offer| offer.as_mut().poll(cx));
+        polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
     })
     .await;
 }
@@ -150,10 +132,8 @@ impl ActiveCall {
     /// After `failure`, a model that this call has not tried yet and that has room now.
     pub(super) async fn fall_back(&mut self, failure: &Failure) -> Option<Option<Grant>> {
         let (now, is_cooldown) = (self.now(), self.waits_in_queue(failure));
-        let routing = self
-            .routing
-            .as_mut()
-            .filter(|_| may_succeed_elsewhere(failure))?;
+        let routing = self.routing.as_mut();
+        let routing = routing.filter(|_| may_succeed_elsewhere(failure))?;
         if let Some(wait) = failure.retry_after {
             routing.hints.add(Hint {
                 model: self.target.name.clone(),
@@ -207,11 +187,8 @@ impl ActiveCall {
 
     /// What holds this call back from `target` whatever room that has.
     fn may_call(&self, target: &Target) -> Result<(), Blocked> {
-        let now = self.now();
-        let hint = self
-            .routing
-            .as_ref()
-            .and_then(|it| it.hints.of(&target.name, now));
+        let (now, routing) = (self.now(), self.routing.as_ref());
+        let hint = routing.and_then(|it| it.hints.of(&target.name, now));
         if let Some(hint) = hint.filter(|it| !it.is_cooldown) {
             return Err(Blocked::until(Reason::ProviderRefused, hint.until));
         }
@@ -231,10 +208,7 @@ impl ActiveCall {
                 break;
             };
             self.target = Arc::clone(target);
-            if matches!(
-                blocked.reason,
-                Reason::BreakerOpen | Reason::ProviderRefused
-            ) {
+            if let Reason::BreakerOpen | Reason::ProviderRefused = blocked.reason {
                 let longest = target.config.policy.retry.max_retry_after;
                 let is_too_long =
                     blocked.reason == Reason::ProviderRefused && blocked.retry_at > now + longest;
@@ -253,14 +227,10 @@ impl ActiveCall {
                 }
             }
             // The call keeps its ticket, and with it its place, when it looks at the others again.
-            let look_again = blocked
-                .retry_at
-                .max(now + now.since(self.asked).min(LONGEST_LOOK))
-                + WAIT_SLACK;
-            let others = refusals
-                .iter()
-                .map(|(other, _)| other)
-                .filter(|it| !Arc::ptr_eq(it, target));
+            let interval = now.since(self.asked).min(LONGEST_LOOK);
+            let look_again = blocked.retry_at.max(now + interval) + WAIT_SLACK;
+            let models = refusals.iter().map(|(model, _)| model);
+            let others = models.filter(|it| !Arc::ptr_eq(it, target));
             let admitted = tokio::select! {
                 biased;
                 admitted = self.ask(deadline.min(look_again)) => admitted,

@@ -38,11 +38,8 @@ impl ActorState for TaskState {
             Message::Died(error) => {
                 self.task = None;
                 if let Some(error) = error.take() {
-                    resume_unwind(
-                        error
-                            .try_into_panic()
-                            .unwrap_or_else(|_| Box::new("its task was cancelled")),
-                    );
+                    let panic = error.try_into_panic();
+                    resume_unwind(panic.unwrap_or_else(|_| Box::new("its task was cancelled")));
                 }
             }
             #[cfg(any(test, feature = "chaos"))]

@@ -56,15 +56,10 @@ impl Tree {
             None,
             role,
         ));
+        let kind = ActorKind::RuntimeSupervisor;
         Self {
             context: Arc::clone(context),
-            root: Child::new(
-                context,
-                ActorKind::RuntimeSupervisor,
-                None,
-                None,
-                children.clone(),
-            ),
+            root: Child::new(context, kind, None, None, children.clone()),
             children,
             retry_window,
             models: Mutex::default(),
@@ -88,26 +83,18 @@ impl Tree {
             policy,
             limiter,
         };
-        let actors = Arc::clone(&model.actors);
         self.tell_retry_window(&model);
 
-        let (role, supply) = Supervised::awaiting(&actors.limiter);
+        let (role, supply) = Supervised::awaiting(&model.actors.limiter);
         let (context, retry_window) = (Arc::clone(&self.context), self.retry_window.clone());
-        let (its_actors, policy, ledger) = (
-            Arc::clone(&actors),
-            Arc::clone(&model.policy),
-            ledger.clone(),
-        );
+        let (actors, policy) = (Arc::clone(&model.actors), Arc::clone(&model.policy));
+        let ledger = ledger.clone();
         let start = move || {
-            supply(LimiterState::new(
-                context,
-                its_actors,
-                retry_window,
-                policy,
-                &ledger,
-                is_running,
-            ))
+            let state =
+                LimiterState::new(context, actors, retry_window, policy, &ledger, is_running);
+            supply(state);
         };
+        let actors = Arc::clone(&model.actors);
         if let Some(mut predecessor) = models.stopping.remove(&actors.labels.name) {
             tokio::spawn(async move {
                 let _ = predecessor.changed().await;
@@ -123,21 +110,12 @@ impl Tree {
             context: Arc::clone(&self.context),
             actors: Arc::clone(&actors),
         };
-        self.adopt(
-            &model,
-            ActorKind::AdaptiveConcurrency,
-            None,
-            Supervised::new(&actors.concurrency, concurrency),
-        );
+        let role = Supervised::new(&actors.concurrency, concurrency);
+        self.adopt(&model, ActorKind::AdaptiveConcurrency, None, role);
         self.start_dispatchers(&model, 0);
-        let kind = ActorKind::ModelSupervisor;
-        self.children.adopt(Child::new(
-            &self.context,
-            kind,
-            Some(&actors),
-            None,
-            model.children.clone(),
-        ));
+        let (kind, role) = (ActorKind::ModelSupervisor, model.children.clone());
+        let supervisor = Child::new(&self.context, kind, Some(&actors), None, role);
+        self.children.adopt(supervisor);
         models.running.insert(actors.labels.name.clone(), model);
         actors
     }
@@ -151,25 +129,19 @@ impl Tree {
         let before = std::mem::replace(&mut model.policy, Arc::clone(&policy));
         self.start_dispatchers(model, before.lanes.len());
         self.tell_retry_window(model);
-        let concurrency = policy.concurrency;
-        model
-            .actors
-            .limiter
-            .send(limiter::Message::Reconfigure(policy, ledger.clone()));
+        let (actors, concurrency) = (&model.actors, policy.concurrency);
+        let reconfigure = limiter::Message::Reconfigure(policy, ledger.clone());
+        actors.limiter.send(reconfigure);
         if concurrency != before.concurrency {
-            model
-                .actors
-                .concurrency
-                .send(concurrency::Message::Configure(concurrency));
+            let configure = concurrency::Message::Configure(concurrency);
+            actors.concurrency.send(configure);
         }
     }
 
     /// What the model has spent goes back to the shared ledger.
     pub(crate) fn stop_model(&self, name: &SmolStr) {
         let mut models = self.models.lock();
-        models
-            .stopping
-            .retain(|_, limiter| limiter.has_changed().is_ok());
+        models.stopping.retain(|_, it| it.has_changed().is_ok());
         if let Some(model) = models.running.remove(name) {
             models.stopping.insert(name.clone(), model.limiter);
         }
@@ -186,20 +158,15 @@ impl Tree {
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
-        let (address, (children, place)) = (
-            Address::new(),
-            (self.children.clone(), Arc::new(OnceLock::new())),
-        );
+        let (address, children) = (Address::new(), self.children.clone());
+        let place = Arc::new(OnceLock::new());
         let its_place = Arc::clone(&place);
         let start = move || -> BoxFuture<'static, ()> {
             let (task, children, place) = (start(), children.clone(), Arc::clone(&its_place));
             Box::pin(async move {
                 task.await;
-                children.disown(|child| {
-                    place
-                        .get()
-                        .is_some_and(|it| std::ptr::eq(Weak::as_ptr(it), child))
-                });
+                let own = place.get().map(Weak::as_ptr);
+                children.disown(|child| own == Some(child));
             })
         };
         let mut state = TaskState {
@@ -209,13 +176,8 @@ impl Tree {
         };
         // It runs from now, even if the tree is closed before its actor has started.
         state.advance();
-        let child = Child::new(
-            &self.context,
-            kind,
-            None,
-            None,
-            Supervised::new(&address, state),
-        );
+        let role = Supervised::new(&address, state);
+        let child = Child::new(&self.context, kind, None, None, role);
         place.get_or_init(|| Arc::downgrade(&child));
         self.children.adopt(child);
         #[cfg(any(test, feature = "chaos"))]
@@ -280,23 +242,14 @@ impl Tree {
     }
 
     fn adopt(&self, model: &Running, kind: ActorKind, lane: Option<LaneId>, role: impl Role) {
-        model.children.adopt(Child::new(
-            &self.context,
-            kind,
-            Some(&model.actors),
-            lane,
-            role,
-        ));
+        let child = Child::new(&self.context, kind, Some(&model.actors), lane, role);
+        model.children.adopt(child);
     }
 
     fn tell_retry_window(&self, model: &Running) {
-        let member = Member {
-            actors: Arc::clone(&model.actors),
-            quota: model.policy.quota.clone(),
-        };
-        self.retry_window.send(retry_window::Message::Model(
-            model.policy.name.clone(),
-            Some(member),
-        ));
+        let (actors, quota) = (Arc::clone(&model.actors), model.policy.quota.clone());
+        let (name, member) = (model.policy.name.clone(), Some(Member { actors, quota }));
+        self.retry_window
+            .send(retry_window::Message::Model(name, member));
     }
 }

@@ -20,18 +20,19 @@ pub(crate) struct Pending<'a> {
 }
 
 impl Model {
+    pub(crate) fn tell_limiter(&self, message: limiter::Message) {
+        self.actors.limiter.send(message);
+    }
+
     /// Waits for room in the actors' mailboxes. The semaphore is never closed.
     pub(crate) async fn mailbox_room(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
-        Arc::clone(&self.actors.lane(lane).unread)
-            .acquire_owned()
-            .await
-            .ok()
+        let unread = Arc::clone(&self.actors.lane(lane).unread);
+        unread.acquire_owned().await.ok()
     }
 
     pub(crate) fn mailbox_room_now(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
-        Arc::clone(&self.actors.lane(lane).unread)
-            .try_acquire_owned()
-            .ok()
+        let unread = Arc::clone(&self.actors.lane(lane).unread);
+        unread.try_acquire_owned().ok()
     }
 
     /// With nobody waiting in its lane, a call goes straight to the limiter.
@@ -42,9 +43,7 @@ impl Model {
             lane.dispatcher
                 .send(dispatcher::Message::Enqueue(waiter, room));
         } else {
-            self.actors
-                .limiter
-                .send(limiter::Message::Admit(waiter, room));
+            self.tell_limiter(limiter::Message::Admit(waiter, room));
         }
         Pending {
             model: self,
@@ -54,27 +53,25 @@ impl Model {
 
     /// Returns a grant that was not used.
     pub(crate) fn give_back(&self, permit: PermitId) {
-        self.actors
-            .limiter
-            .send(limiter::Message::Settle(Settlement {
-                at: self.context.clock.now(),
-                permit,
-                ending: Outcome::Unsent.into(),
-                throttled: None,
-            }));
+        self.tell_limiter(limiter::Message::Settle(Settlement {
+            at: self.context.clock.now(),
+            permit,
+            ending: Outcome::Unsent.into(),
+            throttled: None,
+        }));
     }
 }
 
 impl Pending<'_> {
     pub(crate) fn progress(&mut self) -> impl Future<Output = Progress> {
         poll_fn(|cx| {
-            let progress = ready!(
-                self.answer
-                    .as_ref()
-                    .map_or(Poll::Ready(Progress::Lost), |it| it.poll(cx))
-            );
-            self.answer
-                .take_if(|_| !matches!(progress, Progress::Queued(..)));
+            let Some(answer) = &self.answer else {
+                return Poll::Ready(Progress::Lost);
+            };
+            let progress = ready!(answer.poll(cx));
+            if !matches!(progress, Progress::Queued(..)) {
+                self.answer = None;
+            }
             Poll::Ready(progress)
         })
     }

@@ -47,12 +47,11 @@ impl Model {
     pub async fn most_spends(&self, lane: LaneId, calls: &[Pricing]) -> Vec<Spend> {
         let mut spends = Vec::with_capacity(calls.len());
         for calls in calls.chunks(PRICED_AT_ONCE) {
-            let learned = self
-                .ask_limiter(|reply| Query::Spends(lane, calls.to_vec(), reply))
-                .await;
-            spends.extend(
-                learned.unwrap_or_else(|_| calls.iter().map(|it| it.first_price().spend).collect()),
-            );
+            let query = |reply| Query::Spends(lane, calls.to_vec(), reply);
+            match self.ask_limiter(query).await {
+                Ok(learned) => spends.extend(learned),
+                Err(_) => spends.extend(calls.iter().map(|it| it.first_price().spend)),
+            }
         }
         spends
     }
@@ -60,17 +59,13 @@ impl Model {
     /// Refuses new calls from now. The result waits until no call is left.
     pub(crate) fn drain(&self, deadline: Moment) -> impl Future + use<> {
         let (reply, drained) = Reply::new();
-        self.actors
-            .limiter
-            .send(limiter::Message::Drain(deadline, reply));
+        self.tell_limiter(limiter::Message::Drain(deadline, reply));
         drained
     }
 
     async fn ask_limiter<T>(&self, query: impl FnOnce(Reply<T>) -> Query) -> Result<T, Refusal> {
-        self.query(&self.actors.limiter, |reply| {
-            limiter::Message::Query(query(reply))
-        })
-        .await
+        let message = |reply| limiter::Message::Query(query(reply));
+        self.query(&self.actors.limiter, message).await
     }
 
     async fn query<M: Message, T>(

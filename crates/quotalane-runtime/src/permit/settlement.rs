@@ -121,12 +121,10 @@ impl Flight {
         let open_until = breaker.open_until();
         drop(breaker);
         match (was_open, open_until) {
-            (false, Some(until)) => call.emit(
-                now,
-                EventKind::BreakerOpened {
-                    until: target.context.clock.timestamp(until),
-                },
-            ),
+            (false, Some(until)) => {
+                let until = target.context.clock.timestamp(until);
+                call.emit(now, EventKind::BreakerOpened { until });
+            }
             (true, None) => call.emit(now, EventKind::BreakerClosed),
             _ => {}
         }
@@ -149,10 +147,8 @@ fn tell_actors(at: Moment, call: &ActiveCall, permit: PermitId, ending: quotalan
         ending,
         throttled,
     }));
-    let is_adaptive = policy
-        .concurrency
-        .is_some_and(|it| it.adaptive_ceiling.is_some());
-    if let Some(feedback) = feedback.filter(|_| is_adaptive) {
+    let ceiling = policy.concurrency.and_then(|it| it.adaptive_ceiling);
+    if let Some(feedback) = feedback.filter(|_| ceiling.is_some()) {
         actors.concurrency.send(feedback);
     }
 }

@@ -40,17 +40,13 @@ impl ConcurrencyState {
             self.resize();
             let now = self.context.clock.now();
             let subject = Subject::model(&self.actors.labels, now);
-            (self.context.telemetry).publish(
-                now,
-                subject,
-                EventKind::ConcurrencyChanged { from, to },
-            );
+            let event = EventKind::ConcurrencyChanged { from, to };
+            self.context.telemetry.publish(now, subject, event);
         }
     }
 
     fn resize(&self) {
-        self.actors
-            .limiter
-            .send(limiter::Message::Resize(self.aimd.map(Aimd::limit)));
+        let limit = self.aimd.map(Aimd::limit);
+        self.actors.limiter.send(limiter::Message::Resize(limit));
     }
 }

@@ -45,10 +45,8 @@ impl ActorState for DispatcherState {
 impl DispatcherState {
     fn offer(&mut self) {
         if let Some(offer) = self.dispatcher.take_offer(self.clock.now()) {
-            self.limiter.send(limiter::Message::Offer(
-                Box::new(offer),
-                std::mem::take(&mut self.rooms),
-            ));
+            let rooms = std::mem::take(&mut self.rooms);
+            self.limiter.send(limiter::Message::Offer(offer, rooms));
         }
     }
 }

@@ -3,6 +3,7 @@
 use quotalane_core::{Moment, Notice};
 
 use super::{LimiterState, Message, Query};
+use crate::actors::retry_window::Cooldown;
 use crate::actors::supervisor::ActorState;
 use crate::actors::{dispatcher, retry_window};
 use crate::call::Tags;
@@ -31,7 +32,7 @@ impl ActorState for LimiterState {
             Message::Settle(settlement) => {
                 limiter.settle(now, settlement.permit, &settlement.ending);
                 if let Some(call) = &settlement.throttled {
-                    self.announce_all(Some(call));
+                    self.announce(Some(call));
                 }
             }
             Message::Resize(limit) => limiter.resize(now, *limit),
@@ -90,12 +91,8 @@ impl LimiterState {
             Query::Fill(reply) => reply.send(limiter.fill(now)),
             Query::Tenant(tenant, reply) => reply.send(limiter.tenant(now, tenant)),
             Query::Spends(lane, calls, reply) => {
-                reply.send(
-                    calls
-                        .iter()
-                        .map(|it| limiter.price(now, *lane, it).spend)
-                        .collect(),
-                );
+                let spend = |call| limiter.price(now, *lane, call).spend;
+                reply.send(calls.iter().map(spend).collect());
             }
         }
     }
@@ -108,7 +105,7 @@ impl LimiterState {
                 lane.dispatcher.send(dispatcher::Message::Updates(updates));
             }
         }
-        self.announce_all(None);
+        self.announce(None);
         self.actors
             .set_replaceable_from(self.limiter.replaceable_from());
         if let Some(mut drained) = self.drained.take_if(|_| self.limiter.is_idle()) {
@@ -117,34 +114,25 @@ impl LimiterState {
     }
 
     /// `throttled` is the call whose 429 has just been taken in.
-    fn announce_all(&mut self, throttled: Option<&(Caller, Tags)>) {
+    fn announce(&mut self, throttled: Option<&(Caller, Tags)>) {
+        let (labels, telemetry) = (&self.actors.labels, &self.context.telemetry);
         for notice in self.limiter.take_notices() {
-            self.announce(notice, throttled);
-        }
-    }
-
-    fn announce(&self, notice: Notice, throttled: Option<&(Caller, Tags)>) {
-        let labels = &self.actors.labels;
-        let Notice::Cooldown {
-            is_own,
-            until,
-            quota_metric,
-        } = notice
-        else {
-            return self
-                .context
-                .telemetry
-                .publish_notice(self.now, labels, notice);
-        };
-        self.retry_window
-            .send(retry_window::Message::Cooldown(Box::new(
-                retry_window::Cooldown {
-                    model: labels.name.clone(),
+            match notice {
+                Notice::Cooldown {
+                    is_own,
                     until,
                     quota_metric,
-                    is_own,
-                    call: throttled.filter(|_| is_own).cloned().map(Box::new),
-                },
-            )));
+                } => self
+                    .retry_window
+                    .send(retry_window::Message::Cooldown(Cooldown {
+                        model: labels.name.clone(),
+                        until,
+                        quota_metric,
+                        is_own,
+                        call: throttled.filter(|_| is_own).cloned(),
+                    })),
+                notice => telemetry.publish_notice(self.now, labels, notice),
+            }
+        }
     }
 }

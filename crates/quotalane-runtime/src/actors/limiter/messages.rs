@@ -20,15 +20,11 @@ const DEATHS_PER_SETTLEMENT: u8 = 3;
 
 pub(crate) enum Message {
     /// A new call, with its room in the mailbox.
-    Admit(
-        Waiter,
-        #[expect(dead_code, reason = "it is only held")] Option<OwnedSemaphorePermit>,
-    ),
+    #[expect(dead_code, reason = "the room is only held")]
+    Admit(Waiter, Option<OwnedSemaphorePermit>),
     /// From a dispatcher, with the room of the new calls in it.
-    Offer(
-        Box<Offer>,
-        #[expect(dead_code, reason = "it is only held")] Vec<OwnedSemaphorePermit>,
-    ),
+    #[expect(dead_code, reason = "the room is only held")]
+    Offer(Offer, Vec<OwnedSemaphorePermit>),
     /// What the provider's reply said then about its quotas.
     Report(Moment, PermitId, Box<[QuotaReport]>),
     /// What a stream has shown of its usage by then.

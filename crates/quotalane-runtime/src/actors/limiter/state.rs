@@ -45,15 +45,9 @@ impl LimiterState {
         let mut seed = DefaultHasher::new();
         (context.seed, &policy.name).hash(&mut seed);
         let (now, waker) = (context.clock.now(), actors.limiter.waker());
+        let fail_point = context.fail_point.clone();
         Self {
-            limiter: Limiter::new(
-                now,
-                policy,
-                ledger,
-                waker,
-                seed.finish(),
-                context.fail_point.clone(),
-            ),
+            limiter: Limiter::new(now, policy, ledger, waker, seed.finish(), fail_point),
             now,
             has_read_clock: false,
             context,
@@ -87,9 +81,8 @@ impl LimiterState {
 
     /// Says when to do so, if it is too soon now.
     pub(super) fn publish_gauges(&mut self) -> Moment {
-        let wait = self
-            .gauges_due
-            .since(self.now + GAUGES_EVERY * GAUGES_BURST);
+        let latest = self.now + GAUGES_EVERY * GAUGES_BURST;
+        let wait = self.gauges_due.since(latest);
         if !wait.is_zero() {
             return self.now + wait;
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quotalane_core::Moment;
 
 use super::state::Cooling;
-use super::{Cooldown, Message, RetryWindowState};
+use super::{Cooldown, Member, Message, RetryWindowState};
 use crate::actors::limiter;
 use crate::actors::supervisor::ActorState;
 use crate::context::Context;
@@ -44,11 +44,8 @@ impl RetryWindowState {
         };
         // A 429 is about a quota, so it holds every model that draws on the same one.
         let quota = own.quota.as_ref().filter(|_| new.is_own);
-        for member in self
-            .models
-            .values()
-            .filter(|it| quota.is_some() && it.quota.as_ref() == quota)
-        {
+        let shares_it = |it: &&Member| quota.is_some() && it.quota.as_ref() == quota;
+        for member in self.models.values().filter(shares_it) {
             let cool_down = limiter::Message::CoolDown(new.until, new.quota_metric.clone());
             member.actors.limiter.send(cool_down);
         }
@@ -68,12 +65,11 @@ impl RetryWindowState {
 
 impl Cooling {
     fn announce(&self, context: &Context, event: EventKind) {
-        let subject = match self.latest.call.as_deref() {
+        let subject = match &self.latest.call {
             Some((caller, tags)) => caller.subject(&self.model.labels, tags),
             None => Subject::model(&self.model.labels, self.began),
         };
-        context
-            .telemetry
-            .publish(context.clock.now(), subject, event);
+        let now = context.clock.now();
+        context.telemetry.publish(now, subject, event);
     }
 }

@@ -11,7 +11,7 @@ use crate::telemetry::Caller;
 
 pub(in crate::actors) enum Message {
     /// From a limiter.
-    Cooldown(Box<Cooldown>),
+    Cooldown(Cooldown),
     /// A model has started or has a new config, or with `None` has stopped.
     Model(SmolStr, Option<Member>),
 }
@@ -24,7 +24,7 @@ pub(in crate::actors) struct Cooldown {
     /// It began in this process. Each model hears of another's by itself.
     pub(in crate::actors) is_own: bool,
     /// The call that met the 429.
-    pub(in crate::actors) call: Option<Box<(Caller, Tags)>>,
+    pub(in crate::actors) call: Option<(Caller, Tags)>,
 }
 
 #[derive(Clone)]

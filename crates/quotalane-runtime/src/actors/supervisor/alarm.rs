@@ -23,11 +23,7 @@ impl<M: Message> Alarm<M> {
 
     /// The actor has been woken, perhaps by this.
     pub(super) fn on_wake(&mut self) {
-        if self
-            .timer
-            .as_ref()
-            .is_some_and(|(rings, _)| *rings <= self.clock.now())
-        {
+        if self.timer.iter().any(|it| it.0 <= self.clock.now()) {
             self.clear();
         }
     }

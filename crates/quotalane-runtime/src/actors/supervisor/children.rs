@@ -28,11 +28,9 @@ impl Children {
     }
 
     pub(in crate::actors) fn disown(&self, is_unwanted: impl Fn(&Child) -> bool) {
-        let mut children = self.members.lock();
-        let unwanted: Vec<_> = children
-            .extract_if(.., |child| is_unwanted(child))
-            .collect();
-        drop(children);
+        let mut members = self.members.lock();
+        let unwanted: Vec<_> = members.extract_if(.., |it| is_unwanted(it)).collect();
+        drop(members);
         for child in unwanted {
             child.close();
         }
@@ -120,10 +118,8 @@ impl Actor for Supervisor {
         _myself: ActorRef<Self::Msg>,
         (): (),
     ) -> Result<Self::State, ActorProcessingErr> {
-        Ok(Alarm::new(
-            self.clock.clone(),
-            self.children.address.clone(),
-        ))
+        let address = self.children.address.clone();
+        Ok(Alarm::new(self.clock.clone(), address))
     }
 
     async fn handle(
