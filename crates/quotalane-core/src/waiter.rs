@@ -1,7 +1,7 @@
 //! One request for admission and its answer, from both ends.
 
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -60,6 +60,8 @@ struct Shared {
     request: Request,
     /// How many [`Waiter`]s there are.
     clones: AtomicU32,
+    /// It has its answer, or its caller has left. It is only set under the lock.
+    is_over: AtomicBool,
     /// The number of the limiter's last update about it.
     last_update: AtomicU64,
     /// Since when it has been first to wait in a parked queue.
@@ -77,7 +79,6 @@ struct Slot {
     /// The nanoseconds that it has waited for quota, and for a permit.
     waited: [u64; 2],
     has_queued: bool,
-    is_over: bool,
     deaths: u8,
 }
 
@@ -87,6 +88,7 @@ impl Waiter {
         let shared = Arc::new(Shared {
             request,
             clones: AtomicU32::new(1),
+            is_over: AtomicBool::new(false),
             last_update: AtomicU64::new(0),
             blocked_since: AtomicU64::new(Moment::NEVER.as_nanos()),
             slot: Mutex::default(),
@@ -108,7 +110,7 @@ impl Waiter {
 
     /// Whether it has no answer yet, and its caller has not left.
     pub fn is_waiting(&self) -> bool {
-        !lock(&self.0.slot).is_over
+        !self.0.is_over.load(Ordering::Acquire)
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {
@@ -119,7 +121,8 @@ impl Waiter {
     pub(crate) fn answer(&self, answer: Answer, observation: Option<Observation>) -> bool {
         self.tell(|slot| {
             slot.granted = answer.as_ref().ok().map(|grant| grant.permit);
-            (slot.answer, slot.is_over) = (Some(Box::new((answer, observation))), true);
+            slot.answer = Some(Box::new((answer, observation)));
+            self.0.is_over.store(true, Ordering::Release);
         })
     }
 
@@ -128,7 +131,7 @@ impl Waiter {
     }
 
     pub(crate) fn ask_again(&self) {
-        self.tell(|slot| slot.is_over = true);
+        self.tell(|_| self.0.is_over.store(true, Ordering::Release));
     }
 
     /// Only the first time is told. Says whether the caller is still waiting.
@@ -181,7 +184,7 @@ impl Waiter {
 
     fn tell(&self, news: impl FnOnce(&mut Slot)) -> bool {
         let mut slot = lock(&self.0.slot);
-        if slot.is_over {
+        if !self.is_waiting() {
             return false;
         }
         news(&mut slot);
@@ -209,7 +212,7 @@ impl Clone for Waiter {
 
 impl Drop for Waiter {
     fn drop(&mut self) {
-        if self.0.clones.fetch_sub(1, Ordering::AcqRel) == 1 {
+        if self.0.clones.fetch_sub(1, Ordering::AcqRel) == 1 && self.is_waiting() {
             self.ask_again();
         }
     }
@@ -226,7 +229,7 @@ impl PendingAnswer {
         let mut slot = lock(&self.0.slot);
         if let Some((reason, until)) = slot.queued.take() {
             Poll::Ready(Progress::Queued(reason, until))
-        } else if slot.is_over {
+        } else if self.0.is_over.load(Ordering::Acquire) {
             let answer = slot.answer.take();
             Poll::Ready(answer.map_or(Progress::Lost, Progress::Answered))
         } else {
@@ -239,7 +242,7 @@ impl PendingAnswer {
     /// says whether its dispatcher is to [cancel](crate::Dispatcher::cancel) it.
     pub fn leave(&self) -> (Option<PermitId>, bool) {
         let mut slot = lock(&self.0.slot);
-        let was_waiting = !std::mem::replace(&mut slot.is_over, true);
+        let was_waiting = !self.0.is_over.swap(true, Ordering::AcqRel);
         slot.waker = None;
         let unseen = slot.answer.take().and(slot.granted);
         (unseen, was_waiting && slot.has_queued)
