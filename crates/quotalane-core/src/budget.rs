@@ -140,26 +140,19 @@ impl Spend {
     }
 }
 
-/// How often a budget starts afresh, at midnight.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Period {
-    /// Every day.
-    Day,
-    /// On the first of every month.
-    Month,
+crate::named_variants! {
+    /// How often a budget starts afresh, at midnight.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Period: Display {
+        /// Every day.
+        Day = "day",
+        /// On the first of every month.
+        Month = "month",
+    }
 }
 
 impl Period {
-    /// The name used in configs, events and metrics.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Day => "day",
-            Self::Month => "month",
-        }
-    }
-
     pub(crate) fn nominal_length(self) -> Duration {
         match self {
             Self::Day => Limit::DAY,

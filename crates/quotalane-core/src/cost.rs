@@ -7,30 +7,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Tokens, Usage};
 
-/// What a limit counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Resource {
-    /// Requests.
-    Requests,
-    /// Tokens, counted by the provider's rule.
-    Tokens,
-    /// Input tokens.
-    InputTokens,
-    /// Output tokens.
-    OutputTokens,
-}
-
-impl Resource {
-    /// The name used in configs, events and metrics.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Requests => "requests",
-            Self::Tokens => "tokens",
-            Self::InputTokens => "input_tokens",
-            Self::OutputTokens => "output_tokens",
-        }
+crate::named_variants! {
+    /// What a limit counts.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Resource {
+        /// Requests.
+        Requests = "requests",
+        /// Tokens, counted by the provider's rule.
+        Tokens = "tokens",
+        /// Input tokens.
+        InputTokens = "input_tokens",
+        /// Output tokens.
+        OutputTokens = "output_tokens",
     }
 }
 
@@ -103,18 +92,20 @@ pub enum TokensCounted {
     Reserved,
 }
 
-/// What a provider charges for a request's cap on output.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum OutputCap {
-    /// Nothing: output is charged as it is made.
-    #[default]
-    Ignored,
-    /// It is held on arrival, and what is not used comes back at the end.
-    Refunded,
-    /// The larger of the cap and the input is charged on arrival, and stays.
-    KeptIfLarger,
-    /// It is charged on arrival beside the input, and stays.
-    Kept,
+crate::named_variants! {
+    /// What a provider charges for a request's cap on output.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+    pub enum OutputCap {
+        /// Nothing: output is charged as it is made.
+        #[default]
+        Ignored = "ignored",
+        /// It is held on arrival, and what is not used comes back at the end.
+        Refunded = "refunded",
+        /// The larger of the cap and the input is charged on arrival, and stays.
+        KeptIfLarger = "kept-if-larger",
+        /// It is charged on arrival beside the input, and stays.
+        Kept = "kept",
+    }
 }
 
 impl OutputCap {

@@ -7,30 +7,19 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// The cause of a [`Failure`]. It decides whether and when the call is tried again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum FailureKind {
-    /// The provider's quota is spent for now. The whole model cools down.
-    RateLimited,
-    /// The provider has no capacity (503, 529). Only this call backs off.
-    Overloaded,
-    /// A server or connection error that may pass. Retried like an overload.
-    Transient,
-    /// Trying again cannot help: a bad request, a bad key, no credit.
-    Permanent,
-}
-
-impl FailureKind {
-    /// The name used in events and metrics.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::RateLimited => "rate_limited",
-            Self::Overloaded => "overloaded",
-            Self::Transient => "transient",
-            Self::Permanent => "permanent",
-        }
+crate::named_variants! {
+    /// The cause of a [`Failure`]. It decides whether and when the call is tried again.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum FailureKind: Display {
+        /// The provider's quota is spent for now. The whole model cools down.
+        RateLimited = "rate_limited",
+        /// The provider has no capacity (503, 529). Only this call backs off.
+        Overloaded = "overloaded",
+        /// A server or connection error that may pass. Retried like an overload.
+        Transient = "transient",
+        /// Trying again cannot help: a bad request, a bad key, no credit.
+        Permanent = "permanent",
     }
 }
 

@@ -11,23 +11,24 @@ pub use intake::{Intake, fair_room};
 pub use retries::JobRetries;
 pub use spill::Spill;
 
-/// Where a job stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum JobState {
-    /// It waits in the store: for its turn, its time, or its next attempt.
-    Queued,
-    /// It waits at the gate, or is at the provider.
-    Running,
-    /// It is in one of the provider's batches.
-    Batched,
-    /// The provider has answered it.
-    Succeeded,
-    /// Its error is permanent, or its attempts are used up.
-    Failed,
-    /// It was cancelled before it had finished.
-    Cancelled,
+crate::named_variants! {
+    /// Where a job stands.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum JobState: Display {
+        /// It waits in the store: for its turn, its time, or its next attempt.
+        Queued = "queued",
+        /// It waits at the gate, or is at the provider.
+        Running = "running",
+        /// It is in one of the provider's batches.
+        Batched = "batched",
+        /// The provider has answered it.
+        Succeeded = "succeeded",
+        /// Its error is permanent, or its attempts are used up.
+        Failed = "failed",
+        /// It was cancelled before it had finished.
+        Cancelled = "cancelled",
+    }
 }
 
 impl JobState {
@@ -40,18 +41,6 @@ impl JobState {
         Self::Failed,
         Self::Cancelled,
     ];
-
-    /// Its name in JSON, events and metrics.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Queued => "queued",
-            Self::Running => "running",
-            Self::Batched => "batched",
-            Self::Succeeded => "succeeded",
-            Self::Failed => "failed",
-            Self::Cancelled => "cancelled",
-        }
-    }
 
     /// The state of this name.
     #[doc(hidden)]

@@ -4,20 +4,24 @@ use std::fmt;
 use std::time::Duration;
 
 use jiff::SignedDuration;
+use serde::de::value::{Error, StrDeserializer};
+use serde::{Deserialize, Serialize};
 use smol_str::{SmolStr, format_smolstr};
 
 use crate::{Limit, OutputCap};
 
-/// How a provider measures a limit's window.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Shape {
-    /// No trailing window holds more than the amount. Whatever fits this fits the others.
-    #[default]
-    Sliding,
-    /// The count is cleared once in each window.
-    Fixed,
-    /// A token bucket that refills by the amount per window.
-    Bucket,
+crate::named_variants! {
+    /// How a provider measures a limit's window.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+    pub enum Shape {
+        /// No trailing window holds more than the amount. Whatever fits this fits the others.
+        #[default]
+        Sliding = "sliding",
+        /// The count is cleared once in each window.
+        Fixed = "fixed",
+        /// A token bucket that refills by the amount per window.
+        Bucket = "bucket",
+    }
 }
 
 /// What a provider's replies have shown about one limit. The default is that they showed nothing.
@@ -34,18 +38,6 @@ pub struct Learned {
     /// What it charges for a call's cap on output.
     pub output_cap: Option<OutputCap>,
 }
-
-const SHAPES: [(&str, Shape); 3] = [
-    ("sliding", Shape::Sliding),
-    ("fixed", Shape::Fixed),
-    ("bucket", Shape::Bucket),
-];
-const OUTPUT_CAPS: [(&str, OutputCap); 4] = [
-    ("ignored", OutputCap::Ignored),
-    ("refunded", OutputCap::Refunded),
-    ("kept-if-larger", OutputCap::KeptIfLarger),
-    ("kept", OutputCap::Kept),
-];
 
 impl Learned {
     pub(crate) fn is_bucket(self) -> bool {
@@ -67,16 +59,12 @@ impl Learned {
 
     /// As stores keep it, such as `amount=30000 shape=bucket output_cap=ignored`.
     pub(crate) fn to_text(self) -> SmolStr {
-        fn name<T: PartialEq>(names: &[(&'static str, T)], value: &T) -> Option<&'static str> {
-            names.iter().find(|it| it.1 == *value).map(|it| it.0)
-        }
         let fields = [
             (self.amount).map(|it| format_smolstr!("amount={it}")),
-            (self.shape.and_then(|it| name(&SHAPES, &it))).map(|it| format_smolstr!("shape={it}")),
+            (self.shape).map(|it| format_smolstr!("shape={}", it.as_str())),
             (self.depth).map(|it| format_smolstr!("depth_ms={}", it.as_millis())),
             (self.slice).map(|it| format_smolstr!("slice_ms={}", it.as_millis())),
-            (self.output_cap.and_then(|it| name(&OUTPUT_CAPS, &it)))
-                .map(|it| format_smolstr!("output_cap={it}")),
+            (self.output_cap).map(|it| format_smolstr!("output_cap={}", it.as_str())),
         ];
         let fields: Vec<_> = fields.into_iter().flatten().collect();
         fields.join(" ").into()
@@ -84,8 +72,8 @@ impl Learned {
 
     /// What it cannot read, as from a later release, counts as not learned.
     pub(crate) fn from_text(text: &str) -> Self {
-        fn named<T: Copy>(names: &[(&str, T)], name: Option<&str>) -> Option<T> {
-            names.iter().find(|it| Some(it.0) == name).map(|it| it.1)
+        fn named<'a, T: Deserialize<'a>>(name: &str) -> Option<T> {
+            T::deserialize(StrDeserializer::<Error>::new(name)).ok()
         }
         let field = |key: &str| {
             let mut fields = text.split(' ').filter_map(|it| it.split_once('='));
@@ -97,10 +85,10 @@ impl Learned {
         };
         Self {
             amount: number("amount"),
-            shape: named(&SHAPES, field("shape")),
+            shape: field("shape").and_then(named),
             depth: number("depth_ms").map(Duration::from_millis),
             slice: number("slice_ms").map(Duration::from_millis),
-            output_cap: named(&OUTPUT_CAPS, field("output_cap")),
+            output_cap: field("output_cap").and_then(named),
         }
     }
 }

@@ -6,27 +6,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Blocked, Moment, Reason, Refusal, Request};
 
-/// What an enforcing gate would have done with an attempt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Decision {
-    /// It would have gone at once.
-    Admit,
-    /// It would have waited, and then gone.
-    Delay,
-    /// It would have been refused.
-    Reject,
-}
-
-impl Decision {
-    /// The name used in events, metrics and the usage log.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Admit => "admit",
-            Self::Delay => "delay",
-            Self::Reject => "reject",
-        }
+crate::named_variants! {
+    /// What an enforcing gate would have done with an attempt.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Decision: Display {
+        /// It would have gone at once.
+        Admit = "admit",
+        /// It would have waited, and then gone.
+        Delay = "delay",
+        /// It would have been refused.
+        Reject = "reject",
     }
 }
 

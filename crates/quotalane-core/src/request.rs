@@ -131,57 +131,37 @@ impl Request {
     }
 }
 
-/// What keeps a call from going now.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Reason {
-    /// A limit is spent, or what is left of it belongs to other lanes or to earlier calls.
-    OverLimit,
-    /// The lane has used all that its `cap` allows.
-    LaneCap,
-    /// The lane is being spread over the window, which keeps room for higher lanes.
-    Paced,
-    /// The provider answered 429, and the model's calls are held for a while.
-    CoolingDown,
-    /// All concurrency permits that the call could use are taken.
-    NoPermits,
-    /// The lane's `max_queue` calls are waiting already.
-    QueueFull,
-    /// The provider answered this very call with a rate limit.
-    ProviderRefused,
-    /// The model's actors were restarted too often while the call asked.
-    Restarting,
-    /// The tenant, or the feature within it, has used its own quota or calls in flight.
-    TenantLimit,
-    /// The lane is paused while another is unhealthy.
-    Paused,
-    /// The lane's schedule does not let it run now.
-    OutsideSchedule,
-    /// Every model that could serve the call keeps failing.
-    BreakerOpen,
-    /// The shared store is out of reach, and its `on_failure` is `closed`.
-    StoreUnavailable,
-}
-
-impl Reason {
-    /// The name used in events and metrics.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::OverLimit => "over_limit",
-            Self::LaneCap => "lane_cap",
-            Self::Paced => "paced",
-            Self::CoolingDown => "cooling_down",
-            Self::NoPermits => "no_permits",
-            Self::QueueFull => "queue_full",
-            Self::ProviderRefused => "provider_refused",
-            Self::Restarting => "restarting",
-            Self::TenantLimit => "tenant_limit",
-            Self::Paused => "paused",
-            Self::OutsideSchedule => "outside_schedule",
-            Self::BreakerOpen => "breaker_open",
-            Self::StoreUnavailable => "store_unavailable",
-        }
+crate::named_variants! {
+    /// What keeps a call from going now.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Reason {
+        /// A limit is spent, or what is left of it belongs to other lanes or to earlier calls.
+        OverLimit = "over_limit",
+        /// The lane has used all that its `cap` allows.
+        LaneCap = "lane_cap",
+        /// The lane is being spread over the window, which keeps room for higher lanes.
+        Paced = "paced",
+        /// The provider answered 429, and the model's calls are held for a while.
+        CoolingDown = "cooling_down",
+        /// All concurrency permits that the call could use are taken.
+        NoPermits = "no_permits",
+        /// The lane's `max_queue` calls are waiting already.
+        QueueFull = "queue_full",
+        /// The provider answered this very call with a rate limit.
+        ProviderRefused = "provider_refused",
+        /// The model's actors were restarted too often while the call asked.
+        Restarting = "restarting",
+        /// The tenant, or the feature within it, has used its own quota or calls in flight.
+        TenantLimit = "tenant_limit",
+        /// The lane is paused while another is unhealthy.
+        Paused = "paused",
+        /// The lane's schedule does not let it run now.
+        OutsideSchedule = "outside_schedule",
+        /// Every model that could serve the call keeps failing.
+        BreakerOpen = "breaker_open",
+        /// The shared store is out of reach, and its `on_failure` is `closed`.
+        StoreUnavailable = "store_unavailable",
     }
 }
 

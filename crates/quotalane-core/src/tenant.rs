@@ -107,23 +107,14 @@ pub struct FeaturePolicy {
     pub budgets: Vec<Budget>,
 }
 
-/// Whose quota a tenant's call went on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Funding {
-    /// The tenant's own.
-    Committed,
-    /// The model's overflow pool.
-    Overflow,
-}
-
-impl Funding {
-    /// The name used in events, metrics and the usage log.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Committed => "committed",
-            Self::Overflow => "overflow",
-        }
+crate::named_variants! {
+    /// Whose quota a tenant's call went on.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Funding: Display {
+        /// The tenant's own.
+        Committed = "committed",
+        /// The model's overflow pool.
+        Overflow = "overflow",
     }
 }

@@ -42,28 +42,18 @@ pub const BEAT: Duration = Duration::from_millis(500);
 /// A claim that is not renewed for three beats holds nobody back.
 pub const CLAIM_LASTS: Duration = Duration::from_millis(1_500);
 
-/// What calls do while a shared store is out of reach.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum OnFailure {
-    /// Each replica keeps to its share of every limit.
-    #[default]
-    Local,
-    /// No call goes.
-    Closed,
-    /// Every call goes.
-    Open,
-}
-
-impl OnFailure {
-    /// The name used in configs and events.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Local => "local",
-            Self::Closed => "closed",
-            Self::Open => "open",
-        }
+crate::named_variants! {
+    /// What calls do while a shared store is out of reach.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum OnFailure: Display {
+        /// Each replica keeps to its share of every limit.
+        #[default]
+        Local = "local",
+        /// No call goes.
+        Closed = "closed",
+        /// Every call goes.
+        Open = "open",
     }
 }
 

@@ -15,34 +15,25 @@ pub fn clip(name: &str) -> &str {
     &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
 }
 
-/// What a report has one row for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum GroupBy {
-    /// The `feature` tag.
-    Feature,
-    /// The `tenant` tag.
-    Tenant,
-    /// The lane.
-    Lane,
-    /// The `prompt_version` tag.
-    PromptVersion,
+crate::named_variants! {
+    /// What a report has one row for.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+    #[non_exhaustive]
+    pub enum GroupBy: Display {
+        /// The `feature` tag.
+        Feature = "feature",
+        /// The `tenant` tag.
+        Tenant = "tenant",
+        /// The lane.
+        Lane = "lane",
+        /// The `prompt_version` tag.
+        PromptVersion = "prompt_version",
+    }
 }
 
 impl GroupBy {
     pub(super) const ALL: [Self; 4] =
         [Self::Feature, Self::Tenant, Self::Lane, Self::PromptVersion];
-
-    /// The name of the field in the usage log.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Feature => "feature",
-            Self::Tenant => "tenant",
-            Self::Lane => "lane",
-            Self::PromptVersion => "prompt_version",
-        }
-    }
 }
 
 /// One attempt, and whose it was.

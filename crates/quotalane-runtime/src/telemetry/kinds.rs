@@ -1,37 +1,13 @@
 //! The small sets of names that events and metric labels share.
 
+use quotalane_core::named_variants;
 use serde::{Deserialize, Serialize};
-
-/// Declares an enum whose variants go by the same name in events and in metric labels.
-macro_rules! named_variants {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-        #[non_exhaustive]
-        pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)*
-        }
-
-        impl $name {
-            /// The name used in events and metrics.
-            pub fn as_str(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)*
-                }
-            }
-        }
-
-        impl std::fmt::Display for $name {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(self.as_str())
-            }
-        }
-    };
-}
 
 named_variants! {
     /// How a call ended.
-    CallOutcome {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum CallOutcome: Display {
         /// The provider served it.
         Completed = "completed",
         /// Its last attempt failed.
@@ -47,7 +23,9 @@ named_variants! {
 
 named_variants! {
     /// Which [`Error`](crate::Error) the gate refused a call with.
-    Rejection {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum Rejection: Display {
         /// It could go later than it was willing to wait.
         RateLimited = "rate_limited",
         /// It can never fit.
@@ -65,7 +43,9 @@ named_variants! {
 
 named_variants! {
     /// The kinds of actor in a runtime.
-    ActorKind {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+    #[non_exhaustive]
+    pub enum ActorKind: Display {
         /// Supervises the retry window and the model supervisors.
         RuntimeSupervisor = "runtime_supervisor",
         /// Keeps and announces cooldowns.
