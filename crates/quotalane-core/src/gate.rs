@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::ledger::{Amendment, Debit, ModelLedger, OpenMeter, Precedence, Role, Scope};
-use crate::meter::{Level, MeterSpec, TALLY_CAPACITY};
+use crate::meter::MeterSpec;
 use crate::permits::Permits;
 use crate::tenant::Judged;
 use crate::{Blocked, Checks, LaneId, ModelPolicy, Moment, Reason, Resource};
@@ -23,16 +23,10 @@ impl Gate {
         policy: &ModelPolicy,
         key: Option<&str>,
     ) -> Arc<Self> {
-        let spec = MeterSpec::InFlight {
-            capacity: TALLY_CAPACITY,
-        };
         let scope = Scope::Gate(&policy.name, key);
         let open = |role| {
-            ledger.open(
-                now,
-                scope.meter(role, Resource::Requests, Duration::ZERO),
-                &spec,
-            )
+            let name = scope.meter(role, Resource::Requests, Duration::ZERO);
+            ledger.open(now, name, &MeterSpec::IN_FLIGHT_TALLY)
         };
         let lanes = policy.lanes.iter();
         Arc::new(Self {
@@ -49,12 +43,7 @@ impl Gate {
         permits: &Permits,
         debits: &mut Vec<Debit>,
     ) {
-        let Judged {
-            now,
-            request,
-            ledger,
-            ..
-        } = call;
+        let request = call.request;
         let (lane, first) = (request.lane.0, debits.len());
         let mut most = request
             .own()
@@ -62,22 +51,17 @@ impl Gate {
             .map(|own| u64::from(own.max(1)));
         let mut most_in_lane = None;
         if let Some(limit) = permits.limit().map(u64::from) {
-            let held_by = |lane: usize| self.lanes[lane].used(now, ledger, TALLY_CAPACITY);
-            let shares = permits.shares();
-            let others = || shares.iter().enumerate().filter(|(i, _)| *i != lane);
-            let kept: u64 = if held_by(lane) < shares[lane].reserve {
-                0
-            } else {
-                (others().map(|(i, share)| share.reserve.saturating_sub(held_by(i)))).sum()
-            };
+            let held_by = |lane: usize| self.lanes[lane].used(call.now, call.ledger);
+            let (kept, shares) = (permits.kept_from(request.lane, held_by), permits.shares());
             // What other lanes hold may be out of date, so their reserves are guarded here too.
-            let reserved: u64 = others().map(|(_, share)| share.reserve).sum();
-            most_in_lane = Some(shares[lane].cap.min(limit.saturating_sub(reserved)));
+            let reserved: u64 = shares.iter().map(|share| share.reserve).sum();
+            let unreserved = limit.saturating_sub(reserved - shares[lane].reserve);
+            most_in_lane = Some(shares[lane].cap.min(unreserved));
             most = Some(limit.saturating_sub(kept).min(most.unwrap_or(limit)));
         }
         for (meter, most) in [(&self.total, most), (&self.lanes[lane], most_in_lane)] {
             let most = most.filter(|_| request.checks == Checks::All);
-            debits.push(meter.debit(1, most.map(|most| Level::from(TALLY_CAPACITY - most))));
+            debits.push(meter.debit_up_to(1, most));
         }
         Precedence::by_priority(policy.lanes[lane].priority, request.blocked_since)
             .give_to(&mut debits[first..]);

@@ -227,14 +227,6 @@ fn longest_shortfall(
     longest.map_or(Ok(()), Err)
 }
 
-/// The floor that leaves `wanted`, lowered so that a full meter always admits the call.
-///
-/// A call without an estimate will still use something, so it needs at least one unit to be free.
-pub(crate) fn floor_within(capacity: u64, amount: u64, wanted: Level) -> Level {
-    let need = (Level::from(amount.max(1)) + wanted).min(Level::from(capacity));
-    need - Level::from(amount)
-}
-
 pub(crate) fn lock<T: ?Sized>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
         .lock()

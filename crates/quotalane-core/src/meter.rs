@@ -162,6 +162,11 @@ impl MeterSpec {
         }
     }
 
+    /// A count of what is in flight, with no limit of its own.
+    pub(crate) const IN_FLIGHT_TALLY: Self = Self::InFlight {
+        capacity: TALLY_CAPACITY,
+    };
+
     /// A meter that only counts: nothing ever waits for it to empty.
     pub(crate) fn tally(window: Duration) -> Self {
         Self::Sliding {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::ledger::{ModelLedger, OpenMeter, Role, Scope};
-use crate::meter::{MeterSpec, TALLY_CAPACITY};
+use crate::meter::MeterSpec;
 use crate::{LaneId, Moment, Resource, Share};
 
 /// A lane that is paused again soon after it resumed stays paused longer, up to this many times.
@@ -139,15 +139,10 @@ impl Pause {
 
     /// When enough bad calls will have left the window, if there are too many now.
     fn healthy_at(&self, now: Moment, ledger: &ModelLedger) -> Option<Moment> {
-        let count = |meter: &OpenMeter| meter.used(now, ledger, TALLY_CAPACITY);
-        let down_to = |meter: &OpenMeter, most: u64| {
-            meter.ready_at(now, ledger, (TALLY_CAPACITY - most).into())
-        };
-        let timed = count(&self.timed);
-        let slow = down_to(&self.slow, timed / 20).filter(|_| timed >= self.policy.min_samples);
-        slow.max(down_to(
-            &self.rate_limited,
-            self.policy.max_429_rate.of(count(&self.attempts)),
-        ))
+        let timed = self.timed.used(now, ledger);
+        let slow = self.slow.falls_to(now, ledger, timed / 20);
+        let most_refused = self.policy.max_429_rate.of(self.attempts.used(now, ledger));
+        let refused = self.rate_limited.falls_to(now, ledger, most_refused);
+        refused.max(slow.filter(|_| timed >= self.policy.min_samples))
     }
 }

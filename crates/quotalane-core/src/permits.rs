@@ -57,18 +57,18 @@ impl Permits {
         let Some(limit) = self.limit else {
             return true;
         };
-        let own = self.shares[lane.0];
-        let others = self.shares.iter().enumerate().filter(|(i, _)| *i != lane.0);
-        let kept: u64 = others
-            .map(|(other, share)| share.reserve.saturating_sub(held_by(other)))
-            .sum();
+        total + self.kept_from(lane, held_by) < limit.into()
+            && held_by(lane.0) < self.shares[lane.0].cap
+    }
+
+    /// The permits that `lane` must leave for the unused reserves of the others.
+    pub(crate) fn kept_from(&self, lane: LaneId, held_by: impl Fn(usize) -> u64) -> u64 {
         // After a shrink others may hold more than their due; a lane's own reserve comes first.
-        let kept = if held_by(lane.0) < own.reserve {
-            0
-        } else {
-            kept
-        };
-        total + kept < limit.into() && held_by(lane.0) < own.cap
+        if held_by(lane.0) < self.shares[lane.0].reserve {
+            return 0;
+        }
+        let others = self.shares.iter().enumerate().filter(|(i, _)| *i != lane.0);
+        (others.map(|(other, share)| share.reserve.saturating_sub(held_by(other)))).sum()
     }
 
     pub(crate) fn take(&mut self, lane: LaneId, key: Option<&SmolStr>) {

@@ -26,8 +26,8 @@ pub use levels::LimitLevel;
 pub use report::{DriftCause, QuotaReport};
 use view::{LimitState, LimitView};
 
-use crate::ledger::{Amendment, Debit, Inbox, ModelLedger, Receipts, Shortfall, floor_within};
-use crate::meter::{Level, TALLY_CAPACITY};
+use crate::ledger::{Amendment, Debit, Inbox, ModelLedger, OpenMeter, Receipts, Shortfall};
+use crate::meter::Level;
 use crate::share::in_proportion;
 use crate::time::nanos;
 use crate::{
@@ -106,7 +106,7 @@ impl Quota {
         let (before, states) = (Arc::clone(&self.layout), self.states.clone());
         let rates = before.limits.iter().filter(|limit| limit.is_rate);
         let spent: Vec<_> = rates
-            .map(|it| (it, it.configured().used(now, &self.ledger, it.capacity)))
+            .map(|it| (it, it.configured().used(now, &self.ledger)))
             .collect();
         self.reset(now, policy);
         let ledger = &self.ledger;
@@ -132,7 +132,7 @@ impl Quota {
                 let part = in_proportion(used, nanos(new.rate.per), nanos(old.rate.per));
                 if is_shorter { part } else { used }
             });
-            let known = new.configured().used(now, ledger, new.capacity);
+            let known = new.configured().used(now, ledger);
             let missing = carried
                 .max()
                 .unwrap_or(0)
@@ -246,31 +246,27 @@ impl Quota {
                 0
             };
             let pacer = limit.pacer.as_ref().filter(|_| lane.paced && borrows);
-            let floors = [
-                Some((
-                    &limit.main,
-                    floor_within(limit.capacity, amount, headroom.into()),
-                )),
-                (lane.cap.as_ref().zip(lane.allotment.cap))
-                    .map(|(meter, cap)| (meter, floor_within(cap, amount, 0))),
-                pacer.map(|pacer| (&pacer.meter, floor_within(pacer.depth, amount, 0))),
+            let kept = [
+                (Some(&limit.main), headroom),
+                (lane.cap.as_ref(), 0),
+                (pacer.map(|pacer| &pacer.meter), 0),
             ];
-            let floors = floors.into_iter().flatten();
-            (self.debits)
-                .extend(floors.map(|(meter, floor)| meter.debit(amount, Some(floor + shift))));
+            self.debits
+                .extend(kept.into_iter().filter_map(|(meter, kept)| {
+                    let floor = meter?.floor(amount, kept.into()) + shift;
+                    Some(meter?.debit(amount, Some(floor)))
+                }));
         }
         self.quote_planned(now)
     }
 
     /// Whether the model's last minute has room for `cost` under a call's own `tpm`.
     pub(crate) fn quote_own_limit(&self, now: Moment, cost: Cost, tpm: u64) -> Option<Blocked> {
-        let need = Level::from(TALLY_CAPACITY - tpm) + Level::from(cost.tokens);
-        let ready_at = self.layout.tally.ready_at(now, &self.ledger, need)?;
-        Some(Blocked::on(
-            Reason::OverLimit,
-            Some(per_call_rate(tpm)),
-            ready_at,
-        ))
+        let tally = &self.layout.tally;
+        let need = Level::from(tally.capacity - tpm) + Level::from(cost.tokens);
+        let ready_at = tally.ready_at(now, &self.ledger, need)?;
+        let limit = Some(per_call_rate(tpm));
+        Some(Blocked::on(Reason::OverLimit, limit, ready_at))
     }
 
     /// Whether `lane` has had its reserve of some limit, or has none. Daily reserves are left out:
@@ -282,9 +278,8 @@ impl Quota {
 
     pub(crate) fn is_at_cap(&self, now: Moment, lane: LaneId, cost: Cost) -> bool {
         self.layout.limits.iter().any(|limit| {
-            let lane = &limit.lanes[lane.0];
-            let need = limit.amount(cost).clamp(1, lane.allotment.cap.unwrap_or(1));
-            (lane.cap.iter()).any(|cap| cap.level(now, &self.ledger) < need.into())
+            let need = |cap: &OpenMeter| limit.amount(cost).clamp(1, cap.capacity).into();
+            (limit.lanes[lane.0].cap.iter()).any(|cap| cap.level(now, &self.ledger) < need(cap))
         })
     }
 
@@ -304,7 +299,7 @@ impl Quota {
                     .uncommitted_for(claim.lane)
                     .filter(|_| !claim.is_committed))
                 .and_then(|part| {
-                    let need = limit.amount(claim.cost).clamp(1, part.capacity);
+                    let need = limit.amount(claim.cost).clamp(1, part.meter.capacity);
                     part.meter.ready_at(now, ledger, need.into())
                 });
                 let is_lowered = state.follower.not_ours(now).0 > 0;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use super::open_meter::used_of;
+use super::open_meter::{Closer, used_of};
 use super::{
     Amendment, Booking, Debit, Inbox, JournalLedger, Ledger, MeterId, MeterKey, MeterName,
     OpenMeter, Receipt, SharedLedger, Shortfall, Urgency,
@@ -112,7 +112,7 @@ impl ModelLedger {
         let mut key = own.key.borrow_mut();
         key.set(name, limits);
         let id = (own.ledger.borrow_mut()).open(now, &key, spec, self.shared.generation);
-        OpenMeter::own(id, own.closer.clone())
+        OpenMeter::new(id, spec, Closer::Own(own.closer.clone()))
     }
 
     /// Says what [`debit`](Self::debit) would, and charges nothing.
@@ -202,19 +202,13 @@ impl ModelLedger {
         own.hands_in_at
     }
 
-    pub(crate) fn view(&self, meter: &OpenMeter, capacity: u64) -> MeterView {
+    pub(crate) fn view(&self, meter: &OpenMeter) -> MeterView {
         let copy = |own: &Own| {
-            Some(
-                own.ledger
-                    .borrow_mut()
-                    .memory
-                    .table
-                    .meter(meter.id)?
-                    .duplicate(),
-            )
+            let table = &mut own.ledger.borrow_mut().memory.table;
+            Some(table.meter(meter.id)?.duplicate())
         };
         MeterView {
-            capacity,
+            capacity: meter.capacity,
             meter: meter.id,
             copy: self.own.as_ref().and_then(copy),
         }

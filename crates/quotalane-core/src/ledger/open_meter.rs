@@ -4,31 +4,31 @@ use std::sync::mpsc::Sender;
 
 use super::{Amendment, Debit, MeterId, ModelLedger, Precedence, SharedLedger};
 use crate::Moment;
-use crate::meter::Level;
+use crate::meter::{Level, MeterSpec};
 
 /// A meter that stays in its ledger for as long as this exists.
 #[derive(Debug)]
 pub struct OpenMeter {
     pub(crate) id: MeterId,
+    /// What it was opened with. Calls from before a reload go on by that.
+    pub(crate) capacity: u64,
     closer: Closer,
 }
 
 #[derive(Debug)]
-enum Closer {
+pub(super) enum Closer {
     Shared(SharedLedger),
     /// Nothing but its limiter reaches a model's own ledger, so that is left a note.
     Own(Sender<MeterId>),
 }
 
 impl OpenMeter {
-    pub(super) fn shared(id: MeterId, ledger: SharedLedger) -> Self {
-        let closer = Closer::Shared(ledger);
-        Self { id, closer }
-    }
-
-    pub(super) fn own(id: MeterId, notes: Sender<MeterId>) -> Self {
-        let closer = Closer::Own(notes);
-        Self { id, closer }
+    pub(super) fn new(id: MeterId, spec: &MeterSpec, closer: Closer) -> Self {
+        Self {
+            id,
+            capacity: spec.capacity(),
+            closer,
+        }
     }
 
     /// Its part in an admission that takes `amount` and must leave `floor`.
@@ -39,6 +39,24 @@ impl OpenMeter {
             floor,
             precedence: Precedence::default(),
         }
+    }
+
+    /// A debit that leaves `wanted`, as far as [`floor`](Self::floor) allows.
+    pub(crate) fn debit_leaving(&self, amount: u64, wanted: Option<Level>) -> Debit {
+        self.debit(amount, wanted.map(|wanted| self.floor(amount, wanted)))
+    }
+
+    /// A debit after which no more than `most` may be used.
+    pub(crate) fn debit_up_to(&self, amount: u64, most: Option<u64>) -> Debit {
+        self.debit(amount, most.map(|most| Level::from(self.capacity - most)))
+    }
+
+    /// The floor that leaves `wanted`, lowered so that a full meter always admits the call.
+    ///
+    /// A call without an estimate will still use something, so it needs at least one unit to be free.
+    pub(crate) fn floor(&self, amount: u64, wanted: Level) -> Level {
+        let need = (Level::from(amount.max(1)) + wanted).min(Level::from(self.capacity));
+        need - Level::from(amount)
     }
 
     /// Its part in a correction.
@@ -55,8 +73,8 @@ impl OpenMeter {
         ledger.with(self.id, |it| it.level(now, self.id))
     }
 
-    pub(crate) fn used(&self, now: Moment, ledger: &ModelLedger, capacity: u64) -> u64 {
-        used_of(capacity, self.level(now, ledger))
+    pub(crate) fn used(&self, now: Moment, ledger: &ModelLedger) -> u64 {
+        used_of(self.capacity, self.level(now, ledger))
     }
 
     /// When the level will be at least `need`, if it is not now.
@@ -68,6 +86,11 @@ impl OpenMeter {
     ) -> Option<Moment> {
         let quote = ledger.with(self.id, |it| it.quote(now, &[self.debit(0, Some(need))]));
         Some(quote.err()?.ready_at)
+    }
+
+    /// When no more than `most` will be used, if more is now.
+    pub(crate) fn falls_to(&self, now: Moment, ledger: &ModelLedger, most: u64) -> Option<Moment> {
+        self.ready_at(now, ledger, (self.capacity - most).into())
     }
 
     /// Takes `amount` if that leaves `floor`, by what this process knows.

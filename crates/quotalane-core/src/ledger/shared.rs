@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use smol_str::SmolStr;
 
 use super::cooldowns::Cooldowns;
+use super::open_meter::Closer;
 use super::want::Wants;
 use super::{
     Amendment, Booking, Debit, Inbox, Journal, KeptCooldown, Ledger, MeterId, MeterKey, MeterName,
@@ -147,7 +148,7 @@ impl SharedLedger {
     /// The meter called `key`, with the shape `spec` and whatever was spent on it before.
     pub fn open_named(&self, now: Moment, key: &MeterKey, spec: &MeterSpec) -> OpenMeter {
         let id = (self.state().ledger).open(now, key, spec, self.generation);
-        OpenMeter::shared(id, self.clone())
+        OpenMeter::new(id, spec, Closer::Shared(self.clone()))
     }
 
     /// What is left on `meter`.
@@ -223,7 +224,7 @@ impl SharedLedger {
         let state = &mut *self.state();
         state.key.set(name, limits);
         let id = state.ledger.open(now, &state.key, spec, self.generation);
-        OpenMeter::shared(id, self.clone())
+        OpenMeter::new(id, spec, Closer::Shared(self.clone()))
     }
 
     pub(crate) fn cool_down(&self, now: Moment, cooldown: KeptCooldown) {

@@ -76,7 +76,7 @@ pub(crate) enum Change {
 }
 
 fn mark(now: Moment, ledger: &ModelLedger, limit: &LimitMeters, state: &LimitState) -> Mark {
-    let used = |meter: &OpenMeter| meter.used(now, ledger, limit.capacity);
+    let used = |meter: &OpenMeter| meter.used(now, ledger);
     // A bucket's level does not say how much went within the window.
     let in_window = (limit.used_by(now, ledger, |_| true)).max(used(limit.configured()));
     (state.follower).mark(now, in_window, limit.bucket().map(used))
@@ -320,10 +320,9 @@ impl Quota {
             let shrunk_by = old.capacity.saturating_sub(new.capacity);
             let sent = new.used_by(now, ledger, |_| true).min(new.capacity);
             let forgotten = in_proportion(sent, shrunk_by, old.capacity);
-            let pacer = new.pacer.as_ref().map(|it| (&it.meter, it.depth));
-            let bucket = new.bucket().map(|meter| (meter, new.capacity));
-            for (meter, capacity) in pacer.into_iter().chain(bucket) {
-                let missing = forgotten.saturating_sub(meter.used(now, ledger, capacity));
+            let pacer = new.pacer.as_ref().map(|it| &it.meter);
+            for meter in pacer.into_iter().chain(new.bucket()) {
+                let missing = forgotten.saturating_sub(meter.used(now, ledger));
                 if missing > 0 {
                     meter.take(now, ledger, missing, None);
                 }

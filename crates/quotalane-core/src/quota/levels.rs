@@ -2,7 +2,6 @@
 
 use super::Quota;
 use crate::ledger::MeterView;
-use crate::meter::{Level, TALLY_CAPACITY};
 use crate::{LaneId, Learned, Moment, Rate, Share, Sharing};
 
 /// How full one limit is.
@@ -46,9 +45,9 @@ impl Quota {
                     limit.configured_capacity
                 },
                 withheld: shown.amount - limit.rate.amount + view.state.follower.not_ours(now).0,
-                used: limit.main.used(now, ledger, limit.capacity),
+                used: limit.main.used(now, ledger),
                 used_by_lane: (limit.lanes.iter())
-                    .map(|lane| lane.tally.used(now, ledger, TALLY_CAPACITY))
+                    .map(|lane| lane.tally.used(now, ledger))
                     .collect(),
             }
         });
@@ -59,20 +58,16 @@ impl Quota {
     pub(crate) fn meter_views(&self) -> Vec<MeterView> {
         let rates = self.layout.limits.iter().filter(|limit| limit.is_rate);
         let meters = rates.flat_map(|limit| {
-            let lanes = limit.lanes.iter().map(|lane| (&lane.tally, TALLY_CAPACITY));
-            [(&limit.main, limit.capacity)].into_iter().chain(lanes)
+            std::iter::once(&limit.main).chain(limit.lanes.iter().map(|lane| &lane.tally))
         });
-        meters
-            .map(|(meter, capacity)| self.ledger.view(meter, capacity))
-            .collect()
+        meters.map(|meter| self.ledger.view(meter)).collect()
     }
 
     /// The part of the fullest limit that is spent or withheld.
     pub(crate) fn fill(&mut self, now: Moment) -> f64 {
         let fills = self.views(now).map(|view| {
             let (limit, withheld) = (view.limit, view.state.follower.withheld(now));
-            (limit.main.used(now, view.ledger, limit.capacity) as f64 + withheld as f64)
-                / limit.capacity as f64
+            (limit.main.used(now, view.ledger) as f64 + withheld as f64) / limit.capacity as f64
         });
         fills.fold(0.0, f64::max)
     }
@@ -82,11 +77,7 @@ impl Quota {
         let limits = self.layout.limits.iter().filter(|limit| !limit.is_slow);
         let ready = limits.filter_map(|limit| {
             let most = share.at_least_one_of(limit.rate.amount).saturating_sub(1);
-            (limit.lanes[lane.0].tally).ready_at(
-                now,
-                &self.ledger,
-                Level::from(TALLY_CAPACITY - most),
-            )
+            limit.lanes[lane.0].tally.falls_to(now, &self.ledger, most)
         });
         ready.max()
     }

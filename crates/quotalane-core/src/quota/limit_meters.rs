@@ -52,7 +52,6 @@ pub(crate) struct LimitMeters {
 #[derive(Debug)]
 pub(super) struct Pacer {
     pub(super) meter: OpenMeter,
-    pub(super) depth: u64,
     pub(super) pace: u64,
 }
 
@@ -60,7 +59,6 @@ pub(super) struct Pacer {
 #[derive(Debug)]
 pub(super) struct Uncommitted {
     pub(super) meter: OpenMeter,
-    pub(super) capacity: u64,
     pub(super) committed: u64,
 }
 
@@ -172,7 +170,7 @@ impl<'a> Opener<'a> {
         let pace = self.allotment.pace?;
         let depth = (pace / PACER_DEPTH_DIVISOR).max(1);
         let meter = self.bucket(Role::Pacer, depth, pace);
-        Some(Pacer { meter, depth, pace })
+        Some(Pacer { meter, pace })
     }
 
     fn uncommitted(&self) -> Option<Uncommitted> {
@@ -182,7 +180,6 @@ impl<'a> Opener<'a> {
             let capacity = in_proportion(allotment.capacity, amount, allotment.usable).max(1);
             Uncommitted {
                 meter: self.part(Role::Uncommitted, capacity, !self.limit.is_slow()),
-                capacity,
                 committed: allotment.committed,
             }
         })
@@ -340,7 +337,6 @@ impl LimitMeters {
         is_counted: impl Fn(&LaneMeters) -> bool,
     ) -> u64 {
         let lanes = self.lanes.iter().filter(|lane| is_counted(lane));
-        (lanes.map(|lane| lane.tally.used(now, ledger, TALLY_CAPACITY)))
-            .fold(0, u64::saturating_add)
+        (lanes.map(|lane| lane.tally.used(now, ledger))).fold(0, u64::saturating_add)
     }
 }

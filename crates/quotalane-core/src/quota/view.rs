@@ -9,8 +9,8 @@ use super::headroom::{Headroom, Load};
 use super::learner::Learner;
 use super::limit_meters::{LaneMeters, LimitMeters};
 use super::slice::Slice;
-use crate::ledger::{Debit, Inbox, ModelLedger, Precedence, Rank, floor_within};
-use crate::meter::{Level, TALLY_CAPACITY};
+use crate::ledger::{Debit, Inbox, ModelLedger, Precedence, Rank};
+use crate::meter::Level;
 use crate::share::in_proportion;
 use crate::time::nanos;
 use crate::{LaneId, Learned, Moment, Resource, Share, Tokens, allotment};
@@ -140,7 +140,7 @@ impl LimitState {
         refund: u64,
     ) {
         if let Some(pacer) = limit.pacer.as_ref().filter(|_| limit.is_providers_bucket) {
-            let spilled = refund.saturating_sub(pacer.meter.used(now, ledger, pacer.depth));
+            let spilled = refund.saturating_sub(pacer.meter.used(now, ledger));
             let most = MOST_PACE_CREDIT.of(limit.capacity);
             self.pace_credit = self.pace_credit.saturating_add(spilled).min(most);
         }
@@ -160,8 +160,8 @@ impl LimitState {
                 && (index == granted.0 || state.headroom.is_stale(now, limit.rate.per))
             {
                 let load = Load {
-                    used: limit.part_of(lane.tally.used(now, ledger, TALLY_CAPACITY)),
-                    debt: limit.part_of(debt.used(now, ledger, limit.capacity)),
+                    used: limit.part_of(lane.tally.used(now, ledger)),
+                    debt: limit.part_of(debt.used(now, ledger)),
                 };
                 state.headroom.update(now, limit.rate.per, load);
             }
@@ -225,7 +225,7 @@ impl LimitView<'_> {
 
         if let (Some(part), false) = (&limit.uncommitted, claim.is_committed) {
             let is_charged = limit.uncommitted_for(claim.lane).is_some();
-            let floor = floor_within(part.capacity, amount, 0);
+            let floor = part.meter.floor(amount, 0);
             if is_charged {
                 debits.push(part.meter.debit(amount, limit.is_slow.then_some(floor)));
             }
@@ -240,13 +240,16 @@ impl LimitView<'_> {
             }
         }
         if let Some(pacer) = &limit.pacer {
-            if lane.paced && amount > pacer.depth && !limit.is_providers_bucket {
+            if lane.paced && amount > pacer.meter.capacity && !limit.is_providers_bucket {
                 kept += self.needed_during_gap(lane, amount);
             }
             let pace_cost = self.state.pace_cost(now, limit, amount);
             let pace_cost = pace_cost.saturating_sub(self.state.pace_credit);
-            let floor = is_paced.then(|| floor_within(pacer.depth, pace_cost, claimed));
-            debits.push(pacer.meter.debit(pace_cost, floor));
+            debits.push(
+                pacer
+                    .meter
+                    .debit_leaving(pace_cost, is_paced.then_some(claimed)),
+            );
         }
 
         // Lower lanes give way first: the top lane is held only by its own use of what is ours.
@@ -256,13 +259,13 @@ impl LimitView<'_> {
             let withheld = self.state.follower.withheld(now);
             (withheld, Level::from(withheld))
         };
-        let mut floor = floor_within(limit.capacity, amount, kept + claimed + given_up);
+        let mut floor = limit.main.floor(amount, kept + claimed + given_up);
         let mut spare_floor = None;
         if let Some(burst) = self.state.burst(now, limit) {
             // Headroom is then a part of what the bucket really holds.
             let kept_of_burst = kept * Level::from(burst) / Level::from(limit.capacity);
             let beyond = Level::from(limit.capacity - burst);
-            let on_bucket = floor_within(limit.capacity, amount, beyond + kept_of_burst + claimed);
+            let on_bucket = limit.main.floor(amount, beyond + kept_of_burst + claimed);
             if limit.is_main_a_bucket {
                 (floor, kept) = (floor.max(on_bucket), kept_of_burst);
             } else {
@@ -277,11 +280,12 @@ impl LimitView<'_> {
         debits.push(limit.main.debit(amount, (!is_cleared).then_some(floor)));
         debits.extend((limit.spare.iter()).map(|spare| spare.debit(amount, spare_floor)));
         let ours = limit.capacity.saturating_sub(withheld).max(amount);
-        let tally_floor = (withheld > 0 && !is_cleared).then(|| Level::from(TALLY_CAPACITY - ours));
-        debits.push(lane.tally.debit(amount, tally_floor));
-        let cap = lane.cap.iter().zip(lane.allotment.cap);
+        let most = (withheld > 0 && !is_cleared).then_some(ours);
+        debits.push(lane.tally.debit_up_to(amount, most));
         debits.extend(
-            cap.map(|(meter, cap)| meter.debit(amount, Some(floor_within(cap, amount, 0)))),
+            lane.cap
+                .iter()
+                .map(|cap| cap.debit_leaving(amount, Some(0))),
         );
         let counters = lane.reserve.iter().chain(&lane.debt);
         debits.extend(counters.map(|meter| meter.debit(amount, None)));

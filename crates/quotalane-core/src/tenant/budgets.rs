@@ -2,8 +2,8 @@
 
 use smol_str::SmolStr;
 
-use crate::ledger::{Amendment, Debit, ModelLedger, OpenMeter, Receipt, Role, Scope};
-use crate::meter::{Level, MeterSpec, TALLY_CAPACITY, period_around};
+use crate::ledger::{Amendment, Debit, MeterName, ModelLedger, OpenMeter, Receipt, Role, Scope};
+use crate::meter::{Level, MeterSpec, period_around};
 use crate::{Amount, Blocked, Budget, BudgetLevel, Moment, OverBudget, Resource, Share, Spend};
 
 const WARN_AT: Share = Share::percent(80);
@@ -30,29 +30,13 @@ impl BudgetMeter {
     ) -> Self {
         let money = matches!(budget.amount, Amount::Money(_));
         let role = if money { Role::Money } else { Role::Main };
-        let reserved = MeterSpec::InFlight {
-            capacity: TALLY_CAPACITY,
-        };
+        let open = |role, spec| ledger.open(now, name(owner, budget, role), &spec);
         Self {
             budget: budget.clone(),
             tenant: owner.0.cloned(),
             feature: owner.1.cloned(),
-            meter: open(
-                now,
-                ledger,
-                owner,
-                budget,
-                role,
-                &calendar(budget, budget.amount.units()),
-            ),
-            reserved: open(
-                now,
-                ledger,
-                owner,
-                budget,
-                Role::Reserved { money },
-                &reserved,
-            ),
+            meter: open(role, calendar(budget, budget.amount.units())),
+            reserved: open(Role::Reserved { money }, MeterSpec::IN_FLIGHT_TALLY),
         }
     }
 
@@ -96,11 +80,8 @@ impl BudgetMeter {
     pub(super) fn shortfall(&self, now: Moment, ledger: &ModelLedger, spend: Spend) -> OverBudget {
         let budget = self.level(now, ledger);
         let (needed, units) = (budget.amount.units_of(spend).max(1), budget.amount.units());
-        let settled =
-            budget
-                .used
-                .units()
-                .saturating_sub(self.reserved.used(now, ledger, TALLY_CAPACITY));
+        let reserved = self.reserved.used(now, ledger);
+        let settled = budget.used.units().saturating_sub(reserved);
         let resets = ledger.shared.skew().to_moment(budget.resets);
         let retry_at = if settled.saturating_add(needed) <= units {
             Some(resets.min(now + Blocked::GUESS))
@@ -117,7 +98,7 @@ impl BudgetMeter {
             feature: self.feature.clone(),
             per: self.budget.per,
             amount,
-            used: amount.with_units(self.meter.used(now, ledger, amount.units())),
+            used: amount.with_units(self.meter.used(now, ledger)),
             resets: self.period(now, ledger)[1],
             downgrade_to: self.budget.downgrade_to.clone(),
         }
@@ -134,21 +115,14 @@ impl BudgetMeter {
 
     /// The budget's level, the first time in a period that it is found 80% spent.
     pub(super) fn warning(&self, now: Moment, ledger: &ModelLedger) -> Option<BudgetLevel> {
-        let units = self.budget.amount.units();
-        if self.meter.used(now, ledger, units) < WARN_AT.of(units) {
+        if self.meter.used(now, ledger) < WARN_AT.of(self.meter.capacity) {
             return None;
         }
         // The mark is a meter too, so it resets with the budget and all models see it.
         let money = matches!(self.budget.amount, Amount::Money(_));
         let owner = (self.tenant.as_ref(), self.feature.as_ref());
-        let mark = open(
-            now,
-            ledger,
-            owner,
-            &self.budget,
-            Role::Warned { money },
-            &calendar(&self.budget, 1),
-        );
+        let name = name(owner, &self.budget, Role::Warned { money });
+        let mark = ledger.open(now, name, &calendar(&self.budget, 1));
         mark.take(now, ledger, 1, Some(0))
             .then(|| self.level(now, ledger))
     }
@@ -162,21 +136,8 @@ fn calendar(budget: &Budget, capacity: u64) -> MeterSpec {
     }
 }
 
-fn open(
-    now: Moment,
-    ledger: &ModelLedger,
-    owner: Owner<'_>,
-    budget: &Budget,
-    role: Role<'_>,
-    spec: &MeterSpec,
-) -> OpenMeter {
-    let scope = Scope::Budget(
-        owner.0.map(SmolStr::as_str),
-        owner.1.map_or("", SmolStr::as_str),
-    );
-    ledger.open(
-        now,
-        scope.meter(role, Resource::Tokens, budget.per.nominal_length()),
-        spec,
-    )
+fn name<'a>(owner: Owner<'a>, budget: &Budget, role: Role<'a>) -> MeterName<'a> {
+    let feature = owner.1.map_or("", SmolStr::as_str);
+    let scope = Scope::Budget(owner.0.map(SmolStr::as_str), feature);
+    scope.meter(role, Resource::Tokens, budget.per.nominal_length())
 }

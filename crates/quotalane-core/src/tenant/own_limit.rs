@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use smol_str::SmolStr;
 
 use super::{FeaturePolicy, Funding, Judged, TenantLevel};
-use crate::ledger::{Amendment, Debit, MeterId, ModelLedger, OpenMeter, Role, Scope, floor_within};
+use crate::ledger::{Amendment, Debit, MeterId, ModelLedger, OpenMeter, Role, Scope};
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
 
@@ -31,7 +31,6 @@ pub(super) struct Kept {
 pub(super) struct Part {
     meter: OpenMeter,
     rate: Rate,
-    capacity: u64,
     counts_calls_in_flight: bool,
 }
 
@@ -54,7 +53,6 @@ impl Part {
                 amount,
                 ..limit.rate()
             },
-            capacity,
             counts_calls_in_flight: !limit.is_rate(),
         }
     }
@@ -71,20 +69,18 @@ impl Part {
         TenantLevel {
             model: model.clone(),
             limit: self.rate(),
-            capacity: self.capacity,
-            used: self.meter.used(now, ledger, self.capacity),
+            capacity: self.meter.capacity,
+            used: self.meter.used(now, ledger),
         }
     }
 
     pub(super) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
-        self.rate.check_size(self.amount(cost), self.capacity)
+        self.rate.check_size(self.amount(cost), self.meter.capacity)
     }
 
     /// `keep` is what to leave, or `None` to pay without waiting.
     pub(super) fn debit(&self, cost: Cost, keep: Option<Level>) -> Debit {
-        let amount = self.amount(cost);
-        let floor = keep.map(|keep| floor_within(self.capacity, amount, keep));
-        self.meter.debit(amount, floor)
+        self.meter.debit_leaving(self.amount(cost), keep)
     }
 
     pub(super) fn amendment(&self, [from, to]: [Cost; 2]) -> Amendment {
@@ -197,7 +193,7 @@ impl OwnLimit {
         let for_features = self.other_reserves.iter().map(unused).sum::<Level>();
         // Without this, a tenant's own batch job would make its chat wait.
         let for_lanes = if self.is_quick_bucket {
-            Level::from(kept.for_lanes.of(self.whole.capacity))
+            Level::from(kept.for_lanes.of(self.whole.meter.capacity))
         } else {
             0
         };
