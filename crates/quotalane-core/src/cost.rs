@@ -50,12 +50,7 @@ impl Cost {
     }
     /// Combines two costs, resource by resource.
     pub(crate) fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
-        Self {
-            requests: combine(self.requests, other.requests),
-            tokens: combine(self.tokens, other.tokens),
-            input_tokens: combine(self.input_tokens, other.input_tokens),
-            output_tokens: combine(self.output_tokens, other.output_tokens),
-        }
+        Self::from_fn(|resource| combine(self[resource], other[resource]))
     }
 
     pub(crate) fn from_fn(amount: impl Fn(Resource) -> u64) -> Self {

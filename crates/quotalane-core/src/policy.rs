@@ -106,6 +106,10 @@ impl Limit {
         self.is_daily() || !self.is_rate()
     }
 
+    pub(crate) fn sharing(&self) -> Option<&Sharing> {
+        Some(&self.shared.as_ref()?.among)
+    }
+
     /// The limit without its meter.
     pub fn rate(&self) -> Rate {
         Rate {

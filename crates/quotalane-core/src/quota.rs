@@ -192,9 +192,9 @@ impl Quota {
         let proposer = asks_store.then_some(&self.inbox);
         let debited = self.ledger.debit(now, &self.debits, proposer, receipts);
         debited.map_err(|shortfall| self.explain(shortfall))?;
-        for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
-            self.ledger.fail_point.hit(Step::Granting, None);
-            state.on_grant(now, &self.ledger, limit, claim);
+        for mut view in self.views(now) {
+            view.ledger.fail_point.hit(Step::Granting, None);
+            view.on_grant(claim);
         }
         Ok(())
     }
@@ -251,11 +251,10 @@ impl Quota {
                 (lane.cap.as_ref(), 0),
                 (pacer.map(|pacer| &pacer.meter), 0),
             ];
-            self.debits
-                .extend(kept.into_iter().filter_map(|(meter, kept)| {
-                    let floor = meter?.floor(amount, kept.into()) + shift;
-                    Some(meter?.debit(amount, Some(floor)))
-                }));
+            for (meter, kept) in kept {
+                let floor = meter.map(|meter| meter.floor(amount, kept.into()) + shift);
+                self.debits.extend(meter.map(|it| it.debit(amount, floor)));
+            }
         }
         self.quote_planned(now)
     }
@@ -285,48 +284,16 @@ impl Quota {
 
     /// When the floors for `claim` may next fall with time alone.
     pub(crate) fn next_relief(&mut self, now: Moment, claim: Contender) -> Moment {
-        let reliefs = self.views(now).flat_map(
-            |LimitView {
-                 ledger,
-                 limit,
-                 state,
-                 ..
-             }| {
-                let repaid = state.lanes[claim.lane.0].reserve_repaid;
-                let reserve = (limit.lanes[claim.lane.0].reserve.as_ref())
-                    .map(|reserve| reserve.ready_at(now, ledger, 1).unwrap_or(now).max(repaid));
-                let uncommitted = (limit
-                    .uncommitted_for(claim.lane)
-                    .filter(|_| !claim.is_committed))
-                .and_then(|part| {
-                    let need = limit.amount(claim.cost).clamp(1, part.meter.capacity);
-                    part.meter.ready_at(now, ledger, need.into())
-                });
-                let is_lowered = state.follower.not_ours(now).0 > 0;
-                let recovery = is_lowered.then(|| now + limit.rate.per / 20);
-                [reserve, uncommitted, recovery]
-            },
-        );
+        let reliefs = self.views(now).flat_map(|mut view| view.reliefs(claim));
         (reliefs.flatten().filter(|at| *at > now).min()).unwrap_or(Moment::NEVER)
     }
 
     /// Tells other models which of `waiting` they must leave room for on the limits they share.
     pub(crate) fn post_claims(&mut self, now: Moment, waiting: &[Contender]) -> bool {
-        let (ledger, mut is_new) = (&self.ledger, false);
-        for (index, limit) in self.layout.limits.iter().enumerate() {
-            if limit.sharing.is_some() {
-                let claims = waiting.iter().map(|it| {
-                    let state = &mut self.states[index];
-                    let view = LimitView {
-                        now,
-                        ledger,
-                        limit,
-                        state,
-                    };
-                    (view.rank(*it), limit.amount(it.cost))
-                });
-                is_new |= ledger.shared.post(limit.main.id, &self.inbox, claims.min());
-            }
+        let mut is_new = false;
+        for view in self.views(now).filter(|view| view.limit.sharing.is_some()) {
+            let claims = (waiting.iter()).map(|it| (view.rank(*it), view.limit.amount(it.cost)));
+            is_new |= (view.ledger.shared).post(view.limit.main.id, view.inbox, claims.min());
         }
         is_new
     }
@@ -353,9 +320,6 @@ impl Quota {
                 continue;
             }
             let lane = &limit.lanes[claim.lane.0];
-            let uncommitted = limit
-                .uncommitted_for(claim.lane)
-                .filter(|_| !claim.is_committed);
             let meters = [
                 Some(&limit.main),
                 limit.spare.as_ref(),
@@ -363,24 +327,20 @@ impl Quota {
                 lane.cap.as_ref(),
                 lane.reserve.as_ref(),
                 lane.debt.as_ref(),
+                limit.uncommitted_for(claim),
             ];
-            let meters = (meters.into_iter().flatten()).chain(uncommitted.map(|part| &part.meter));
+            let meters = meters.into_iter().flatten();
             amendments.extend(meters.map(|meter| meter.amendment(from, to)));
 
-            let mut pace_costs = [from, to];
+            let (mut paid, mut owed) = (from, to);
             if let Some(state) = self.states.get_mut(index).filter(|_| is_current) {
                 state.follower.charged += Level::from(to) - Level::from(from);
-                pace_costs = pace_costs.map(|amount| state.pace_cost(now, limit, amount));
-                if pace_costs[0] > pace_costs[1] {
-                    state.on_pacer_refund(now, &self.ledger, limit, pace_costs[0] - pace_costs[1]);
+                [paid, owed] = [from, to].map(|amount| state.pace_cost(now, limit, amount));
+                if paid > owed {
+                    state.on_pacer_refund(now, &self.ledger, limit, paid - owed);
                 }
             }
-            amendments.extend(
-                limit
-                    .pacer
-                    .iter()
-                    .map(|it| it.meter.amendment(pace_costs[0], pace_costs[1])),
-            );
+            amendments.extend(limit.pacer.iter().map(|it| it.meter.amendment(paid, owed)));
         }
         if cost.tokens != claim.cost.tokens {
             amendments.push(layout.tally.amendment(claim.cost.tokens, cost.tokens));
@@ -389,10 +349,11 @@ impl Quota {
 
     fn views(&mut self, now: Moment) -> impl Iterator<Item = LimitView<'_>> {
         let limits = std::iter::zip(&self.layout.limits, &mut self.states);
-        let ledger = &self.ledger;
+        let (ledger, inbox) = (&self.ledger, &self.inbox);
         limits.map(move |(limit, state)| LimitView {
             now,
             ledger,
+            inbox,
             limit,
             state,
         })
@@ -400,26 +361,16 @@ impl Quota {
 
     /// Lists the debits for `claim`. Returns what the provider's own figures hold against it.
     fn plan(&mut self, now: Moment, claim: Contender, rivals: &[Contender]) -> Option<Blocked> {
-        self.debits.clear();
-        let mut by_provider: Option<Blocked> = None;
-        for (limit, state) in std::iter::zip(&self.layout.limits, &mut self.states) {
-            let (ledger, inbox) = (&self.ledger, &self.inbox);
-            let mut view = LimitView {
-                now,
-                ledger,
-                limit,
-                state,
-            };
-            if let Some(ready) = view.plan(claim, rivals, inbox, &mut self.debits)
-                && by_provider
-                    .as_ref()
-                    .is_none_or(|other| other.retry_at < ready)
-            {
-                by_provider = Some(Blocked::on(Reason::OverLimit, Some(limit.rate), ready));
-            }
-        }
-        (self.debits).push(self.layout.tally.debit(claim.cost.tokens, None));
-        by_provider
+        let mut debits = std::mem::take(&mut self.debits);
+        debits.clear();
+        let waits = self.views(now).filter_map(|mut view| {
+            let ready = view.plan(claim, rivals, &mut debits)?;
+            Some((ready, view.limit.rate))
+        });
+        let longest = waits.reduce(|a, b| if b.0 > a.0 { b } else { a });
+        debits.push(self.layout.tally.debit(claim.cost.tokens, None));
+        self.debits = debits;
+        longest.map(|(ready, rate)| Blocked::on(Reason::OverLimit, Some(rate), ready))
     }
 
     fn quote_planned(&self, now: Moment) -> Option<Blocked> {
@@ -428,14 +379,15 @@ impl Quota {
 
     fn explain(&self, shortfall: Shortfall) -> Option<Blocked> {
         let (reason, limit) = self.layout.meaning(shortfall.meter)?;
+        let (reason, rate) = if limit.is_rate {
+            (reason, Some(limit.rate))
+        } else {
+            (Reason::NoPermits, None)
+        };
         Some(Blocked {
             is_shared: limit.sharing.is_some(),
             shortfall: self.ledger.shared.claimable(shortfall),
-            ..Blocked::on(
-                reason,
-                limit.is_rate.then_some(limit.rate),
-                shortfall.ready_at,
-            )
+            ..Blocked::on(reason, rate, shortfall.ready_at)
         })
     }
 }

@@ -67,6 +67,13 @@ pub(crate) struct Sent {
     marks: Option<Box<[Mark]>>,
 }
 
+impl Sent {
+    /// Its marks, unless they are of another config's limits.
+    fn marks_under(&self, layout: &Layout) -> Option<&[Mark]> {
+        (self.marks.as_deref()).filter(|_| self.config == layout.config)
+    }
+}
+
 /// What has changed by [`Quota::follow`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
@@ -153,8 +160,7 @@ impl Quota {
 
     pub(crate) fn on_success(&mut self, now: Moment, call: &Sent) {
         self.refusals *= 1.0 - 1.0 / REFUSALS_AMONG;
-        let marks = call.marks.as_deref();
-        let marks = marks.filter(|_| call.config == self.layout.config);
+        let marks = call.marks_under(&self.layout);
         for (index, (limit, state)) in
             std::iter::zip(&self.layout.limits, &mut self.states).enumerate()
         {
@@ -371,17 +377,9 @@ impl Quota {
     }
 
     fn mark_of(&self, now: Moment, call: &Sent, index: usize) -> Mark {
-        let marks = call.marks.as_deref();
-        let own = marks.filter(|_| call.config == self.layout.config);
-        let current = || {
-            mark(
-                now,
-                &self.ledger,
-                &self.layout.limits[index],
-                &self.states[index],
-            )
-        };
-        own.map_or_else(current, |marks| marks[index])
+        let (limit, state) = (&self.layout.limits[index], &self.states[index]);
+        let current = || mark(now, &self.ledger, limit, state);
+        (call.marks_under(&self.layout)).map_or_else(current, |marks| marks[index])
     }
 
     fn followed(&mut self) -> impl Iterator<Item = (&LimitMeters, &mut LimitState)> {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::limit_meters::{LimitInEffect, LimitMeters};
+use super::limit_meters::LimitMeters;
 use crate::ledger::{MeterId, ModelLedger, OpenMeter, Role, Scope};
 use crate::meter::MeterSpec;
 use crate::{Cost, Learned, Limit, ModelPolicy, Moment, Reason, Resource, Share};
@@ -69,12 +69,8 @@ impl Layout {
         ledger.shared = ledger.shared.revised();
         let limits: Vec<_> = (std::iter::zip(&policy.limits, &*configured).enumerate())
             .map(|(index, (limit, configured))| {
-                let in_effect = LimitInEffect {
-                    limit,
-                    configured,
-                    is_providers_bucket: learned.get(index).is_some_and(|it| it.is_bucket()),
-                };
-                LimitMeters::new(now, &in_effect, policy, ledger)
+                let learned = learned.get(index).copied().unwrap_or_default();
+                LimitMeters::new(now, limit, configured, learned, policy, ledger)
             })
             .collect();
         let largest_calls = (0..policy.lanes.len()).map(|lane| {
@@ -104,7 +100,7 @@ impl Layout {
         }
     }
 
-    /// What it means to wait on `meter`, if it is one of these.
+    /// The limit that `meter` belongs to, and what waiting on it means if that limit is a rate.
     pub(super) fn meaning(&self, meter: MeterId) -> Option<(Reason, &LimitMeters)> {
         self.limits.iter().find_map(|limit| {
             let is = |it: Option<&OpenMeter>| it.is_some_and(|it| it.id == meter);
@@ -122,14 +118,7 @@ impl Layout {
             } else {
                 return None;
             };
-            Some((
-                if limit.is_rate {
-                    reason
-                } else {
-                    Reason::NoPermits
-                },
-                limit,
-            ))
+            Some((reason, limit))
         })
     }
 }

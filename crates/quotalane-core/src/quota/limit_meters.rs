@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use super::headroom;
+use super::{Contender, headroom};
 use crate::ledger::{ModelLedger, OpenMeter, Role, Scope, learned_name};
 use crate::meter::{MeterSpec, TALLY_CAPACITY};
 use crate::share::in_proportion;
@@ -81,14 +81,6 @@ pub(super) struct LaneMeters {
     pub(super) tally: OpenMeter,
 }
 
-/// One limit, and what was learned about it.
-pub(super) struct LimitInEffect<'a> {
-    /// With the amount in effect.
-    pub(super) limit: &'a Limit,
-    pub(super) configured: &'a Limit,
-    pub(super) is_providers_bucket: bool,
-}
-
 /// Opens the meters of one limit in the ledger.
 struct Opener<'a> {
     now: Moment,
@@ -101,34 +93,7 @@ struct Opener<'a> {
     hold: Duration,
 }
 
-impl<'a> Opener<'a> {
-    fn new(
-        now: Moment,
-        in_effect: &LimitInEffect<'a>,
-        policy: &'a ModelPolicy,
-        ledger: &'a ModelLedger,
-    ) -> Self {
-        let limit = in_effect.limit;
-        let (scope, transit) = match limit.shared.as_ref().map(|shared| &shared.among) {
-            None => (Scope::Model(&policy.name), policy.transit_allowance),
-            Some(Sharing::Account(provider)) => (Scope::Account(provider), None),
-            Some(Sharing::Quota(quota)) => (Scope::Quota(quota), None),
-        };
-        Self {
-            now,
-            ledger,
-            policy,
-            limit,
-            scope,
-            allotment: if in_effect.is_providers_bucket {
-                Allotment::of_providers_bucket(limit, policy)
-            } else {
-                Allotment::new(limit, policy)
-            },
-            hold: (limit.per).saturating_add(transit.unwrap_or(limit.per / TRANSIT_DIVISOR)),
-        }
-    }
-
+impl Opener<'_> {
     fn open(&self, role: Role<'_>, spec: &MeterSpec) -> OpenMeter {
         let name = self.scope.meter(role, self.limit.resource, self.limit.per);
         self.ledger.open(self.now, name, spec)
@@ -218,16 +183,35 @@ impl<'a> Opener<'a> {
 }
 
 impl LimitMeters {
+    /// `limit` has the amount in effect, and `stated` that of the config.
     pub(super) fn new(
         now: Moment,
-        in_effect: &LimitInEffect<'_>,
+        limit: &Limit,
+        stated: &Limit,
+        learned: Learned,
         policy: &ModelPolicy,
         ledger: &ModelLedger,
     ) -> Self {
-        let (limit, is_providers_bucket) = (in_effect.limit, in_effect.is_providers_bucket);
-        let opener = Opener::new(now, in_effect, policy, ledger);
-        let (scope, allotment) = (opener.scope, &opener.allotment);
-        let allowed = Allotment::new(in_effect.configured, policy);
+        let (scope, transit) = match limit.sharing() {
+            None => (Scope::Model(&policy.name), policy.transit_allowance),
+            Some(Sharing::Account(provider)) => (Scope::Account(provider), None),
+            Some(Sharing::Quota(quota)) => (Scope::Quota(quota), None),
+        };
+        let is_providers_bucket = learned.is_bucket();
+        let opener = Opener {
+            now,
+            ledger,
+            policy,
+            limit,
+            scope,
+            allotment: if is_providers_bucket {
+                Allotment::of_providers_bucket(limit, policy)
+            } else {
+                Allotment::new(limit, policy)
+            },
+            hold: (limit.per).saturating_add(transit.unwrap_or(limit.per / TRANSIT_DIVISOR)),
+        };
+        let (allotment, allowed) = (&opener.allotment, Allotment::new(stated, policy));
         let is_window = limit.meter == MeterKind::Sliding
             && !limit.is_slow()
             && !(is_providers_bucket && limit.unstated.meter);
@@ -250,7 +234,7 @@ impl LimitMeters {
         let provider = policy.account.as_deref().filter(|_| limit.shared.is_none());
         Self {
             rate: limit.rate(),
-            configured_rate: in_effect.configured.rate(),
+            configured_rate: stated.rate(),
             configured_capacity: allowed.capacity,
             unstated: limit.unstated,
             is_followed,
@@ -258,7 +242,7 @@ impl LimitMeters {
             learned_name: learned_name(scope, limit.rate(), provider),
             is_rate: limit.is_rate(),
             is_slow: limit.is_slow(),
-            sharing: limit.shared.as_ref().map(|shared| shared.among.clone()),
+            sharing: limit.sharing().cloned(),
             capacity: allotment.capacity,
             main,
             is_main_a_bucket: is_swapped || matches!(limit.meter, MeterKind::Bucket { .. }),
@@ -312,10 +296,10 @@ impl LimitMeters {
         }
     }
 
-    /// The uncommitted part, if a call outside any commitment in `lane` is charged to it. Paced
-    /// lanes give way by themselves.
-    pub(super) fn uncommitted_for(&self, lane: LaneId) -> Option<&Uncommitted> {
-        (self.uncommitted.as_ref()).filter(|_| self.is_slow || !self.lanes[lane.0].paced)
+    /// The uncommitted part, if `claim` is charged to it. Paced lanes give way by themselves.
+    pub(super) fn uncommitted_for(&self, claim: Contender) -> Option<&OpenMeter> {
+        let is_charged = !claim.is_committed && (self.is_slow || !self.lanes[claim.lane.0].paced);
+        is_charged.then_some(&self.uncommitted.as_ref()?.meter)
     }
 
     /// The least that is ever kept from `lane` while it borrows.

@@ -78,37 +78,6 @@ impl LimitState {
         self.follower.is_active || self.kept.1 > Moment::default()
     }
 
-    pub(super) fn on_grant(
-        &mut self,
-        now: Moment,
-        ledger: &ModelLedger,
-        limit: &LimitMeters,
-        claim: Contender,
-    ) {
-        self.follower.on_grant(now, limit.amount(claim.cost));
-        self.follow_bursts(now, ledger, limit, claim.lane);
-        if self.pace_credit > 0 {
-            let pace_cost = self.pace_cost(now, limit, limit.amount(claim.cost));
-            self.pace_credit = self.pace_credit.saturating_sub(pace_cost);
-        }
-        let amount = limit.amount(claim.cost).min(limit.capacity);
-        let (lane, state) = (&limit.lanes[claim.lane.0], &mut self.lanes[claim.lane.0]);
-        if lane.paced {
-            self.lending_until = now + limit.rate.per.saturating_mul(LENDING_WINDOWS);
-        }
-        if limit.rate.resource != Resource::Requests {
-            learn(&mut state.typical_call, amount);
-            if claim.is_committed {
-                learn(&mut self.typical_committed_call, amount);
-            }
-        }
-        let reserve = lane.allotment.reserve;
-        if lane.reserve.is_some() && amount > reserve && now >= state.reserve_repaid {
-            let repaid_in = in_proportion(nanos(limit.rate.per), amount, reserve);
-            state.reserve_repaid = now + Duration::from_nanos(repaid_in);
-        }
-    }
-
     /// What the pacer is paid for `amount`. Paying more slows it to the part that is ours to fill.
     pub(super) fn pace_cost(&mut self, now: Moment, limit: &LimitMeters, amount: u64) -> u64 {
         let pace = limit.pacer.as_ref().map_or(1, |pacer| pacer.pace);
@@ -146,28 +115,6 @@ impl LimitState {
         }
     }
 
-    /// A grant in `granted` may have deepened its burst. Other lanes' bursts fade.
-    fn follow_bursts(
-        &mut self,
-        now: Moment,
-        ledger: &ModelLedger,
-        limit: &LimitMeters,
-        granted: LaneId,
-    ) {
-        let lanes = std::iter::zip(&mut self.lanes, &limit.lanes).enumerate();
-        for (index, (state, lane)) in lanes {
-            if let Some(debt) = &lane.debt
-                && (index == granted.0 || state.headroom.is_stale(now, limit.rate.per))
-            {
-                let load = Load {
-                    used: limit.part_of(lane.tally.used(now, ledger)),
-                    debt: limit.part_of(debt.used(now, ledger)),
-                };
-                state.headroom.update(now, limit.rate.per, load);
-            }
-        }
-    }
-
     /// What a provider's bucket still shows when its hidden slice is empty.
     fn beyond_slice(&self, now: Moment, limit: &LimitMeters) -> u64 {
         let is_hidden = limit.is_main_a_bucket && self.learner.learned.depth.is_none();
@@ -200,6 +147,7 @@ fn learn(typical: &mut u64, amount: u64) {
 pub(super) struct LimitView<'a> {
     pub(super) now: Moment,
     pub(super) ledger: &'a ModelLedger,
+    pub(super) inbox: &'a Arc<Inbox>,
     pub(super) limit: &'a LimitMeters,
     pub(super) state: &'a mut LimitState,
 }
@@ -210,7 +158,6 @@ impl LimitView<'_> {
         &mut self,
         claim: Contender,
         rivals: &[Contender],
-        inbox: &Arc<Inbox>,
         debits: &mut Vec<Debit>,
     ) -> Option<Moment> {
         let (now, ledger, limit) = (self.now, self.ledger, self.limit);
@@ -218,13 +165,15 @@ impl LimitView<'_> {
         let (rank, first) = (self.rank(claim), debits.len());
         let mut claimed = self.claimed_before(claim, rank, rivals);
         if limit.sharing.is_some() {
-            claimed += ledger.shared.claimed_before(limit.main.id, inbox, rank);
+            claimed += ledger
+                .shared
+                .claimed_before(limit.main.id, self.inbox, rank);
         }
         let mut kept = self.kept_from(claim.lane, !rank.is_borrowing);
         let mut is_paced = lane.paced && rank.is_borrowing;
 
         if let (Some(part), false) = (&limit.uncommitted, claim.is_committed) {
-            let is_charged = limit.uncommitted_for(claim.lane).is_some();
+            let is_charged = limit.uncommitted_for(claim).is_some();
             let floor = part.meter.floor(amount, 0);
             if is_charged {
                 debits.push(part.meter.debit(amount, limit.is_slow.then_some(floor)));
@@ -307,6 +256,50 @@ impl LimitView<'_> {
         (self.state.follower).ready_at(now, need.min(limit.capacity.into()), lane.is_top)
     }
 
+    pub(super) fn on_grant(&mut self, claim: Contender) {
+        let (now, limit) = (self.now, self.limit);
+        self.state.follower.on_grant(now, limit.amount(claim.cost));
+        self.follow_bursts(claim.lane);
+        if self.state.pace_credit > 0 {
+            let pace_cost = self.state.pace_cost(now, limit, limit.amount(claim.cost));
+            self.state.pace_credit = self.state.pace_credit.saturating_sub(pace_cost);
+        }
+        let amount = limit.amount(claim.cost).min(limit.capacity);
+        let lane = &limit.lanes[claim.lane.0];
+        let state = &mut self.state.lanes[claim.lane.0];
+        if lane.paced {
+            self.state.lending_until = now + limit.rate.per.saturating_mul(LENDING_WINDOWS);
+        }
+        if limit.rate.resource != Resource::Requests {
+            learn(&mut state.typical_call, amount);
+            if claim.is_committed {
+                learn(&mut self.state.typical_committed_call, amount);
+            }
+        }
+        let reserve = lane.allotment.reserve;
+        if lane.reserve.is_some() && amount > reserve && now >= state.reserve_repaid {
+            let repaid_in = in_proportion(nanos(limit.rate.per), amount, reserve);
+            state.reserve_repaid = now + Duration::from_nanos(repaid_in);
+        }
+    }
+
+    /// A grant in `granted` may have deepened its burst. Other lanes' bursts fade.
+    fn follow_bursts(&mut self, granted: LaneId) {
+        let (now, ledger, limit) = (self.now, self.ledger, self.limit);
+        let lanes = std::iter::zip(&mut self.state.lanes, &limit.lanes).enumerate();
+        for (index, (state, lane)) in lanes {
+            if let Some(debt) = &lane.debt
+                && (index == granted.0 || state.headroom.is_stale(now, limit.rate.per))
+            {
+                let load = Load {
+                    used: limit.part_of(lane.tally.used(now, ledger)),
+                    debt: limit.part_of(debt.used(now, ledger)),
+                };
+                state.headroom.update(now, limit.rate.per, load);
+            }
+        }
+    }
+
     /// Whether the provider has room that our sliding window does not, as when its own is fixed.
     /// Each replica knows only its own calls since the last figures, so replicas keep to ours.
     fn was_cleared_for(&self, need: Level) -> bool {
@@ -316,6 +309,22 @@ impl LimitView<'_> {
             && self.limit.spare.is_some()
             && self.state.follower.shows_room_for(self.now, need)
             && !self.ledger.shared.is_replica()
+    }
+
+    /// When the floors for `claim` fall: its reserve is back, the uncommitted part has room for it,
+    /// or a lowered limit has recovered a little.
+    pub(super) fn reliefs(&mut self, claim: Contender) -> [Option<Moment>; 3] {
+        let (now, ledger, limit) = (self.now, self.ledger, self.limit);
+        let repaid = self.state.lanes[claim.lane.0].reserve_repaid;
+        let reserve = (limit.lanes[claim.lane.0].reserve.as_ref())
+            .map(|reserve| reserve.ready_at(now, ledger, 1).unwrap_or(now).max(repaid));
+        let uncommitted = limit.uncommitted_for(claim).and_then(|part| {
+            let need = limit.amount(claim.cost).clamp(1, part.capacity);
+            part.ready_at(now, ledger, need.into())
+        });
+        let is_lowered = self.state.follower.not_ours(now).0 > 0;
+        let recovery = is_lowered.then(|| now + limit.rate.per / 20);
+        [reserve, uncommitted, recovery]
     }
 
     pub(super) fn rank(&self, claim: Contender) -> Rank {

@@ -3,11 +3,7 @@
 use super::TenantPolicy;
 use crate::share::in_proportion;
 use crate::time::nanos;
-use crate::{Limit, ModelPolicy, Sharing};
-
-fn sharing(limit: &Limit) -> Option<&Sharing> {
-    Some(&limit.shared.as_ref()?.among)
-}
+use crate::{Limit, ModelPolicy};
 
 impl ModelPolicy {
     /// All commitments on `limit`, on every model that shares it. They may exceed it.
@@ -31,14 +27,11 @@ impl ModelPolicy {
             let peers = self
                 .limits
                 .iter()
-                .filter(|it| it.is_rate() && sharing(it) == sharing(limit));
+                .filter(|it| it.is_rate() && it.sharing() == limit.sharing());
             let implied = peers.filter(|peer| peer.is_daily() == limit.is_daily());
             let implied = implied.filter_map(|peer| {
-                Some(in_proportion(
-                    limit.amount,
-                    self.stated(tenant, peer)?,
-                    peer.amount,
-                ))
+                let stated = self.stated(tenant, peer)?;
+                Some(in_proportion(limit.amount, stated, peer.amount))
             });
             implied.min().unwrap_or(0)
         })
