@@ -77,7 +77,7 @@ pub use retry::{Retries, Verdict};
 pub use schedule::{Schedule, Window};
 pub use share::Share;
 pub use tenant::{
-    ANY_MODEL, FeaturePolicy, Funding, TenantLevel, TenantPolicy, Tenants, WhenEmpty,
+    ANY_MODEL, FeaturePolicy, Funding, TenantLimitStatus, TenantPolicy, Tenants, WhenEmpty,
 };
 pub use time::{Moment, Skew};
 pub use usage::{Tokens, Usage};

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub(crate) use account::{Account, Judged, Judgement};
 pub(crate) use accounts::Accounts;
-pub use levels::TenantLevel;
+pub use levels::TenantLimitStatus;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 

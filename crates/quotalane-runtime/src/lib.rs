@@ -35,9 +35,9 @@ pub use gate::Gate;
 pub use permit::{Attempt, Permit};
 #[cfg(feature = "prometheus")]
 pub use prometheus::{Prometheus, RecorderInstalled};
+pub use quotalane_core::TenantLimitStatus;
 pub use runtime::{Runtime, RuntimeBuilder};
 pub use status::{
-    BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, StoreStatus, TenantLimitStatus,
-    TenantStatus,
+    BudgetStatus, LaneStatus, LimitStatus, Scope, State, Status, StoreStatus, TenantStatus,
 };
 pub use telemetry::{ActorKind, CallOutcome, Event, EventKind, Events, Rejection};

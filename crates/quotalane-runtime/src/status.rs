@@ -5,7 +5,7 @@ mod tenant;
 use std::fmt;
 
 use quotalane_core::{Rate, Reason};
-pub use tenant::{BudgetStatus, TenantLimitStatus, TenantStatus};
+pub use tenant::{BudgetStatus, TenantStatus};
 use tokio::time::Instant;
 
 /// How a model stands at one moment.

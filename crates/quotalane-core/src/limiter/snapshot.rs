@@ -6,7 +6,7 @@ use super::Limiter;
 use crate::ledger::{MeterView, SharedLedger};
 use crate::quota::LimitLevel;
 use crate::{
-    Blocked, Cost, ModelPolicy, Moment, Reason, Refusal, Request, TenantLevel, Ticket, Waiter,
+    Blocked, Cost, ModelPolicy, Moment, Reason, Refusal, Request, TenantLimitStatus, Ticket, Waiter,
 };
 
 /// One lane's calls at one moment.
@@ -108,7 +108,7 @@ impl Limiter {
     }
 
     /// How many permits `tenant` holds, and how its limits for this model stand.
-    pub fn tenant(&self, now: Moment, tenant: &str) -> (usize, Vec<TenantLevel>) {
+    pub fn tenant(&self, now: Moment, tenant: &str) -> (usize, Vec<TenantLimitStatus>) {
         let calls = self.in_flight.values();
         let held = calls.filter(|it| it.waiter.who.tenant.as_deref() == Some(tenant));
         let (policy, ledger) = (&self.policy, &self.quota.ledger);

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 
 use super::budgets::BudgetMeter;
-use super::own_limit::{Kept, OwnLimit, Part, Peers};
+use super::own_limit::{Kept, Opener, OwnLimit, Part};
 use super::{Funding, TenantPolicy, WhenEmpty};
 use crate::ledger::{Amendment, Debit, Inbox, ModelLedger, Precedence, Role, Scope};
 use crate::quota::{Layout, Quota};
 use crate::{
-    Blocked, BudgetLevel, Checks, Cost, Limit, ModelPolicy, Moment, PricedCall, Reason, Refusal,
-    Spend, Who,
+    Blocked, BudgetLevel, Checks, Cost, ModelPolicy, Moment, PricedCall, Reason, Refusal, Spend,
+    Who,
 };
 
 #[derive(Debug)]
@@ -90,25 +90,19 @@ impl Account {
     ) {
         let tenant = who.tenant.as_deref().unwrap_or_default();
         let Quota { ledger, layout, .. } = quota;
-        let among = |limits| Peers {
+        let opener = |scope, limits| Opener {
             now,
             ledger,
+            scope,
             limits,
         };
-        let own_limit = |limits, scope, limit: &Limit| {
-            OwnLimit::open(
-                among(limits),
-                scope,
-                limit,
-                &terms.features,
-                who.feature.as_deref(),
-            )
-        };
+        let (features, feature) = (&terms.features, who.feature.as_deref());
         let of_model = (&policy.name, terms.limits_for(&policy.name));
         let of_alias = (who.alias.as_ref()).and_then(|alias| terms.limits.get_key_value(alias));
         let of_alias = of_alias.map(|(alias, limits)| (alias, limits.as_slice()));
         for (target, limits) in std::iter::once(of_model).chain(of_alias) {
-            let open = |limit| own_limit(limits, Scope::Tenant(tenant, target), limit);
+            let opener = opener(Scope::Tenant(tenant, target), limits);
+            let open = |limit| OwnLimit::open(opener, limit, features, feature);
             self.limits.extend(limits.iter().map(open));
         }
         if self.limits.is_empty() {
@@ -123,22 +117,16 @@ impl Account {
         }
         let limits = &policy.limits;
         for (limit, meters) in std::iter::zip(limits, &layout.limits) {
-            let part = |scope, size| Part::open(among(limits), scope, Role::Overflow, limit, size);
+            let part = |scope, size| opener(scope, limits).part(Role::Overflow, limit, size);
             if let (WhenEmpty::Borrow, Some(pool)) = (self.when_empty, meters.overflow) {
                 let own = terms.overflow_share.at_least_one_of(pool);
                 self.overflow.push(part(Scope::Model(&policy.name), pool));
                 self.overflow.push(part(scope, own));
             }
-            let commitment = if is_listed {
-                policy.commitment(terms, limit)
-            } else {
-                0
-            };
-            if commitment > 0 {
-                let sharing = limit.shared.as_ref().map(|shared| &shared.among);
-                let scope = Scope::Commitment(tenant, &policy.name, sharing);
-                let promised = limit.resized(commitment);
-                self.commitments.push(own_limit(limits, scope, &promised));
+            if is_listed && let commitment @ 1.. = policy.commitment(terms, limit) {
+                let scope = Scope::Commitment(tenant, &policy.name, limit.sharing());
+                let (opener, promised) = (opener(scope, limits), limit.resized(commitment));
+                (self.commitments).push(OwnLimit::open(opener, &promised, features, feature));
             }
         }
     }
@@ -213,8 +201,8 @@ impl Account {
                 // Room that was made before the watch began would never be announced.
                 ledger.quote(now, debits).err()?;
             }
-            let part = self.parts(funding).find(|part| part.is(shortfall.meter));
-            let limit = part.and_then(Part::rate);
+            let is_short = |part: &&Part| part.meter.id == shortfall.meter;
+            let limit = self.parts(funding).find(is_short).and_then(Part::rate);
             Some(Blocked {
                 shortfall: ledger.shared.claimable(shortfall),
                 ..Blocked::on(Reason::TenantLimit, limit, shortfall.ready_at)

@@ -3,21 +3,22 @@
 use smol_str::SmolStr;
 
 use super::budgets::BudgetMeter;
-use super::own_limit::{Part, Peers};
+use super::own_limit::Opener;
 use super::{ANY_MODEL, Tenants};
 use crate::ledger::{ModelLedger, Role, Scope, SharedLedger};
 use crate::{Budget, BudgetLevel, Moment, Rate};
 
-/// How one limit of a tenant stands.
+/// How full one of a tenant's limits is.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TenantLevel {
+#[non_exhaustive]
+pub struct TenantLimitStatus {
     /// The model or alias that it is for.
-    pub model: SmolStr,
+    pub model: String,
     /// The limit, or `None` for the one on calls in flight.
     pub limit: Option<Rate>,
     /// The most that it holds.
     pub capacity: u64,
-    /// What is spent or reserved.
+    /// What is spent or reserved. It exceeds `capacity` while the limit is in debt.
     pub used: u64,
 }
 
@@ -41,7 +42,7 @@ impl Tenants {
         ledger: &SharedLedger,
         tenant: &str,
         name: &SmolStr,
-    ) -> Vec<TenantLevel> {
+    ) -> Vec<TenantLimitStatus> {
         self.limit_levels(now, &ledger.into(), tenant, name)
     }
 
@@ -51,18 +52,24 @@ impl Tenants {
         ledger: &ModelLedger,
         tenant: &str,
         model: &SmolStr,
-    ) -> Vec<TenantLevel> {
+    ) -> Vec<TenantLimitStatus> {
         let limits = self
             .policy(tenant)
             .map_or(&[][..], |it| it.limits_for(model));
-        let among = Peers {
+        let opener = Opener {
             now,
             ledger,
+            scope: Scope::Tenant(tenant, model),
             limits,
         };
-        let scope = Scope::Tenant(tenant, model);
         let levels = limits.iter().map(|limit| {
-            Part::open(among, scope, Role::Main, limit, limit.amount).level(now, ledger, model)
+            let part = opener.part(Role::Main, limit, limit.amount);
+            TenantLimitStatus {
+                model: model.to_string(),
+                limit: part.rate(),
+                capacity: part.meter.capacity,
+                used: part.meter.used(now, ledger),
+            }
         });
         levels.collect()
     }

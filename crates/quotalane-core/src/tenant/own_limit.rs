@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 
 use smol_str::SmolStr;
 
-use super::{FeaturePolicy, Funding, Judged, TenantLevel};
-use crate::ledger::{Amendment, Debit, MeterId, ModelLedger, OpenMeter, Role, Scope};
+use super::{FeaturePolicy, Funding, Judged};
+use crate::ledger::{Amendment, Debit, ModelLedger, OpenMeter, Role, Scope};
 use crate::meter::Level;
 use crate::{Cost, Limit, MeterKind, Moment, Rate, Refusal, Share};
 
-/// The limits beside one whose meter is opened, and the ledger that they are in.
+/// Opens the meters for some of `limits`, under one scope.
 #[derive(Clone, Copy)]
-pub(super) struct Peers<'a> {
+pub(super) struct Opener<'a> {
     pub(super) now: Moment,
     pub(super) ledger: &'a ModelLedger,
+    pub(super) scope: Scope<'a>,
     pub(super) limits: &'a [Limit],
 }
 
@@ -29,26 +30,20 @@ pub(super) struct Kept {
 /// A meter of the same kind as some limit, and perhaps smaller.
 #[derive(Debug)]
 pub(super) struct Part {
-    meter: OpenMeter,
+    pub(super) meter: OpenMeter,
     rate: Rate,
     counts_calls_in_flight: bool,
 }
 
-impl Part {
+impl Opener<'_> {
     /// A part that allows `amount` in each of `limit`'s windows.
-    pub(super) fn open(
-        among: Peers<'_>,
-        scope: Scope<'_>,
-        role: Role<'_>,
-        limit: &Limit,
-        amount: u64,
-    ) -> Self {
+    pub(super) fn part(self, role: Role<'_>, limit: &Limit, amount: u64) -> Part {
         let capacity = limit.capacity_for(amount);
         let lenient = matches!(role, Role::FeatureReserve(_));
         let spec = limit.spec(capacity, amount, limit.per, lenient);
-        let name = scope.meter(role, limit.resource, limit.per);
-        Self {
-            meter: (among.ledger).open_among(among.now, name, &spec, among.limits),
+        let name = self.scope.meter(role, limit.resource, limit.per);
+        Part {
+            meter: self.ledger.open_among(self.now, name, &spec, self.limits),
             rate: Rate {
                 amount,
                 ..limit.rate()
@@ -56,22 +51,11 @@ impl Part {
             counts_calls_in_flight: !limit.is_rate(),
         }
     }
+}
 
-    pub(super) fn is(&self, meter: MeterId) -> bool {
-        self.meter.id == meter
-    }
-
+impl Part {
     pub(super) fn rate(&self) -> Option<Rate> {
         (!self.counts_calls_in_flight).then_some(self.rate)
-    }
-
-    pub(super) fn level(&self, now: Moment, ledger: &ModelLedger, model: &SmolStr) -> TenantLevel {
-        TenantLevel {
-            model: model.clone(),
-            limit: self.rate(),
-            capacity: self.meter.capacity,
-            used: self.meter.used(now, ledger),
-        }
     }
 
     pub(super) fn check_size(&self, cost: Cost) -> Result<(), Refusal> {
@@ -123,21 +107,13 @@ pub(super) struct OwnLimit {
 
 impl OwnLimit {
     pub(super) fn open(
-        among: Peers<'_>,
-        scope: Scope<'_>,
+        opener: Opener<'_>,
         limit: &Limit,
         features: &BTreeMap<SmolStr, FeaturePolicy>,
         feature: Option<&str>,
     ) -> Self {
-        let part = |role, share: Share| {
-            Part::open(
-                among,
-                scope,
-                role,
-                limit,
-                share.at_least_one_of(limit.amount),
-            )
-        };
+        let part =
+            |role, share: Share| opener.part(role, limit, share.at_least_one_of(limit.amount));
         let mut own = Self {
             whole: part(Role::Main, Share::WHOLE),
             is_quick_bucket: matches!(limit.meter, MeterKind::Bucket { .. }) && !limit.is_daily(),

@@ -7,9 +7,7 @@ use quotalane_core::{Reason, Sharing, Snapshot};
 use smol_str::SmolStr;
 
 use crate::registry::{Registry, Target};
-use crate::status::{
-    LaneStatus, LimitStatus, Scope, State, Status, TenantLimitStatus, TenantStatus,
-};
+use crate::status::{LaneStatus, LimitStatus, Scope, State, Status, TenantStatus};
 
 impl Status {
     pub(super) fn new(target: &Target, snapshot: Snapshot) -> Self {
@@ -76,15 +74,9 @@ impl TenantStatus {
         let ((tenants, ledger), now) = (registry.tenants(), registry.context.clock.now());
         let models: Vec<_> = of_models.keys().cloned().collect();
         let names = tenants.limited_names(tenant, &models);
-        let levels = names.into_iter().flat_map(|name| {
+        let limits = names.into_iter().flat_map(|name| {
             (of_models.remove(&name))
                 .unwrap_or_else(|| tenants.shared_levels(now, &ledger, tenant, &name))
-        });
-        let limits = levels.map(|level| TenantLimitStatus {
-            model: level.model.to_string(),
-            limit: level.limit,
-            capacity: level.capacity,
-            used: level.used,
         });
         Self {
             queued,

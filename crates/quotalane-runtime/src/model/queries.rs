@@ -1,7 +1,7 @@
 //! Asks a model's actors how it stands. Each answer reflects all that was sent to them before.
 
 use quotalane_core::{
-    Blocked, LaneId, Moment, Pricing, Reason, Refusal, Snapshot, Spend, TenantLevel,
+    Blocked, LaneId, Moment, Pricing, Reason, Refusal, Snapshot, Spend, TenantLimitStatus,
 };
 use smol_str::SmolStr;
 
@@ -29,7 +29,7 @@ impl Model {
     pub(crate) async fn tenant(
         &self,
         tenant: &SmolStr,
-    ) -> Result<(usize, Vec<TenantLevel>), Refusal> {
+    ) -> Result<(usize, Vec<TenantLimitStatus>), Refusal> {
         self.ask_limiter(|reply| Query::Tenant(tenant.clone(), reply))
             .await
     }

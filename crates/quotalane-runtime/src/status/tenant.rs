@@ -3,7 +3,7 @@
 use std::fmt;
 
 use jiff::Timestamp;
-use quotalane_core::{Amount, BudgetLevel, Period, Rate};
+use quotalane_core::{Amount, BudgetLevel, Period, TenantLimitStatus};
 use serde::{Deserialize, Serialize};
 
 /// How a tenant stands at one moment, over all models.
@@ -18,20 +18,6 @@ pub struct TenantStatus {
     pub limits: Vec<TenantLimitStatus>,
     /// Its budgets, and those of its features.
     pub budgets: Vec<BudgetStatus>,
-}
-
-/// How full one of a tenant's limits is.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct TenantLimitStatus {
-    /// The model or alias that it is for.
-    pub model: String,
-    /// The limit, or `None` for the one on calls in flight.
-    pub limit: Option<Rate>,
-    /// The most that it holds.
-    pub capacity: u64,
-    /// What is spent or reserved. It exceeds `capacity` while the limit is in debt.
-    pub used: u64,
 }
 
 /// How one budget stands.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quotalane_core::ledger::SharedLedger;
 use quotalane_core::{
     Ending, LaneId, ModelPolicy, Moment, Offer, Outcome, PermitId, Pricing, QuotaReport, Snapshot,
-    Spend, TenantLevel, Usage, Waiter,
+    Spend, TenantLimitStatus, Usage, Waiter,
 };
 use smol_str::SmolStr;
 use tokio::sync::OwnedSemaphorePermit;
@@ -57,7 +57,7 @@ pub(crate) enum Query {
     /// How much of the model is taken.
     Fill(Reply<f64>),
     /// How many permits a tenant holds, and how its limits stand.
-    Tenant(SmolStr, Reply<(usize, Vec<TenantLevel>)>),
+    Tenant(SmolStr, Reply<(usize, Vec<TenantLimitStatus>)>),
     /// The most that each of some calls would take from budgets.
     Spends(LaneId, Vec<Pricing>, Reply<Vec<Spend>>),
 }
