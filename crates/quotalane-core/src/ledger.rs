@@ -170,12 +170,10 @@ trait Ledger: std::fmt::Debug + Send {
     fn claim(&mut self, _meter: MeterId, _claim: Option<Claim>) {}
 
     /// Keeps a cooldown for other processes, or for a later one.
-    fn cool_down(&mut self, _now: Moment, _cooldown: KeptCooldown) {}
+    fn cool_down(&mut self, now: Moment, cooldown: KeptCooldown);
 
     /// The cooldown that another process left under `name`.
-    fn cooldown(&self, _name: &str) -> Option<&KeptCooldown> {
-        None
-    }
+    fn cooldown(&self, name: &str) -> Option<&KeptCooldown>;
 }
 
 impl Precedence {

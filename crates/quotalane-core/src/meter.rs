@@ -158,7 +158,7 @@ impl MeterSpec {
                 period,
                 ref zone,
             } => Box::new(Calendar::new(capacity, period, zone.clone())),
-            Self::InFlight { capacity } => Box::new(InFlight::new(capacity)),
+            Self::InFlight { capacity } => Box::new(InFlight { capacity, held: 0 }),
         }
     }
 

@@ -14,7 +14,7 @@ use super::shared::LedgerInner;
 use super::table::Found;
 use super::{
     Amendment, Debit, KeptCooldown, Ledger, MemoryLedger, MeterId, MeterKey, Receipt, SharedLedger,
-    Shortfall, lock,
+    Shortfall, lock, longest_shortfall,
 };
 use crate::Moment;
 use crate::meter::{Level, MeterSpec};
@@ -194,6 +194,15 @@ impl JournalLedger {
         self.writer.iter().for_each(Waker::wake_by_ref);
     }
 
+    fn charge(&mut self, receipt: Receipt, id: MeterId, amount: u64) {
+        if amount > 0
+            && let Some(meter) = self.memory.table.meter(id)
+        {
+            meter.charge(receipt, amount);
+            self.note(id, amount);
+        }
+    }
+
     fn note(&mut self, id: MeterId, charged: u64) {
         let Some(writer) = &self.writer else {
             return;
@@ -278,37 +287,54 @@ impl Ledger for JournalLedger {
     }
 
     fn close(&mut self, meter: MeterId) -> bool {
-        self.memory.close(meter)
+        self.memory.table.close(meter)
     }
 
     fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
-        let receipt = self.memory.debit(now, debits)?;
-        for debit in debits.iter().filter(|debit| debit.amount > 0) {
-            self.note(debit.meter, debit.amount);
+        self.quote(now, debits)?;
+        let receipt = self.memory.next_receipt(now);
+        for debit in debits {
+            self.charge(receipt, debit.meter, debit.amount);
         }
+        (self.memory.table).on_debit(|meter| meter.used(receipt.at) > 0);
         Ok(receipt)
     }
 
     fn quote(&mut self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
-        self.memory.quote(now, debits)
+        let now = self.memory.advance(now);
+        longest_shortfall(debits, |debit, floor| {
+            let meter = self.memory.table.meter(debit.meter)?;
+            meter.short_until(now, floor + Level::from(debit.amount))
+        })
     }
 
     fn amend(&mut self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
-        self.memory.amend(now, receipt, amendments);
-        for amendment in amendments.iter().filter(|it| it.to != it.from) {
-            self.note(amendment.meter, amendment.to.saturating_sub(amendment.from));
+        let late = self.memory.next_receipt(now);
+        for &Amendment {
+            meter: id,
+            from,
+            to,
+        } in amendments
+        {
+            if to >= from {
+                self.charge(late, id, to - from);
+            } else if let Some(meter) = self.memory.table.meter(id) {
+                meter.refund(late.at, receipt, from - to);
+                self.note(id, 0);
+            }
         }
     }
 
     fn inherit(&mut self, now: Moment, meter: MeterId, amount: u64) {
         if amount > 0 {
-            self.memory.inherit(now, meter, amount);
-            self.note(meter, amount);
+            let receipt = self.memory.next_receipt(now);
+            self.charge(receipt, meter, amount);
         }
     }
 
     fn level(&mut self, now: Moment, meter: MeterId) -> Level {
-        self.memory.level(now, meter)
+        let now = self.memory.advance(now);
+        (self.memory.table.meter(meter)).map_or(0, |meter| meter.level(now))
     }
 
     fn as_journal(&mut self) -> Option<&mut Self> {

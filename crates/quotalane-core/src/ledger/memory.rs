@@ -1,10 +1,10 @@
-//! A ledger in this process's memory.
+//! The meters of a ledger in this process's memory, and its clock.
 
 use std::time::Duration;
 
 use super::table::{Found, Table};
-use super::{Amendment, Debit, Ledger, MeterId, MeterKey, Receipt, Shortfall, longest_shortfall};
-use crate::meter::{Level, Meter, MeterSpec, Spent, reshape};
+use super::{MeterId, MeterKey, Receipt};
+use crate::meter::{Meter, MeterSpec, Spent, reshape};
 use crate::{Limit, Moment, Skew};
 
 /// Far more than any config has.
@@ -109,7 +109,7 @@ impl MemoryLedger {
         Some(predecessor)
     }
 
-    fn next_receipt(&mut self, now: Moment) -> Receipt {
+    pub(super) fn next_receipt(&mut self, now: Moment) -> Receipt {
         self.serial += 1;
         Receipt {
             at: self.advance(now),
@@ -121,57 +121,5 @@ impl MemoryLedger {
 fn note_window(known: &mut Vec<Duration>, window: Duration) {
     if !known.contains(&window) && known.len() < MAX_WINDOWS {
         known.push(window);
-    }
-}
-
-impl Ledger for MemoryLedger {
-    fn open(&mut self, now: Moment, key: &MeterKey, spec: &MeterSpec, generation: u64) -> MeterId {
-        self.find_or_build(now, key, generation, spec).0
-    }
-
-    fn close(&mut self, meter: MeterId) -> bool {
-        self.table.close(meter)
-    }
-
-    fn debit(&mut self, now: Moment, debits: &[Debit]) -> Result<Receipt, Shortfall> {
-        self.quote(now, debits)?;
-        let receipt = self.next_receipt(now);
-        for debit in debits.iter().filter(|debit| debit.amount > 0) {
-            if let Some(meter) = self.table.meter(debit.meter) {
-                meter.charge(receipt, debit.amount);
-            }
-        }
-        self.table.on_debit(|meter| meter.used(receipt.at) > 0);
-        Ok(receipt)
-    }
-
-    fn quote(&mut self, now: Moment, debits: &[Debit]) -> Result<(), Shortfall> {
-        let now = self.advance(now);
-        longest_shortfall(debits, |debit, floor| {
-            (self.table.meter(debit.meter)?).short_until(now, floor + Level::from(debit.amount))
-        })
-    }
-
-    fn amend(&mut self, now: Moment, receipt: Receipt, amendments: &[Amendment]) {
-        let late = self.next_receipt(now);
-        for &Amendment { meter, from, to } in amendments {
-            match self.table.meter(meter) {
-                Some(meter) if to > from => meter.charge(late, to - from),
-                Some(meter) if to < from => meter.refund(late.at, receipt, from - to),
-                _ => {}
-            }
-        }
-    }
-
-    fn inherit(&mut self, now: Moment, meter: MeterId, amount: u64) {
-        let receipt = self.next_receipt(now);
-        if let Some(meter) = self.table.meter(meter).filter(|_| amount > 0) {
-            meter.charge(receipt, amount);
-        }
-    }
-
-    fn level(&mut self, now: Moment, meter: MeterId) -> Level {
-        let now = self.advance(now);
-        self.table.meter(meter).map_or(0, |meter| meter.level(now))
     }
 }

@@ -6,14 +6,8 @@ use crate::ledger::Receipt;
 
 #[derive(Clone, Debug)]
 pub(super) struct InFlight {
-    capacity: u64,
-    held: u64,
-}
-
-impl InFlight {
-    pub(super) fn new(capacity: u64) -> Self {
-        Self { capacity, held: 0 }
-    }
+    pub(super) capacity: u64,
+    pub(super) held: u64,
 }
 
 impl Meter for InFlight {
