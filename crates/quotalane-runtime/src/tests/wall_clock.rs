@@ -150,6 +150,27 @@ async fn a_leap_ahead_and_back_does_not_forget_the_day() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_day_or_month_that_a_wrong_clock_has_seen_starts_afresh_when_it_comes() {
+    let monthly = "models.m.rpm = 100\ntenants.t.budgets = [{ per = 'month', tokens = 10 }]";
+    for (config, hours, ahead) in [(DAILY[0], 24, 72), (DAILY[3], 24, 72), (monthly, 744, 744)] {
+        let (laptop, gate) = Laptop::start(config).await;
+        for hours in [ahead, -ahead] {
+            laptop.move_clock(hours).await;
+            gate.status("m").await.unwrap();
+            gate.tenant_status("t").await;
+        }
+
+        for period in 0..5 {
+            assert!(
+                goes(&gate).await && !goes(&gate).await,
+                "{period}: {config}"
+            );
+            sleep(Duration::from_hours(hours)).await;
+        }
+    }
+}
+
 #[cfg(feature = "sqlite")]
 #[tokio::test]
 async fn a_start_before_the_clock_is_set_keeps_the_budget() {
