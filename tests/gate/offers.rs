@@ -43,6 +43,40 @@ async fn a_lane_of_equal_priority_takes_no_permit_before_older_waiters() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_flood_of_new_calls_overtakes_none_of_a_long_queue_that_can_go() {
+    for limit in ["max_concurrency", "rpm"] {
+        for (lane, new_calls) in [("low", 200), ("low", 2_000), ("high", 2_000)] {
+            let config = |amount| {
+                format!(
+                    "safety_margin = 0\nmodels.m.{limit} = {amount}\nlanes.high.priority = 0\nlanes.low = {{ priority = 1, paced = false }}"
+                )
+            };
+            let (runtime, gate) = start(&config(1)).await;
+            let _first = gate.acquire(call(1)).await.unwrap();
+            let flood = |lane, calls| -> Vec<_> {
+                let ask = |gate: Gate| async move { gate.acquire(call(1).lane(lane)).await };
+                (0..calls)
+                    .map(|_| tokio::spawn(ask(gate.clone())))
+                    .collect()
+            };
+            let waiters = flood("high", 1_000);
+            sleep(SECOND).await;
+
+            runtime
+                .reload(config(1_001).parse().unwrap())
+                .await
+                .unwrap();
+            let new = flood(lane, new_calls);
+            sleep(SECOND).await;
+
+            let granted =
+                [waiters, new].map(|all| all.iter().filter(|it| it.is_finished()).count());
+            assert_eq!(granted, [1_000, 0], "{limit}, {new_calls} in {lane}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_refund_from_before_the_queue_emptied_banks_no_turns() {
     let (_runtime, gate) = start("models.m.max_concurrency = 1").await;
     let first = gate.acquire(call(1)).await.unwrap();

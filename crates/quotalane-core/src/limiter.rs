@@ -58,7 +58,7 @@ pub struct Limiter {
     /// Set once the runtime is shutting down.
     draining: Option<Draining>,
     notices: Vec<Notice>,
-    /// New calls that are decided on after the next offer.
+    /// New calls that are decided on after the next offer or batch.
     deferred: VecDeque<(Waiter, admit::Arriving)>,
     /// The waiter that is being worked on, in case that ends in a panic.
     suspect: Option<Waiter>,
@@ -82,6 +82,8 @@ pub struct Limiter {
     proposals: VecDeque<PermitId>,
     /// The next gate in the round of all gates that is under way, and the first in one to follow.
     gate_rounds: VecDeque<Option<SmolStr>>,
+    /// More was due than one batch holds.
+    is_cut_short: bool,
     scratch: Scratch,
     /// When a waiter might next be able to go. In the past once something has changed.
     next_wake: Moment,
@@ -142,6 +144,7 @@ impl Limiter {
             settled: [0.0; 2],
             proposals: VecDeque::new(),
             gate_rounds: VecDeque::new(),
+            is_cut_short: false,
             scratch: Scratch::default(),
             next_wake: Moment::NEVER,
         };
@@ -176,7 +179,7 @@ impl Limiter {
         if self.gate_rounds.len() < 2 {
             self.gate_rounds.push_back(None);
         }
-        self.review_some_gates(now);
+        self.next_wake = now;
     }
 
     /// Refuses new calls, and the waiters that clearly cannot start by `deadline`.
@@ -215,7 +218,7 @@ impl Limiter {
 
     /// When to call [`advance`](Self::advance) next. [`Moment::NEVER`] if only input can help.
     pub fn next_wake(&self) -> Moment {
-        if self.quota.inbox.has_news() || !self.gate_rounds.is_empty() {
+        if self.quota.inbox.has_news() || self.is_cut_short {
             Moment::default()
         } else {
             self.next_wake

@@ -3,27 +3,28 @@
 use std::sync::Arc;
 
 use super::Limiter;
+use super::lane::Lane;
 use super::obstacles::Location;
 use crate::offer::{Ahead, Arrival, BATCH, Position};
 use crate::tenant::Account;
 use crate::{
-    Blocked, Checks, Funding, LaneId, Moment, Observation, PermitId, PricedCall, Reason, Refusal,
-    Step, Waiter,
+    Blocked, Checks, Funding, Moment, Observation, PermitId, PricedCall, Reason, Refusal, Step,
+    Waiter,
 };
 
-/// A new call lets so many offers go by, which is a batch of waiters.
-const MOST_OFFERS_AWAITED: u8 = 64;
+/// A new call lets so many offers or batches go by. After that it waits in its queue.
+const MOST_DEFERRALS: u8 = 64;
 
 /// A call that has come straight to the limiter, or by way of its dispatcher.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Arriving {
     pub(super) ahead: Ahead,
-    pub(super) offers_awaited: u8,
+    pub(super) deferrals: u8,
 }
 
 enum Admission {
     Granted(PermitId),
-    /// Waiters that may go before it are not on offer yet.
+    /// Waiters that may go before it have not been looked at yet.
     Deferred,
     Queued(Box<(Location, Blocked)>),
 }
@@ -34,7 +35,7 @@ impl Limiter {
         self.admit_behind(now, waiter, Arriving::default());
     }
 
-    /// Decides on the calls that have waited for an offer.
+    /// Decides on the calls that have waited for an offer, or for a batch.
     pub(super) fn admit_deferred(&mut self, now: Moment) {
         for _ in 0..self.deferred.len() {
             if let Some((waiter, arriving)) = self.deferred.pop_front() {
@@ -45,14 +46,14 @@ impl Limiter {
 
     pub(super) fn admit_behind(&mut self, now: Moment, waiter: &Waiter, mut arriving: Arriving) {
         // Waiters whose turn has come go first, even if their timer has not fired yet.
-        self.advance(now);
+        self.catch_up(now);
         let call = self.priced(now, waiter);
         let admission = self.try_admit(now, &call, arriving);
         let observation = match admission {
             Ok(Admission::Deferred) => {
                 // What was ahead of it is being granted, and would be counted twice.
                 arriving.ahead.cost = Default::default();
-                arriving.offers_awaited += 1;
+                arriving.deferrals += 1;
                 return self.deferred.push_back((waiter.clone(), arriving));
             }
             Ok(Admission::Granted(permit)) => {
@@ -103,13 +104,14 @@ impl Limiter {
         let location = self.locate(now, call, account)?;
         let (ahead, expires) = (arriving.ahead, call.waiter.expiry(location.position, now));
         let is_clear = self.is_clear(now, call, &location, ahead);
-        if (is_clear || expires <= now)
-            && arriving.offers_awaited < MOST_OFFERS_AWAITED
-            && self.may_defer(call.lane)
-        {
+        let (priority, can_wait) = (self.policy.lanes[call.lane.0].priority, now < expires);
+        let behind = self.highest_lane_behind().filter(|it| *it <= priority);
+        let may_defer = arriving.deferrals < MOST_DEFERRALS && self.deferred.len() < BATCH;
+        if behind.is_some() && may_defer && (is_clear || !can_wait) {
             return Ok(Admission::Deferred);
         }
-        if is_clear {
+        // A call that cannot wait its turn is not refused for the sake of its equals.
+        if is_clear && behind.is_none_or(|it| it == priority && !can_wait) {
             self.collect_heads(now);
             if let Ok(permit) = self.grant(now, call, &location) {
                 return Ok(Admission::Granted(permit));
@@ -124,7 +126,7 @@ impl Limiter {
             expires
         };
         let before = self.cost_ahead_of(call, &location, ahead);
-        if expires <= now
+        if !can_wait
             || location.own_limit_outlasts(horizon)
             || self.cannot_start_by(now, location.claim(call), before, horizon)
         {
@@ -182,13 +184,18 @@ impl Limiter {
         Ok(account)
     }
 
-    /// Whether an offer is on its way from `lane`, or from one that is not below it.
-    fn may_defer(&self, lane: LaneId) -> bool {
-        let priority = self.policy.lanes[lane.0].priority;
-        let mut rivals =
-            std::iter::zip(&self.lanes, &self.policy.lanes).filter(|it| it.1.priority <= priority);
-        rivals.any(|(lane, _)| lane.fronts.awaits_offer(false) || lane.fronts.awaits_offer(true))
-            && self.deferred.len() < BATCH
+    /// The priority of the highest lane whose waiters may be able to go, and are yet to be looked at.
+    fn highest_lane_behind(&self) -> Option<u32> {
+        let is_behind = |lane: &Lane| {
+            (self.is_cut_short && lane.backlog.has_waiters())
+                || lane.fronts.awaits_offer(false)
+                || lane.fronts.awaits_offer(true)
+        };
+        let lanes = std::iter::zip(&self.lanes, &self.policy.lanes);
+        lanes
+            .filter(|it| is_behind(it.0))
+            .map(|it| it.1.priority)
+            .min()
     }
 
     fn is_clear(

@@ -8,9 +8,22 @@ use crate::offer::{Ahead, BATCH, Offered};
 use crate::quota::Contender;
 
 impl Limiter {
-    /// Grants what can be granted. Does nothing before [`next_wake`](Self::next_wake).
+    /// Grants what can be granted, up to a batch. Does nothing before [`next_wake`](Self::next_wake).
     pub fn advance(&mut self, now: Moment) {
+        let was_cut_short = std::mem::take(&mut self.is_cut_short);
+        self.catch_up(now);
+        if was_cut_short {
+            self.admit_deferred(now);
+        }
+    }
+
+    /// The same, unless a batch is used up: the next is for [`advance`](Self::advance) to begin.
+    pub fn catch_up(&mut self, now: Moment) {
+        if self.is_cut_short {
+            return;
+        }
         self.review_some_gates(now);
+        self.is_cut_short = !self.gate_rounds.is_empty();
         if self.quota.inbox.has_news() {
             self.take_news(now);
         } else if now < self.next_wake {
@@ -24,7 +37,7 @@ impl Limiter {
                 return;
             }
         }
-        self.next_wake = now;
+        (self.next_wake, self.is_cut_short) = (now, true);
     }
 
     pub(super) fn take_news(&mut self, now: Moment) {

@@ -14,6 +14,9 @@ use crate::tenant::Account;
 use crate::timers::Timers;
 use crate::{Blocked, Cost, Moment, PricedCall, Request, Waiter};
 
+/// Beyond this many, the waiters that the limiter moves to a queue are left for a later offer.
+const LONGEST_FRONT: usize = 16;
+
 #[derive(Debug, Default)]
 pub(super) struct Fronts {
     /// Only of queues that have waiters.
@@ -28,6 +31,8 @@ pub(super) struct Fronts {
 struct Front {
     waiters: VecDeque<Offered>,
     has_more: bool,
+    /// The last update about a waiter that was left out. An offer from before it is not the whole queue.
+    left_out: u64,
     /// Keeps open the meters that the first waiter was last judged by.
     account: Option<Arc<Account>>,
     /// What holds a parked queue, and what its first waiter asks of other replicas.
@@ -59,16 +64,28 @@ impl Front {
             self.waiters.push_front(new);
         } else if let Some(junior) = self.waiters.iter().position(is_its_junior) {
             self.waiters.insert(junior, new);
-        } else if !self.has_more {
+        } else if self.has_more {
+            self.leave_out(&new);
+        } else {
             self.waiters.push_back(new);
         }
+        if self.waiters.len() > LONGEST_FRONT
+            && let Some(last) = self.waiters.pop_back()
+        {
+            self.leave_out(&last);
+        }
+    }
+
+    fn leave_out(&mut self, offered: &Offered) {
+        self.has_more = true;
+        self.left_out = self.left_out.max(offered.waiter.last_update());
     }
 
     fn replace(&mut self, offered: &OfferedFront, heard: u64) {
         let is_heard = |it: &Offered| it.waiter.last_update() <= heard;
         let current = offered.waiters.iter().filter(|it| is_heard(it)).cloned();
         let before = std::mem::replace(&mut self.waiters, current.collect());
-        self.has_more = offered.has_more;
+        self.has_more = offered.has_more || self.left_out > heard;
         for unheard in before.into_iter().filter(|it| !is_heard(it)) {
             self.insert(unheard);
         }

@@ -30,7 +30,7 @@ impl Limiter {
         for &(ref waiter, ahead) in &offer.arrived {
             let arriving = Arriving {
                 ahead,
-                offers_awaited: 0,
+                deferrals: 0,
             };
             self.working_on(waiter, |this| this.admit_behind(now, waiter, arriving));
         }

@@ -96,3 +96,33 @@ async fn every_call_is_served_in_a_bounded_number_of_steps() {
         assert_eq!((status.queued, status.in_flight), (0, 0), "seed {seed}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn new_calls_do_not_make_one_turn_long_when_many_tenants_come_due() {
+    const TENANTS: u32 = 10_000;
+    let config = "models.m.rpm = 100_000_000
+        tenants.'*'.models.m.limits = [{ requests = 1, per = '1d', meter = 'calendar' }]";
+    let mut builder = Runtime::builder(config.parse().unwrap())
+        .wall_time("2026-03-10T23:59:00Z".parse().unwrap());
+    let writes = Arc::new(AtomicU32::new(0));
+    let count = Arc::clone(&writes);
+    builder.fail_point = FailPoint::new(move |_, _| _ = count.fetch_add(1, Ordering::Relaxed));
+    let runtime = builder.start().await.unwrap();
+    let (midnight, mut callers) = (sleep(Duration::from_mins(1)), JoinSet::new());
+    let mut call_as = |tenant: u32| {
+        let (gate, call) = (runtime.gate(), Call::new("m").tenant(tenant.to_string()));
+        callers.spawn(async move { drop(gate.acquire(call).await.unwrap()) });
+    };
+    (0..2 * TENANTS).for_each(|call| call_as(call % TENANTS));
+    midnight.await;
+
+    (TENANTS..TENANTS + 256).for_each(call_as);
+
+    writes.store(0, Ordering::Relaxed);
+    while !callers.is_empty() {
+        yield_now().await;
+        let in_one_turn = writes.swap(0, Ordering::Relaxed);
+        assert!(in_one_turn < TENANTS, "{in_one_turn} writes");
+        while callers.try_join_next().transpose().unwrap().is_some() {}
+    }
+}

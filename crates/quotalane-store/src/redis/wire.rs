@@ -72,7 +72,7 @@ pub(super) fn decode(batch: &Batch, own: ReplicaId, raw: RawReply) -> Option<Rep
         count: whole(count),
         rank: whole(rank),
     };
-    let cooldowns = cooldowns.into_iter().map(cooldown);
+    let cooldowns = cooldowns.iter().map(|(name, value)| cooldown(name, value));
     let mut reply = Reply {
         now: moment(now),
         epoch: Epoch(moment(epoch)),
@@ -186,8 +186,8 @@ fn cooldowns(cooldowns: &[KeptCooldown]) -> Vec<u8> {
     bytes
 }
 
-fn cooldown((name, value): (String, Vec<u8>)) -> Option<KeptCooldown> {
-    let mut metric = value.as_slice();
+fn cooldown(name: &str, value: &[u8]) -> Option<KeptCooldown> {
+    let mut metric = value;
     let [until] = take(&mut metric)?;
     Some(KeptCooldown {
         name: name.into(),

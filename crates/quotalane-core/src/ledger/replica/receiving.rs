@@ -84,7 +84,7 @@ impl ReplicaLedger {
         self.link.phase = Phase::Alone { since };
         for (_, mirror) in self.table.meters() {
             (mirror.proposed, mirror.is_due, mirror.is_looked_at) = (0, false, false);
-            if mirror.place.take().is_some() && batch.is_none() {
+            if batch.is_none() && mirror.place.take().is_some() {
                 mirror.on_batch_lost();
             }
         }
@@ -136,7 +136,7 @@ impl ReplicaLedger {
             let Some(mirror) = self.table.meter(update.id) else {
                 continue;
             };
-            mirror.needs_all = true;
+            (mirror.place, mirror.needs_all) = (None, true);
             if was_applied {
                 mirror.acknowledge(&update.changes);
             } else {

@@ -39,6 +39,7 @@ impl ActorState for DispatcherState {
 
     fn on_outage(&mut self, _until: Moment) {
         self.dispatcher.clear();
+        self.rooms.clear();
     }
 }
 

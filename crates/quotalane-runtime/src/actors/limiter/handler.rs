@@ -82,7 +82,7 @@ impl ActorState for LimiterState {
 impl LimiterState {
     fn answer(&mut self, query: &mut Query) {
         let now = self.now;
-        self.limiter.advance(now);
+        self.limiter.catch_up(now);
         // Whoever asks may ask a dispatcher next, or look for events.
         self.send_news();
         let limiter = &mut self.limiter;

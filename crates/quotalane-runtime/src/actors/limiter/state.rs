@@ -65,7 +65,7 @@ impl LimiterState {
         self.now
     }
 
-    /// A run of messages takes microseconds, so one reading serves them all.
+    /// A run of messages is short, so one reading serves them all.
     pub(super) fn time_of_turn(&mut self) -> Moment {
         if self.has_read_clock {
             self.now
