@@ -48,25 +48,12 @@ impl Moment {
 
 /// How far moments are ahead of the wall clock, since that was set back. The driver keeps it.
 #[derive(Clone, Debug, Default)]
-pub struct Skew {
-    ahead: Arc<AtomicU64>,
-    leapt: Arc<AtomicU64>,
-}
+pub struct Skew(Arc<AtomicU64>);
 
 impl Skew {
     /// From now on, for all clones.
     pub fn set(&self, skew: Duration) {
-        self.ahead.store(nanos(skew), Ordering::Relaxed);
-    }
-
-    /// The wall clock has been moved forward `by` so much.
-    pub fn on_leap(&self, by: Duration) {
-        self.leapt.fetch_add(nanos(by), Ordering::Relaxed);
-    }
-
-    /// How far it has been moved forward in all.
-    pub(crate) fn leapt(&self) -> Duration {
-        Duration::from_nanos(self.leapt.load(Ordering::Relaxed))
+        self.0.store(nanos(skew), Ordering::Relaxed);
     }
 
     /// What the wall clock shows at `moment`.
@@ -74,12 +61,12 @@ impl Skew {
         if moment == Moment::NEVER {
             return moment;
         }
-        Moment(moment.0.saturating_sub(self.ahead.load(Ordering::Relaxed)))
+        Moment(moment.0.saturating_sub(self.0.load(Ordering::Relaxed)))
     }
 
     /// When the wall clock shows `wall`.
     pub(crate) fn to_moment(&self, wall: Moment) -> Moment {
-        wall.plus_nanos(self.ahead.load(Ordering::Relaxed))
+        wall.plus_nanos(self.0.load(Ordering::Relaxed))
     }
 }
 

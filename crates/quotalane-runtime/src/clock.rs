@@ -154,9 +154,6 @@ impl Clock {
         leapt.fetch_max(drift.try_into().map_or(0, nanos), Ordering::Relaxed);
         let ahead = i128::from(leapt.load(Ordering::Relaxed)) - drift.as_nanos();
         if let Some(skew) = skew.get() {
-            if change.is_positive() {
-                skew.on_leap(change.unsigned_abs());
-            }
             skew.set(Duration::from_nanos(ahead.try_into().unwrap_or(u64::MAX)));
         }
     }

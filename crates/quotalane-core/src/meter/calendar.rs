@@ -42,8 +42,8 @@ pub(super) struct Calendar {
     resets: Moment,
     seen: Moment,
     skew: Option<Skew>,
-    /// How far the wall clock had [leapt](Skew::leapt) by then.
-    leapt: Duration,
+    /// What the skew was then. It shrinks only when the clock is put right.
+    lag: Duration,
     used: u64,
     /// The ends and counts of the last period that the clock has left forwards, and backwards. It
     /// may have been wrong to, and come back.
@@ -60,7 +60,7 @@ impl Calendar {
             resets: Moment::default(),
             seen: Moment::default(),
             skew: None,
-            leapt: Duration::ZERO,
+            lag: Duration::ZERO,
             left: Default::default(),
             used: 0,
         }
@@ -73,8 +73,7 @@ impl Calendar {
     fn turn_page(&mut self, now: Moment) {
         let wall = self.skew.as_ref().map_or(now, |skew| skew.to_wall(now));
         let is_set_back = wall < std::mem::replace(&mut self.seen, wall);
-        let leapt = self.skew.as_ref().map(Skew::leapt).unwrap_or_default();
-        let may_be_put_right = leapt > std::mem::replace(&mut self.leapt, leapt) + CLOCK_MAY_LAG;
+        let is_put_right = now.since(wall) < std::mem::replace(&mut self.lag, now.since(wall));
         if wall < self.resets
             && !(is_set_back && is_far_ahead(wall, self.resets, self.period, &self.zone))
         {
@@ -86,8 +85,8 @@ impl Calendar {
         self.used = match (is_back, known) {
             // It was spent, whatever the clock said.
             (true, known) => self.used.saturating_add(known.unwrap_or(0)),
-            (false, Some(known)) if may_be_put_right => self.used.max(known),
-            (false, _) => 0,
+            (false, Some(known)) if is_put_right => self.used.max(known),
+            (false, known) => known.unwrap_or(0),
         };
         (self.began, self.resets) = (now, resets);
     }

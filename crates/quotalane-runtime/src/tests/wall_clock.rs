@@ -18,6 +18,7 @@ const DAILY: [&str; 4] = [
     "models.m.limits = [{ requests = 1, per = '1d', meter = 'bucket' }]",
     "models.m.rpm = 100\ntenants.t.budgets = [{ per = 'day', tokens = 10 }]",
 ];
+const MONTHLY: &str = "models.m.rpm = 100\ntenants.t.budgets = [{ per = 'month', tokens = 10 }]";
 
 /// It begins at noon.
 struct Laptop {
@@ -152,8 +153,7 @@ async fn a_leap_ahead_and_back_does_not_forget_the_day() {
 
 #[tokio::test(start_paused = true)]
 async fn a_day_or_month_that_a_wrong_clock_has_seen_starts_afresh_when_it_comes() {
-    let monthly = "models.m.rpm = 100\ntenants.t.budgets = [{ per = 'month', tokens = 10 }]";
-    for (config, hours, ahead) in [(DAILY[0], 24, 72), (DAILY[3], 24, 72), (monthly, 744, 744)] {
+    for (config, hours, ahead) in [(DAILY[0], 24, 72), (DAILY[3], 24, 72), (MONTHLY, 744, 744)] {
         let (laptop, gate) = Laptop::start(config).await;
         for hours in [ahead, -ahead] {
             laptop.move_clock(hours).await;
@@ -169,6 +169,33 @@ async fn a_day_or_month_that_a_wrong_clock_has_seen_starts_afresh_when_it_comes(
             sleep(Duration::from_hours(hours)).await;
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sleep_into_a_month_that_a_wrong_clock_has_seen_opens_it() {
+    let (laptop, gate) = Laptop::start(MONTHLY).await;
+    for hours in [744, -744] {
+        laptop.move_clock(hours).await;
+        gate.tenant_status("t").await;
+    }
+    assert!(goes(&gate).await);
+    sleep(Duration::from_hours(500)).await;
+
+    laptop.move_clock(48).await;
+
+    assert!(goes(&gate).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clock_that_stays_set_back_does_not_get_the_month_twice() {
+    let (laptop, gate) = Laptop::start(MONTHLY).await;
+    assert!(goes(&gate).await);
+    laptop.move_clock(-300).await;
+    assert!(!goes(&gate).await);
+
+    sleep(Duration::from_hours(80)).await;
+
+    assert!(!goes(&gate).await);
 }
 
 #[cfg(feature = "sqlite")]
