@@ -105,7 +105,7 @@ impl Limiter {
         let (ahead, expires) = (arriving.ahead, call.waiter.expiry(location.position, now));
         let is_clear = self.is_clear(now, call, &location, ahead);
         let (priority, can_wait) = (self.policy.lanes[call.lane.0].priority, now < expires);
-        let behind = self.highest_lane_behind().filter(|it| *it <= priority);
+        let behind = self.highest_lane_behind(now).filter(|it| *it <= priority);
         let may_defer = arriving.deferrals < MOST_DEFERRALS && self.deferred.len() < BATCH;
         if behind.is_some() && may_defer && (is_clear || !can_wait) {
             return Ok(Admission::Deferred);
@@ -185,11 +185,12 @@ impl Limiter {
     }
 
     /// The priority of the highest lane whose waiters may be able to go, and are yet to be looked at.
-    fn highest_lane_behind(&self) -> Option<u32> {
-        let is_behind = |lane: &Lane| {
-            (self.is_cut_short && lane.backlog.has_waiters())
-                || lane.fronts.awaits_offer(false)
-                || lane.fronts.awaits_offer(true)
+    fn highest_lane_behind(&self, now: Moment) -> Option<u32> {
+        let is_behind = |Lane { fronts, .. }: &Lane| {
+            let is_due = || fronts.is_due(now, !self.gate_rounds.is_empty());
+            fronts.awaits_offer(false)
+                || fronts.awaits_offer(true)
+                || (self.is_cut_short && is_due())
         };
         let lanes = std::iter::zip(&self.lanes, &self.policy.lanes);
         lanes

@@ -142,6 +142,18 @@ impl Fronts {
         self.used_up[usize::from(is_committed)] > 0
     }
 
+    /// Whether any waiter may be able to go. Those at gates may, if the gates `are_resized`.
+    pub(super) fn is_due(&self, now: Moment, are_resized: bool) -> bool {
+        self.next_review() <= now
+            || self.head(false).or(self.head(true)).is_some()
+            || (are_resized
+                && self
+                    .queues
+                    .range(QueueKey::first_at(None)..)
+                    .next()
+                    .is_some())
+    }
+
     pub(super) fn head(&self, is_committed: bool) -> Option<&Offered> {
         let line = self.queues.get(&QueueKey::Line { is_committed })?;
         line.waiters.front()

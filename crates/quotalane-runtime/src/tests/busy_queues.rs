@@ -126,3 +126,30 @@ async fn new_calls_do_not_make_one_turn_long_when_many_tenants_come_due() {
         while callers.try_join_next().transpose().unwrap().is_some() {}
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_higher_lanes_parked_waiter_gets_no_call_refused_when_many_come_due() {
+    let config = "models.m.rpm = 100_000_000
+        lanes = { high.priority = 0, mid.priority = 1, low = { priority = 2, paced = false } }
+        tenants.slow.models.m.limits = [{ requests = 1, per = '10h' }]
+        tenants.'*'.models.m.limits = [{ requests = 1, per = '1d', meter = 'calendar' }]";
+    let builder = Runtime::builder(config.parse().unwrap())
+        .wall_time("2026-03-10T23:59:00Z".parse().unwrap());
+    let runtime = builder.start().await.unwrap();
+    let (midnight, mut waiters) = (sleep(Duration::from_mins(1)), JoinSet::new());
+    let low = (0..3_000).map(|it| Call::new("m").lane("low").tenant(it.to_string()));
+    for call in low
+        .chain([Call::new("m").tenant("slow")])
+        .flat_map(|it| [it.clone(), it])
+    {
+        let gate = runtime.gate();
+        waiters.spawn(async move { gate.acquire(call).await.map(drop) });
+    }
+    midnight.await;
+
+    let ask =
+        |gate: Gate| async move { gate.try_acquire(Call::new("m").lane("mid")).await.is_ok() };
+    let hasty: JoinSet<_> = (0..600).map(|_| ask(runtime.gate())).collect();
+
+    assert_eq!(hasty.join_all().await, [true; 600]);
+}
