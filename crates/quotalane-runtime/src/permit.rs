@@ -152,7 +152,10 @@ impl Permit {
         if let Some(permit) = self.flight.permit.filter(|_| !reports.is_empty()) {
             let model = &self.attempt.target;
             let now = model.context.clock.now();
-            model.tell_limiter(limiter::Message::Report(now, permit, reports));
+            model
+                .actors
+                .limiter
+                .send(limiter::Message::Report(now, permit, reports));
         }
     }
 
@@ -233,7 +236,10 @@ impl PermitExt for Permit {
         {
             let model = &self.attempt.target;
             let now = model.context.clock.now();
-            model.tell_limiter(limiter::Message::Revise(now, permit, usage));
+            model
+                .actors
+                .limiter
+                .send(limiter::Message::Revise(now, permit, usage));
         }
     }
 

@@ -20,10 +20,6 @@ pub(crate) struct Pending<'a> {
 }
 
 impl Model {
-    pub(crate) fn tell_limiter(&self, message: limiter::Message) {
-        self.actors.limiter.send(message);
-    }
-
     /// Waits for room in the actors' mailboxes. The semaphore is never closed.
     pub(crate) async fn mailbox_room(&self, lane: LaneId) -> Option<OwnedSemaphorePermit> {
         let unread = Arc::clone(&self.actors.lane(lane).unread);
@@ -43,7 +39,9 @@ impl Model {
             lane.dispatcher
                 .send(dispatcher::Message::Enqueue(waiter, room));
         } else {
-            self.tell_limiter(limiter::Message::Admit(waiter, room));
+            self.actors
+                .limiter
+                .send(limiter::Message::Admit(waiter, room));
         }
         Pending {
             model: self,
@@ -53,12 +51,14 @@ impl Model {
 
     /// Returns a grant that was not used.
     pub(crate) fn give_back(&self, permit: PermitId) {
-        self.tell_limiter(limiter::Message::Settle(Settlement {
-            at: self.context.clock.now(),
-            permit,
-            ending: Outcome::Unsent.into(),
-            throttled: None,
-        }));
+        self.actors
+            .limiter
+            .send(limiter::Message::Settle(Settlement {
+                at: self.context.clock.now(),
+                permit,
+                ending: Outcome::Unsent.into(),
+                throttled: None,
+            }));
     }
 }
 

@@ -59,7 +59,9 @@ impl Model {
     /// Refuses new calls from now. The result waits until no call is left.
     pub(crate) fn drain(&self, deadline: Moment) -> impl Future + use<> {
         let (reply, drained) = Reply::new();
-        self.tell_limiter(limiter::Message::Drain(deadline, reply));
+        self.actors
+            .limiter
+            .send(limiter::Message::Drain(deadline, reply));
         drained
     }
 

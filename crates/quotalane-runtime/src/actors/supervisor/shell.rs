@@ -113,10 +113,12 @@ impl<S: ActorState> Actor for Shell<S> {
             #[cfg(test)]
             self.kill_switch.hit();
         }
-        let is_due = alarm.set(held.state.advance());
+        let mut due = held.state.advance();
+        if !held.unread.is_empty() {
+            due = Moment::default();
+        }
         held.is_mid_step = false;
-        if is_due || !held.unread.is_empty() {
-            self.address.wake();
+        if alarm.set(due) {
             // ractor would go on with the next turn at once, and keep the thread from other tasks.
             tokio::task::yield_now().await;
         }
